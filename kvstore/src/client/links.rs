@@ -1,0 +1,216 @@
+//! The client's TCP connections, and its guess at which nodes are gone.
+//!
+//! There are two to a node, so that a record never queues behind block data. A node is suspected
+//! when a connection fails, when it leaves a ping unanswered, or when gossip says so. A suspect is
+//! pinged until it answers.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::{Mutex, RwLock};
+use rand::seq::IteratorRandom;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::Transport;
+use crate::map::ClusterMap;
+use crate::net::{Caller, NetError, Service, dial};
+use crate::wire::{Request, Response};
+use crate::{ClusterFile, NodeId};
+
+/// A call that has waited this long has the node pinged.
+const CHECK_AFTER: Duration = Duration::from_millis(400);
+const PING_TIMEOUT: Duration = Duration::from_millis(1600);
+/// A connection with calls waiting and no answer for this long is dropped, though pings get through.
+const STALL: Duration = Duration::from_secs(10);
+const PROBE_PAUSE: Duration = Duration::from_millis(100);
+const GOSSIP_PAUSE: Duration = Duration::from_secs(2);
+
+#[derive(Default)]
+struct Lane {
+    caller: Mutex<Option<Arc<Caller<Response>>>>,
+    dialing: tokio::sync::Mutex<()>,
+    answered: Mutex<Option<Instant>>,
+}
+
+impl Lane {
+    fn open(&self) -> Option<Arc<Caller<Response>>> {
+        self.caller.lock().clone().filter(|caller| caller.is_open())
+    }
+
+    fn answered_within(&self, span: Duration) -> bool {
+        self.answered.lock().is_some_and(|at| at.elapsed() < span)
+    }
+}
+
+struct Link {
+    node: NodeId,
+    address: SocketAddr,
+    cluster: Arc<ClusterFile>,
+    records: Lane,
+    blocks: Lane,
+    pinging: tokio::sync::Mutex<()>,
+    suspicion: Mutex<Option<NetError>>,
+}
+
+impl Link {
+    async fn connect(&self, lane: &Lane) -> Result<Arc<Caller<Response>>, NetError> {
+        if let Some(caller) = lane.open() {
+            return Ok(caller);
+        }
+        let _alone = lane.dialing.lock().await;
+        if let Some(caller) = lane.open() {
+            return Ok(caller);
+        }
+        let (stream, node) = dial(self.address, &self.cluster, Service::Store).await?;
+        if node != self.node {
+            return Err(NetError::Malformed("another node has this address"));
+        }
+        Ok(lane.caller.lock().insert(Arc::new(Caller::new(stream))).clone())
+    }
+
+    async fn exchange(
+        &self,
+        lane: &Lane,
+        request: &Request,
+        body: Bytes,
+    ) -> Result<(Response, Bytes), NetError> {
+        let answer = self.connect(lane).await?.call(request, body).await?;
+        *lane.answered.lock() = Some(Instant::now());
+        Ok(answer)
+    }
+
+    /// Returns the nodes that this one thinks are down.
+    async fn ping(&self) -> Result<Vec<NodeId>, NetError> {
+        let ping =
+            timeout(PING_TIMEOUT, self.exchange(&self.records, &Request::Ping, Bytes::new()));
+        match ping.await {
+            Ok(Ok((Response::Pong(down), _))) => Ok(down),
+            Ok(Ok(_)) => Err(NetError::Malformed("unexpected answer")),
+            Ok(Err(error)) => Err(error),
+            Err(_) => {
+                let open = [&self.records, &self.blocks].into_iter().filter_map(Lane::open);
+                open.for_each(|caller| caller.close(NetError::Silent));
+                Err(NetError::Silent)
+            }
+        }
+    }
+
+    /// Completes when a call that starts now on `lane` should be given up.
+    async fn watch(&self, lane: &Lane) -> NetError {
+        let start = Instant::now();
+        loop {
+            sleep(CHECK_AFTER).await;
+            if start.elapsed() > STALL && !lane.answered_within(STALL) {
+                lane.open().inspect(|caller| caller.close(NetError::Silent));
+                return NetError::Silent;
+            }
+            if let Some(reason) = self.suspicion.lock().clone() {
+                return reason;
+            }
+            if !self.records.answered_within(CHECK_AFTER)
+                && let Ok(_alone) = self.pinging.try_lock()
+                && let Err(error) = self.ping().await
+            {
+                return error;
+            }
+        }
+    }
+
+    fn suspect(self: &Arc<Self>, reason: NetError) {
+        if self.suspicion.lock().replace(reason).is_some() {
+            return;
+        }
+        let link = Arc::downgrade(self);
+        tokio::spawn(async move {
+            while let Some(link) = link.upgrade() {
+                let failure = link.ping().await.err();
+                let recovered = failure.is_none();
+                *link.suspicion.lock() = failure;
+                if recovered {
+                    return;
+                }
+                sleep(PROBE_PAUSE).await;
+            }
+        });
+    }
+}
+
+pub(super) struct Links {
+    cluster: Arc<ClusterFile>,
+    links: RwLock<HashMap<NodeId, Arc<Link>>>,
+}
+
+impl Links {
+    pub fn new(cluster: &ClusterFile) -> Arc<Self> {
+        let links = Arc::new(Self { cluster: cluster.clone().into(), links: RwLock::default() });
+        links.add(cluster.nodes());
+        tokio::spawn(follow_gossip(Arc::downgrade(&links)));
+        links
+    }
+
+    fn add<'a>(&self, nodes: impl IntoIterator<Item = (&'a NodeId, &'a SocketAddr)>) {
+        let mut links = self.links.write();
+        for (&node, &address) in nodes {
+            links.entry(node).or_insert_with(|| {
+                let (records, blocks, pinging, suspicion) = Default::default();
+                let cluster = self.cluster.clone();
+                Arc::new(Link { node, address, cluster, records, blocks, pinging, suspicion })
+            });
+        }
+    }
+
+    fn link(&self, node: NodeId) -> Option<Arc<Link>> {
+        self.links.read().get(&node).cloned()
+    }
+}
+
+/// Lets a client avoid a node that it has not yet had to wait for.
+async fn follow_gossip(links: Weak<Links>) {
+    loop {
+        sleep(GOSSIP_PAUSE).await;
+        let Some(links) = links.upgrade() else { return };
+        let trusted = |link: &&Arc<Link>| link.suspicion.lock().is_none();
+        let chosen = links.links.read().values().filter(trusted).choose(&mut rand::rng()).cloned();
+        let Some(link) = chosen else { continue };
+        match link.ping().await {
+            Ok(down) => {
+                let named = down.into_iter().filter_map(|node| links.link(node));
+                let unheard = named.filter(|link| !link.records.answered_within(GOSSIP_PAUSE));
+                unheard.for_each(|link| link.suspect(NetError::Silent));
+            }
+            Err(error) => link.suspect(error),
+        }
+    }
+}
+
+#[async_trait]
+impl Transport for Links {
+    async fn call(
+        &self,
+        node: NodeId,
+        request: Request,
+        body: Bytes,
+    ) -> Result<(Response, Bytes), NetError> {
+        let link = self.link(node).ok_or(NetError::Malformed("unknown node"))?;
+        let lane =
+            if matches!(request, Request::Piece { .. }) { &link.blocks } else { &link.records };
+        let answer = tokio::select! {
+            biased;
+            answer = link.exchange(lane, &request, body) => answer,
+            error = link.watch(lane) => Err(error),
+        };
+        answer.inspect_err(|error| link.suspect(error.clone()))
+    }
+
+    fn suspicion(&self, node: NodeId) -> Option<NetError> {
+        self.links.read().get(&node)?.suspicion.lock().clone()
+    }
+
+    fn follow(&self, map: &ClusterMap) {
+        self.add(&map.nodes);
+    }
+}

@@ -1,0 +1,193 @@
+//! The client: it routes each request in one hop, by its copy of the cluster map.
+//!
+//! Its protocols reach nodes only through a [`Transport`], and time only through tokio's clock.
+
+mod admin;
+mod group;
+mod links;
+mod put;
+mod read;
+mod status;
+mod transaction;
+mod volume;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::stream::{FuturesUnordered, StreamExt};
+use parking_lot::{Mutex, RwLock};
+use tokio::time::{Instant, timeout_at};
+
+use self::group::GroupState;
+use self::links::Links;
+pub use self::status::{ClusterStatus, NodeStatus, VolumeStatus};
+pub use self::volume::Volume;
+use crate::ids::GroupId;
+use crate::map::ClusterMap;
+use crate::net::NetError;
+use crate::wire::{Request, Response};
+use crate::{ClusterFile, Error, Failures, NodeId};
+
+/// The pause before nodes that have all just failed are asked again.
+const RETRY_PAUSE: Duration = Duration::from_millis(40);
+/// The timeout of a call that starts within this long of another's running out of time.
+const OUTAGE_TIMEOUT: Duration = Duration::from_secs(3);
+
+#[async_trait]
+pub(crate) trait Transport: Send + Sync {
+    /// Fails, rather than wait, once the node seems gone.
+    async fn call(
+        &self,
+        node: NodeId,
+        request: Request,
+        body: Bytes,
+    ) -> Result<(Response, Bytes), NetError>;
+
+    /// Why the node seems gone, if it does.
+    fn suspicion(&self, node: NodeId) -> Option<NetError>;
+
+    /// Learns the addresses of a newer map.
+    fn follow(&self, map: &ClusterMap);
+}
+
+/// Why one node gave no useful answer.
+#[derive(Clone, Debug, thiserror::Error)]
+enum Miss {
+    #[error(transparent)]
+    Net(#[from] NetError),
+    #[error("the cluster map changed")]
+    NewMap,
+    #[error("disk full")]
+    Full,
+    #[error("{0}")]
+    Failed(String),
+    #[error("unexpected answer")]
+    Unexpected,
+}
+
+struct Shared {
+    /// Random, and new for each process: sequence numbers are counted under it.
+    id: u64,
+    transport: Arc<dyn Transport>,
+    map: RwLock<Arc<ClusterMap>>,
+    groups: Mutex<HashMap<GroupId, GroupState>>,
+}
+
+/// A connection to a cluster. Clones share it.
+#[derive(Clone)]
+pub struct Client {
+    shared: Arc<Shared>,
+    timeout: Duration,
+    gave_up: Arc<Mutex<Option<Instant>>>,
+}
+
+impl Client {
+    /// Returns as soon as one node has answered, and fails if none does.
+    ///
+    /// Later calls ride out failures for up to `timeout`. Once one has run out of time, those that
+    /// follow it closely wait three seconds at most, so that a queue of them doesn't multiply the wait.
+    pub async fn connect(cluster: &ClusterFile, timeout: Duration) -> Result<Self, Error> {
+        crate::check_cpu()?;
+        let links = Links::new(cluster);
+        let ask = |node| {
+            let links = &links;
+            async move { (node, links.call(node, Request::Map, Bytes::new()).await) }
+        };
+        let mut answers: FuturesUnordered<_> = cluster.nodes().keys().copied().map(ask).collect();
+        let (mut failures, mut refused) = (Failures::default(), None);
+        while let Some((node, answer)) = answers.next().await {
+            match answer {
+                Ok((Response::Map(map), _)) if map.is_sound() => {
+                    return Ok(Self::new(rand::random(), links.clone(), map, timeout));
+                }
+                Ok(_) => failures.note(node, Miss::Unexpected),
+                Err(NetError::Credential) => refused = cluster.nodes().get(&node).copied(),
+                Err(error) => failures.note(node, error),
+            }
+        }
+        Err(refused.map_or(Error::Unreachable(failures), Error::Credential))
+    }
+
+    pub(crate) fn over_tcp(cluster: &ClusterFile, map: Arc<ClusterMap>, timeout: Duration) -> Self {
+        Self::new(rand::random(), Links::new(cluster), map, timeout)
+    }
+
+    pub(crate) fn new(
+        id: u64,
+        transport: Arc<dyn Transport>,
+        map: Arc<ClusterMap>,
+        timeout: Duration,
+    ) -> Self {
+        transport.follow(&map);
+        let shared = Shared { id, transport, map: RwLock::new(map), groups: Mutex::default() };
+        Self { shared: shared.into(), timeout, gave_up: Arc::default() }
+    }
+
+    /// The same connection, for calls with a timeout of their own.
+    pub fn with_timeout(&self, timeout: Duration) -> Self {
+        Self { shared: self.shared.clone(), timeout, gave_up: Arc::default() }
+    }
+
+    fn map(&self) -> Arc<ClusterMap> {
+        self.shared.map.read().clone()
+    }
+
+    fn adopt(&self, map: Arc<ClusterMap>) {
+        let mut current = self.shared.map.write();
+        if map.version > current.version && map.is_sound() {
+            self.shared.transport.follow(&map);
+            *current = map;
+        }
+    }
+
+    /// Takes `node`'s map if that is newer.
+    pub(crate) async fn refresh_map(&self, node: NodeId) {
+        let _ = self.call(node, Request::Map, Bytes::new(), self.deadline()).await;
+    }
+
+    fn deadline(&self) -> Instant {
+        let outage = self.gave_up.lock().is_some_and(|at| at.elapsed() < OUTAGE_TIMEOUT);
+        let longest = if outage { OUTAGE_TIMEOUT } else { Duration::from_hours(24 * 365) };
+        Instant::now() + self.timeout.min(longest)
+    }
+
+    /// Waits before another try, or returns false if there is no time for one.
+    async fn pause(&self, length: Duration, deadline: Instant) -> bool {
+        tokio::time::sleep_until(deadline.min(Instant::now() + length)).await;
+        !self.is_past(deadline)
+    }
+
+    fn is_past(&self, deadline: Instant) -> bool {
+        let now = Instant::now();
+        if now >= deadline {
+            *self.gave_up.lock() = Some(now);
+        }
+        now >= deadline
+    }
+
+    /// Fails without a try for a node that seems gone. The transport goes on probing it.
+    async fn call(
+        &self,
+        node: NodeId,
+        request: Request,
+        body: Bytes,
+        deadline: Instant,
+    ) -> Result<(Response, Bytes), Miss> {
+        if let Some(reason) = self.shared.transport.suspicion(node) {
+            return Err(reason.into());
+        }
+        let answer = timeout_at(deadline, self.shared.transport.call(node, request, body)).await;
+        match answer.unwrap_or(Err(NetError::Silent))? {
+            (Response::Map(map), _) => {
+                self.adopt(map);
+                Err(Miss::NewMap)
+            }
+            (Response::Full, _) => Err(Miss::Full),
+            (Response::Failed(reason), _) => Err(Miss::Failed(reason)),
+            answer => Ok(answer),
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! Storing a block so that it survives m more lost nodes.
+//!
+//! That takes all its fragments, or complete copies on m+1 nodes. Fragments are tried when all
+//! their holders seem up, and copies when they don't or when that fails.
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+
+use super::volume::Placement;
+use super::{Miss, RETRY_PAUSE, Volume};
+use crate::ids::Part;
+use crate::wire::{PieceOperation, Response};
+use crate::{Block, BlockRef, BlockStore, Error, Failures, NodeId, checksum};
+
+/// A smaller block is cheaper to send than to ask about. Its holders still store it only once.
+const ASK_FIRST_BYTES: usize = 64 << 10;
+
+/// What is known of one holder during a put.
+#[derive(Clone, Default)]
+struct Holder {
+    fragment: bool,
+    copy: bool,
+    missed: Option<Miss>,
+}
+
+struct Attempt<'a> {
+    placement: Placement<'a>,
+    holders: Vec<Holder>,
+}
+
+impl<'a> Attempt<'a> {
+    fn new(placement: Placement<'a>) -> Self {
+        Self { holders: vec![Holder::default(); placement.holders.len()], placement }
+    }
+
+    fn rows(&self) -> std::ops::Range<usize> {
+        0..self.placement.layout.rows()
+    }
+
+    fn can_code(&self) -> bool {
+        self.rows().all(|row| self.placement.seems_up(row) && self.holders[row].missed.is_none())
+    }
+
+    fn is_coded(&self) -> bool {
+        self.rows().all(|row| self.holders[row].fragment)
+    }
+
+    fn copies(&self) -> usize {
+        self.holders.iter().filter(|holder| holder.copy).count()
+    }
+
+    /// Asks the holders at `positions` what they have.
+    async fn survey(&mut self, positions: impl Iterator<Item = usize>) {
+        let placement = &self.placement;
+        let ask = async |position| {
+            let part = placement.fragment_at(position).unwrap_or(Part::Copy);
+            (position, placement.call(position, part, PieceOperation::Have, Bytes::new()).await)
+        };
+        for (position, answer) in join_all(positions.map(ask)).await {
+            let holder = &mut self.holders[position];
+            match answer {
+                Ok((Response::Held(parts), _)) => {
+                    holder.copy = parts.contains(&Part::Copy);
+                    holder.fragment =
+                        placement.fragment_at(position).is_some_and(|it| parts.contains(&it));
+                }
+                missed => holder.missed = Some(missed.err().unwrap_or(Miss::Unexpected)),
+            }
+        }
+    }
+
+    /// Most blocks are new, and one holder's word is enough to tell.
+    async fn look_for_duplicate(&mut self) {
+        let all = 0..self.holders.len();
+        let Some(first) = all.clone().find(|position| self.placement.seems_up(*position)) else {
+            return;
+        };
+        self.survey([first].into_iter()).await;
+        if self.holders[first].fragment || self.holders[first].copy {
+            self.survey(all.filter(|position| *position != first)).await;
+        }
+    }
+
+    async fn send(&mut self, pieces: Vec<(usize, Part, Bytes)>) {
+        let placement = &self.placement;
+        let put = async |(position, part, data): (usize, Part, Bytes)| {
+            let sums = checksum::sums(placement.piece(part), 0, &data).into();
+            (
+                position,
+                part,
+                placement.call(position, part, PieceOperation::Put { sums }, data).await,
+            )
+        };
+        for (position, part, answer) in join_all(pieces.into_iter().map(put)).await {
+            let holder = &mut self.holders[position];
+            match answer {
+                Ok((Response::Done, _)) if part == Part::Copy => holder.copy = true,
+                Ok((Response::Done, _)) => holder.fragment = true,
+                missed => holder.missed = Some(missed.err().unwrap_or(Miss::Unexpected)),
+            }
+        }
+    }
+
+    async fn send_fragments(&mut self, block: &Block) {
+        let fragments = self.placement.layout.encode(block.bytes()).into_iter().enumerate();
+        let lacking = fragments.filter(|(row, _)| !self.holders[*row].fragment);
+        self.send(lacking.map(|(row, data)| (row, Part::Fragment(row as u8), data)).collect())
+            .await;
+    }
+
+    /// Goes down the holders until there are m+1 copies or no holder is left.
+    async fn send_copies(&mut self, block: &Block) -> bool {
+        while let wanted @ 1.. = (self.placement.layout.parity + 1).saturating_sub(self.copies()) {
+            let free =
+                self.holders.iter().enumerate().filter(|(_, it)| !it.copy && it.missed.is_none());
+            let mut free: Vec<usize> = free.map(|(position, _)| position).collect();
+            if free.len() < wanted {
+                return false;
+            }
+            // Suspects fail at once. Trying them first finds out whether enough others are left.
+            let suspects: Vec<_> =
+                free.extract_if(.., |position| !self.placement.seems_up(*position)).collect();
+            let chosen = if suspects.is_empty() { &free[..wanted] } else { &suspects[..] };
+            self.send(
+                chosen
+                    .iter()
+                    .map(|position| (*position, Part::Copy, block.bytes().clone()))
+                    .collect(),
+            )
+            .await;
+        }
+        true
+    }
+
+    fn failures(&self, counts: impl Fn(&Miss) -> bool) -> Failures {
+        let mut failures = Failures::default();
+        for (node, holder) in self.placement.holders.iter().zip(&self.holders) {
+            holder
+                .missed
+                .iter()
+                .filter(|miss| counts(miss))
+                .for_each(|miss| failures.note(*node, miss));
+        }
+        failures
+    }
+}
+
+impl Volume {
+    pub(super) async fn put_block(&self, block: &Block) -> Result<(), Error> {
+        let deadline = self.client.deadline();
+        loop {
+            let mut attempt = Attempt::new(self.place(block.reference(), deadline)?);
+            if block.bytes().len() >= ASK_FIRST_BYTES {
+                attempt.look_for_duplicate().await;
+            }
+            if !attempt.is_coded() && attempt.can_code() {
+                attempt.send_fragments(block).await;
+            }
+            if attempt.is_coded() {
+                return Ok(());
+            }
+            if attempt.placement.is_outdated() {
+                continue;
+            }
+            if attempt.send_copies(block).await {
+                return Ok(());
+            }
+            let (holders, needed) = (attempt.holders.len(), self.info.code.m() + 1);
+            let full = attempt.failures(|miss| matches!(miss, Miss::Full));
+            if holders - full.len() < needed {
+                return Err(Error::Full(full));
+            }
+            if !self.client.pause(RETRY_PAUSE, deadline).await {
+                let failures = attempt.failures(|_| true);
+                let (what, reached) = ("storing a block".to_owned(), holders - failures.len());
+                return Err(Error::NoQuorum { what, needed, reached, failures });
+            }
+        }
+    }
+
+    /// Codes a block of which `me` has a complete copy, if its holders are up and no earlier
+    /// holder of a copy will. Returns whether all its fragments are now in place and intact.
+    pub(crate) async fn recode(&self, block: BlockRef, me: NodeId) -> Result<bool, Error> {
+        let mut attempt = Attempt::new(self.place(block, self.client.deadline())?);
+        if !attempt.can_code() {
+            return Ok(false);
+        }
+        attempt.survey(0..attempt.holders.len()).await;
+        let first_copy = attempt.holders.iter().position(|holder| holder.copy);
+        let my_turn = first_copy.is_none_or(|position| attempt.placement.holders[position] == me);
+        if !attempt.is_coded() && attempt.can_code() && my_turn {
+            let read = Block::new(self.read(block, 0..block.len).await?)?;
+            if read.reference() != block {
+                return Err(Error::BlockLost { hash: block.hash, failures: Failures::default() });
+            }
+            attempt.send_fragments(&read).await;
+        }
+        Ok(attempt.is_coded())
+    }
+}

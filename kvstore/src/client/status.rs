@@ -1,0 +1,165 @@
+//! The state of the cluster, put together from what each node reports.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+
+use super::{Client, Miss, RETRY_PAUSE, Volume};
+use crate::ids::VolumeId;
+use crate::wire::{NodeReport, Request, Response, Usage};
+use crate::{Error, Failures, NodeId, Space, VolumeInfo};
+
+/// One node, as it describes itself.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NodeStatus {
+    /// Which node.
+    pub id: NodeId,
+    /// Where it listens.
+    pub address: SocketAddr,
+    /// Why it gave no answer, if it is down. The figures are then zero.
+    pub failure: Option<String>,
+    /// The size of the pieces that it holds.
+    pub stored_bytes: u64,
+    /// Free on its filesystem.
+    pub free_bytes: u64,
+}
+
+/// One volume, as far as the nodes that are up know.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct VolumeStatus {
+    /// What it was created with.
+    pub info: VolumeInfo,
+    /// The size of its pieces on all nodes.
+    pub stored_bytes: u64,
+    /// Record partitions without a leader, which serve nothing.
+    pub leaderless_partitions: usize,
+    /// Replicas of record partitions that are down or catching up.
+    pub lagging_replicas: usize,
+    /// Complete copies that wait to be recoded.
+    pub copies: u64,
+}
+
+/// The whole cluster.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct ClusterStatus {
+    /// In order of id.
+    pub nodes: Vec<NodeStatus>,
+    /// The oldest first.
+    pub volumes: Vec<VolumeStatus>,
+    /// Whether volumes can be created and deleted.
+    pub map_has_leader: bool,
+}
+
+impl ClusterStatus {
+    /// Whether every group has a leader.
+    pub fn is_serving(&self) -> bool {
+        self.map_has_leader && self.volumes.iter().all(|volume| volume.leaderless_partitions == 0)
+    }
+
+    /// Whether every node is up, and nothing is left to catch up or recode.
+    pub fn is_healthy(&self) -> bool {
+        self.is_serving()
+            && self.nodes.iter().all(|node| node.failure.is_none())
+            && self.volumes.iter().all(|volume| volume.lagging_replicas == 0 && volume.copies == 0)
+    }
+}
+
+type Reports = BTreeMap<NodeId, Result<NodeReport, Miss>>;
+
+fn usage(reports: &Reports, volume: VolumeId) -> impl Iterator<Item = &Usage> {
+    reports.values().flatten().filter_map(move |report| report.volumes.get(&volume))
+}
+
+impl Client {
+    pub(super) async fn reports(&self) -> Reports {
+        let (map, deadline) = (self.map(), self.deadline());
+        let ask = async |node: NodeId| match self
+            .call(node, Request::Report, Bytes::new(), deadline)
+            .await
+        {
+            Ok((Response::Report(report), _)) => (node, Ok(report)),
+            missed => (node, Err(missed.err().unwrap_or(Miss::Unexpected))),
+        };
+        join_all(map.nodes.keys().copied().map(ask)).await.into_iter().collect()
+    }
+
+    /// Asks every node. It needs no quorum.
+    pub async fn status(&self) -> ClusterStatus {
+        let reports = self.reports().await;
+        let known = self.map().version;
+        for (node, report) in &reports {
+            if report.as_ref().is_ok_and(|report| report.map_version > known) {
+                self.refresh_map(*node).await;
+            }
+        }
+        let map = self.map();
+        let leading = reports.values().flatten().flat_map(|report| &report.leading);
+        let lagging: BTreeMap<_, _> =
+            leading.map(|report| (report.group, report.lagging as usize)).collect();
+        let nodes = map.nodes.iter().zip(reports.values()).map(|((&id, &address), report)| {
+            let up = report.as_ref().ok();
+            NodeStatus {
+                id,
+                address,
+                failure: report.as_ref().err().map(Miss::to_string),
+                stored_bytes: up
+                    .map_or(0, |up| up.volumes.values().map(|it| it.stored_bytes).sum()),
+                free_bytes: up.map_or(0, |up| up.disk.free_bytes),
+            }
+        });
+        let volumes = map.volumes.iter().map(|(&id, volume)| {
+            let led: Vec<_> = lagging.iter().filter(|(group, _)| group.volume == id).collect();
+            VolumeStatus {
+                info: volume.info.clone(),
+                stored_bytes: usage(&reports, id).map(|usage| usage.stored_bytes).sum(),
+                leaderless_partitions: volume.records.len().saturating_sub(led.len()),
+                lagging_replicas: led.iter().map(|(_, lagging)| **lagging).sum(),
+                copies: usage(&reports, id).map(|usage| usage.copies).sum(),
+            }
+        });
+        let map_has_leader = lagging.contains_key(&crate::ids::GroupId::MAP);
+        ClusterStatus { nodes: nodes.collect(), volumes: volumes.collect(), map_has_leader }
+    }
+}
+
+impl Volume {
+    /// The volume is full when its fullest disk is. Nodes that share a disk count it once, and
+    /// those that are down are taken to hold as much as the others.
+    pub(super) async fn measure_space(&self) -> Result<Space, Error> {
+        let deadline = self.client.deadline();
+        loop {
+            let (reports, map) = (self.client.reports().await, self.client.map());
+            let volume = map.volumes.get(&self.id).ok_or_else(|| self.deleted())?;
+            let (k, m) = (self.info.code.k(), self.info.code.m());
+            let mut disks = BTreeMap::<u64, (u128, u128)>::new();
+            let mut failures = Failures::default();
+            for node in volume.blocks.iter().flat_map(|holders| &holders[..k + m]) {
+                match reports.get(node).unwrap_or(&Err(Miss::Unexpected)) {
+                    Ok(NodeReport { disk, .. }) => {
+                        disks.entry(disk.id).or_insert((disk.free_bytes.into(), 0)).1 += 1
+                    }
+                    Err(miss) => failures.note(*node, miss),
+                }
+            }
+            // A fragment slot takes this share of the data: one part in `slots`.
+            let slots = (k * volume.blocks.len()) as u128;
+            let free = disks.values().map(|(free, held)| free * slots / held).min();
+            if let Some(free) = free {
+                let stored: u128 =
+                    usage(&reports, self.id).map(|it| u128::from(it.stored_bytes)).sum();
+                let used = stored * slots / disks.values().map(|(_, held)| held).sum::<u128>();
+                let [used_bytes, free_bytes] =
+                    [used, free].map(|it| it.try_into().unwrap_or(u64::MAX));
+                return Ok(Space { used_bytes, free_bytes });
+            }
+            if !self.client.pause(RETRY_PAUSE, deadline).await {
+                return Err(Error::Unreachable(failures));
+            }
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! One volume, as a block store and a record store.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use futures_util::future::try_join_all;
+use tokio::time::Instant;
+
+use super::{Client, Miss};
+use crate::code::Layout;
+use crate::ids::{GroupId, Part, PieceId, VolumeId};
+use crate::records::{Answer, MAX_QUERY_KEYS, Query};
+use crate::store::within;
+use crate::wire::{PieceOperation, Request, Response};
+use crate::{
+    Batch, Block, BlockHash, BlockRef, BlockStore, Error, Key, MAX_BLOCK_BYTES, MAX_KEY_BYTES,
+    NodeId, Outcome, Page, Record, RecordStore, Space, VolumeInfo,
+};
+
+/// An open volume. It is a [`BlockStore`] and a [`RecordStore`].
+#[derive(Clone)]
+pub struct Volume {
+    pub(super) client: Client,
+    pub(super) id: VolumeId,
+    pub(super) info: VolumeInfo,
+    partitions: u16,
+}
+
+/// Where one block goes, by one version of the map.
+pub(super) struct Placement<'a> {
+    volume: &'a Volume,
+    hash: BlockHash,
+    map_version: u64,
+    epoch: u64,
+    deadline: Instant,
+    pub layout: Layout,
+    /// Row i goes to the i-th. Any can hold a complete copy.
+    pub holders: Vec<NodeId>,
+}
+
+impl Placement<'_> {
+    pub fn piece(&self, part: Part) -> PieceId {
+        PieceId { volume: self.volume.id, hash: self.hash, part }
+    }
+
+    /// What the holder at `position` has of a block that is fully coded.
+    pub fn fragment_at(&self, position: usize) -> Option<Part> {
+        (position < self.layout.rows()).then_some(Part::Fragment(position as u8))
+    }
+
+    pub fn seems_up(&self, position: usize) -> bool {
+        self.volume.client.shared.transport.suspicion(self.holders[position]).is_none()
+    }
+
+    pub fn is_outdated(&self) -> bool {
+        self.volume.client.map().version != self.map_version
+    }
+
+    pub async fn call(
+        &self,
+        position: usize,
+        part: Part,
+        operation: PieceOperation,
+        body: Bytes,
+    ) -> Result<(Response, Bytes), Miss> {
+        let Self { map_version, epoch, .. } = *self;
+        let request = Request::Piece { map_version, epoch, piece: self.piece(part), operation };
+        self.volume.client.call(self.holders[position], request, body, self.deadline).await
+    }
+}
+
+impl Client {
+    pub(crate) fn volume_by_id(&self, id: VolumeId) -> Result<Volume, Error> {
+        let map = self.map();
+        let volume =
+            map.volumes.get(&id).ok_or_else(|| Error::NoSuchVolume(format!("#{}", id.0)))?;
+        let partitions = volume.records.len() as u16;
+        Ok(Volume { client: self.clone(), id, info: volume.info.clone(), partitions })
+    }
+}
+
+impl Volume {
+    /// What the volume was created with.
+    pub fn info(&self) -> &VolumeInfo {
+        &self.info
+    }
+
+    /// The same volume, for calls with a timeout of their own.
+    pub fn with_timeout(&self, timeout: std::time::Duration) -> Self {
+        Self { client: self.client.with_timeout(timeout), ..self.clone() }
+    }
+
+    pub(super) fn deleted(&self) -> Error {
+        Error::NoSuchVolume(self.info.name.clone())
+    }
+
+    pub(super) fn place(&self, block: BlockRef, deadline: Instant) -> Result<Placement<'_>, Error> {
+        within("a block", block.len as usize, MAX_BLOCK_BYTES)?;
+        let map = self.client.map();
+        let volume = map.volumes.get(&self.id).ok_or_else(|| self.deleted())?;
+        Ok(Placement {
+            volume: self,
+            hash: block.hash,
+            map_version: map.version,
+            epoch: volume.epoch,
+            deadline,
+            layout: Layout::of(volume.info.code, block.len as usize),
+            holders: volume.holders(block.hash).to_vec(),
+        })
+    }
+
+    fn group(&self, key: &Key) -> GroupId {
+        GroupId { volume: self.id, partition: key.partition % self.partitions }
+    }
+
+    /// The client knows a deleted volume only by its id.
+    fn named(&self, error: Error) -> Error {
+        if matches!(error, Error::NoSuchVolume(_)) { self.deleted() } else { error }
+    }
+}
+
+impl Client {
+    pub(super) async fn get(
+        &self,
+        group: GroupId,
+        names: &[Bytes],
+    ) -> Result<Vec<Option<Record>>, Error> {
+        let mut records = Vec::with_capacity(names.len());
+        while records.len() < names.len() {
+            let asked: Vec<_> =
+                names[records.len()..].iter().take(MAX_QUERY_KEYS).cloned().collect();
+            let answered = 1..=asked.len();
+            match self.query(group, Query::Get(asked)).await? {
+                Answer::Values(values) if answered.contains(&values.len()) => {
+                    records.extend(values)
+                }
+                _ => return Err(Error::BadAnswer(group.to_string())),
+            }
+        }
+        Ok(records)
+    }
+}
+
+#[async_trait]
+impl RecordStore for Volume {
+    fn partitions(&self) -> u16 {
+        self.partitions
+    }
+
+    async fn get(&self, keys: &[Key]) -> Result<Vec<Option<Record>>, Error> {
+        let mut wanted = BTreeMap::<GroupId, (Vec<usize>, Vec<Bytes>)>::new();
+        for (position, key) in keys.iter().enumerate() {
+            within("a key", key.name.len(), MAX_KEY_BYTES)?;
+            let (positions, names) = wanted.entry(self.group(key)).or_default();
+            positions.push(position);
+            names.push(key.name.clone());
+        }
+        let reads = wanted.iter().map(|(group, (_, names))| self.client.get(*group, names));
+        let found = try_join_all(reads).await.map_err(|error| self.named(error))?;
+        let mut records = vec![None; keys.len()];
+        let positions = wanted.values().flat_map(|(positions, _)| positions);
+        for (position, record) in positions.zip(found.into_iter().flatten()) {
+            records[*position] = record;
+        }
+        Ok(records)
+    }
+
+    async fn scan(&self, prefix: &Key, from: &[u8], limit: u32) -> Result<Page, Error> {
+        within("a key", prefix.name.len().max(from.len()), MAX_KEY_BYTES)?;
+        let group = self.group(prefix);
+        let query =
+            Query::Scan { prefix: prefix.name.clone(), from: Bytes::copy_from_slice(from), limit };
+        match self.client.query(group, query).await.map_err(|error| self.named(error))? {
+            Answer::Page(page) => Ok(page),
+            _ => Err(Error::BadAnswer(group.to_string())),
+        }
+    }
+
+    async fn commit(&self, batch: Batch) -> Result<Outcome, Error> {
+        self.client.commit(self.id, self.partitions, batch).await.map_err(|error| self.named(error))
+    }
+}
+
+#[async_trait]
+impl BlockStore for Volume {
+    async fn put(&self, block: &Block) -> Result<(), Error> {
+        self.put_block(block).await
+    }
+
+    async fn read(&self, block: BlockRef, range: Range<u32>) -> Result<Bytes, Error> {
+        let end = range.end.min(block.len) as usize;
+        self.read_block(block, (range.start as usize).min(end)..end).await
+    }
+
+    async fn space(&self) -> Result<Space, Error> {
+        self.measure_space().await
+    }
+}

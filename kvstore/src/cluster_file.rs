@@ -1,0 +1,202 @@
+//! The cluster file: where the nodes are, and the secret that proves membership.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fmt::{self, Write as _};
+use std::fs::File;
+use std::io::Read;
+use std::net::SocketAddr;
+use std::path::Path;
+
+use serde::Deserialize;
+
+use crate::disk::create_atomically;
+use crate::{Error, NodeId};
+
+const FORMAT: i64 = 1;
+const MAX_FILE_BYTES: u64 = 1 << 20;
+const MAX_NODES: usize = 1000;
+
+/// The addresses and the credential of one cluster.
+#[derive(Clone, PartialEq, Eq)]
+pub struct ClusterFile {
+    pub(crate) secret: [u8; 32],
+    nodes: BTreeMap<NodeId, SocketAddr>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct Text {
+    #[serde(rename = "format")]
+    _format: i64,
+    secret: String,
+    node: Vec<NodeText>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields)]
+struct NodeText {
+    id: NodeId,
+    address: String,
+}
+
+impl ClusterFile {
+    /// A new cluster with a fresh secret, and a node at each address, numbered from 1.
+    pub fn generate(addresses: &[SocketAddr]) -> Result<Self, Error> {
+        let nodes = (1..).map(NodeId).zip(addresses.iter().copied()).collect();
+        Self::checked(rand::random(), nodes).map_err(Error::NodeList)
+    }
+
+    /// Each node's address.
+    pub fn nodes(&self) -> &BTreeMap<NodeId, SocketAddr> {
+        &self.nodes
+    }
+
+    /// Reads a file in UTF-8 or, with a byte-order mark, UTF-16.
+    pub fn load(path: &Path) -> Result<Self, Error> {
+        let mut bytes = Vec::new();
+        File::open(path)
+            .and_then(|file| file.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes))
+            .map_err(|error| format!("{error}; name one with --cluster or WEFTFS_CLUSTER"))
+            .and_then(|_| Self::parse(&bytes))
+            .map_err(|reason| Error::ClusterFile { path: path.to_owned(), reason })
+    }
+
+    /// Writes a file that only its owner can read. An existing file is never replaced.
+    pub fn save(&self, path: &Path) -> Result<(), Error> {
+        let secret = blake3::Hash::from(self.secret);
+        let mut text = format!(
+            "# A weftfs cluster. Whoever can read this file can read and change all its data.\n\
+             format = {FORMAT}\nsecret = \"{secret}\"\n"
+        );
+        for (id, address) in &self.nodes {
+            let _ = write!(text, "\n[[node]]\nid = {}\naddress = \"{address}\"\n", id.0);
+        }
+        create_atomically(path, text.as_bytes()).map_err(|error| Error::ClusterFile {
+            path: path.to_owned(),
+            reason: format!("{error}; choose another path"),
+        })
+    }
+
+    fn parse(bytes: &[u8]) -> Result<Self, String> {
+        if bytes.len() as u64 > MAX_FILE_BYTES {
+            return Err("it is over 1 MiB; check the path".to_owned());
+        }
+        let text = to_text(bytes).ok_or("it is not text; save it as UTF-8")?;
+        let explain = |error: toml::de::Error| {
+            let before = error.span().and_then(|span| text.get(..span.start)).unwrap_or("");
+            let message = error.message().replace('\n', ", ");
+            format!("line {}: {message}; correct it", before.matches('\n').count() + 1)
+        };
+        let table: toml::Table = toml::from_str(&text).map_err(explain)?;
+        if let Some(found) = table.get("format").and_then(toml::Value::as_integer)
+            && found != FORMAT
+        {
+            return Err(format!(
+                "format {found} is unknown, and this version reads {FORMAT}; use the weftfs that wrote it"
+            ));
+        }
+        let parsed: Text = toml::from_str(&text).map_err(explain)?;
+        let secret = blake3::Hash::from_hex(parsed.secret.trim())
+            .map_err(|_| "the secret is not 64 hex digits; copy the file again")?;
+        let address = |text: &str| {
+            let wrong = |_| format!("address {text:?} is not valid; write it as IP:PORT");
+            text.trim().parse().map_err(wrong)
+        };
+        let nodes = parsed.node.iter().map(|node| Ok((node.id, address(&node.address)?)));
+        Self::checked(secret.into(), nodes.collect::<Result<_, String>>()?)
+    }
+
+    fn checked(secret: [u8; 32], list: Vec<(NodeId, SocketAddr)>) -> Result<Self, String> {
+        if !(1..=MAX_NODES).contains(&list.len()) {
+            return Err(format!("it has {} nodes; list 1 to {MAX_NODES}", list.len()));
+        }
+        let (mut nodes, mut addresses) = (BTreeMap::new(), BTreeSet::new());
+        for (id, address) in list {
+            if id.0 == 0 || nodes.insert(id, address).is_some() {
+                return Err(format!("{id} is zero or listed twice; number the nodes from 1"));
+            }
+            if address.port() == 0 || address.ip().is_unspecified() || !addresses.insert(address) {
+                return Err(format!(
+                    "{id} cannot be reached at {address}; give it its own address"
+                ));
+            }
+        }
+        Ok(Self { secret, nodes })
+    }
+}
+
+/// Undoes what editors do to a file: byte-order marks, UTF-16 and other line ends.
+fn to_text(bytes: &[u8]) -> Option<String> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (pairs, []) = bytes.as_chunks() else { return None };
+        char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>().ok()
+    };
+    let text = match bytes {
+        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes)?,
+        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes)?,
+        _ if bytes.contains(&0) => return None,
+        // Every value is ASCII, so a legacy code page can only have touched a comment.
+        _ => String::from_utf8_lossy(bytes).into_owned(),
+    };
+    Some(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+impl fmt::Debug for ClusterFile {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ClusterFile").field("nodes", &self.nodes).finish_non_exhaustive()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::os::unix::fs::PermissionsExt;
+
+    use super::*;
+
+    fn sample() -> String {
+        format!(
+            "format = 1\nsecret = \"{}\"\n[[node]]\nid = 1\naddress = \"127.0.0.1:7\"\n",
+            "ab".repeat(32)
+        )
+    }
+
+    #[test]
+    fn reads_the_same_however_it_was_saved() {
+        let expected = ClusterFile {
+            secret: [0xab; 32],
+            nodes: [(NodeId(1), "127.0.0.1:7".parse().unwrap())].into(),
+        };
+        let marked = format!("\u{feff}{}", sample().replace('\n', "\r\n"));
+        let little: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
+        let big: Vec<u8> = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
+        let latin1 = [b"# caf\xe9\n", sample().as_bytes()].concat();
+        for bytes in [sample().into_bytes(), marked.into_bytes(), little, big, latin1] {
+            assert_eq!(ClusterFile::parse(&bytes).unwrap(), expected);
+        }
+    }
+
+    #[test]
+    fn mistakes_are_named() {
+        for (from, to, named) in [
+            ("format = 1", "format = 2\nnew = 1", "format 2 is unknown"),
+            ("abab\"", "\"", "64 hex digits"),
+            ("127.0.0.1:7", "here", "\"here\" is not valid"),
+            ("id = 1", "id = 0", "node 0"),
+            ("address", "adress", "line 5"),
+        ] {
+            let reason = ClusterFile::parse(sample().replace(from, to).as_bytes()).unwrap_err();
+            assert!(reason.contains(named) && !reason.contains('\n'), "{reason}");
+        }
+    }
+
+    #[test]
+    fn is_saved_privately_and_only_once() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("cluster.toml");
+        let file = ClusterFile::generate(&["[::1]:9".parse().unwrap()]).unwrap();
+        file.save(&path).unwrap();
+        assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+        assert!(ClusterFile::parse(sample().as_bytes()).unwrap().save(&path).is_err());
+        assert_eq!(ClusterFile::load(&path).unwrap(), file);
+    }
+}

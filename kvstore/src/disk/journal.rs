@@ -1,0 +1,227 @@
+//! An append-only file of checksummed frames: the format of the Raft log and of segment files.
+//!
+//! ```text
+//! file    magic:8 salt:8 crc:u32 frame…                  little-endian
+//! frame   len:u32 body_crc:u32 header_crc:u32 body
+//! ```
+//!
+//! A header's CRC also covers the file's random salt and the frame's offset. So after a bad frame
+//! the next good one can be searched for, and users' bytes inside a body never pass for one.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, IoSlice};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use bytes::{Buf, BufMut};
+
+use super::{draft_of, sync_parent};
+use crate::NodeError;
+use crate::error::At;
+
+pub(super) type Magic = [u8; 8];
+
+const FILE_HEADER_BYTES: u64 = 20;
+const FRAME_HEADER_BYTES: usize = 12;
+const SEARCH_BYTES: usize = 1 << 20;
+
+pub(super) struct Journal {
+    path: PathBuf,
+    file: File,
+    salt: [u8; 8],
+    len: u64,
+}
+
+pub(super) enum Found<'a> {
+    /// A frame's body, and its offset in the file.
+    Frame(u64, &'a [u8]),
+    /// Bad bytes at this offset, with a good frame after them.
+    Damage(u64),
+}
+
+impl Journal {
+    /// Replaces any file at `path`, atomically and durably, with one that holds `first`.
+    pub fn create(path: &Path, magic: &Magic, first: Option<&[u8]>) -> io::Result<Self> {
+        let draft = draft_of(path);
+        let file =
+            OpenOptions::new().read(true).write(true).create(true).truncate(true).open(&draft)?;
+        let salt: [u8; 8] = rand::random();
+        let mut header = [*magic, salt].concat();
+        header.put_u32_le(crc32fast::hash(&header));
+        file.write_all_at(&header, 0)?;
+        let mut journal = Self { path: path.to_owned(), file, salt, len: FILE_HEADER_BYTES };
+        first.map(|body| journal.append(&[body])).transpose()?;
+        journal.sync()?;
+        fs::rename(&draft, path)?;
+        sync_parent(path)?;
+        Ok(journal)
+    }
+
+    /// Opens the file, and syncs it: a killed process may have left frames that only the page
+    /// cache holds, and they are about to be relied on.
+    pub fn open(path: &Path, magic: &Magic) -> Result<Self, NodeError> {
+        let file = OpenOptions::new().read(true).write(true).open(path).at(path)?;
+        file.sync_data().at(path)?;
+        let len = file.metadata().at(path)?.len();
+        let mut header = [[0; 4]; 5];
+        let read = file.read_exact_at(header.as_flattened_mut(), 0);
+        let (covered, crc) = (header[..4].as_flattened(), u32::from_le_bytes(header[4]));
+        if read.is_err() || crc32fast::hash(covered) != crc {
+            return Err(NodeError::Damaged(format!("the header of {path:?}")));
+        }
+        if !covered.starts_with(magic) {
+            let [found, known] = [&covered[..8], magic].map(|it| it.escape_ascii().to_string());
+            return Err(NodeError::UnknownFormat { path: path.to_owned(), found, known });
+        }
+        let salt = std::array::from_fn(|i| covered[8 + i]);
+        Ok(Self { path: path.to_owned(), file, salt, len })
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub fn len(&self) -> u64 {
+        self.len
+    }
+
+    /// Visits all from offset `from` on, and cuts off a tail that holds no good frame.
+    pub fn recover(
+        &mut self,
+        from: u64,
+        mut visit: impl FnMut(Found<'_>) -> Result<(), NodeError>,
+    ) -> Result<(), NodeError> {
+        let mut at = from.max(FILE_HEADER_BYTES);
+        while let Some((start, body)) = self.next_frame(at).at(&self.path)? {
+            if start > at {
+                visit(Found::Damage(at))?;
+            }
+            let body_at = start + FRAME_HEADER_BYTES as u64;
+            visit(Found::Frame(body_at, &body))?;
+            at = body_at + body.len() as u64;
+        }
+        if at < self.len {
+            tracing::warn!("cutting a torn tail of {} bytes off {:?}", self.len - at, self.path);
+            self.cut(at).at(&self.path)?;
+        }
+        Ok(())
+    }
+
+    /// The first good frame at or after `from`.
+    fn next_frame(&self, mut from: u64) -> io::Result<Option<(u64, Vec<u8>)>> {
+        let mut reach = FRAME_HEADER_BYTES;
+        while from + FRAME_HEADER_BYTES as u64 <= self.len {
+            let mut window = vec![0; (self.len - from).min(reach as u64) as usize];
+            self.file.read_exact_at(&mut window, from)?;
+            for header in window.windows(FRAME_HEADER_BYTES) {
+                if let Some(body) = self.body(from, header)? {
+                    return Ok(Some((from, body)));
+                }
+                from += 1;
+            }
+            reach = SEARCH_BYTES;
+        }
+        Ok(None)
+    }
+
+    fn body(&self, at: u64, header: &[u8]) -> io::Result<Option<Vec<u8>>> {
+        let mut fields = header;
+        let (len, crc) = (fields.get_u32_le(), fields.get_u32_le());
+        let body_at = at + FRAME_HEADER_BYTES as u64;
+        if len == 0 || body_at + u64::from(len) > self.len || self.header(at, len, crc) != header {
+            return Ok(None);
+        }
+        let mut body = vec![0; len as usize];
+        self.file.read_exact_at(&mut body, body_at)?;
+        Ok((crc32fast::hash(&body) == crc).then_some(body))
+    }
+
+    fn header(&self, at: u64, len: u32, body_crc: u32) -> [u8; FRAME_HEADER_BYTES] {
+        let mut header = [0; FRAME_HEADER_BYTES];
+        header[..4].copy_from_slice(&len.to_le_bytes());
+        header[4..8].copy_from_slice(&body_crc.to_le_bytes());
+        let crc = crc_of(&[&self.salt, &at.to_le_bytes(), &header[..8]]);
+        header[8..].copy_from_slice(&crc.to_le_bytes());
+        header
+    }
+
+    /// Writes one frame whose body is `parts`, and returns the body's offset.
+    pub fn append(&mut self, parts: &[&[u8]]) -> io::Result<u64> {
+        let len: usize = parts.iter().map(|part| part.len()).sum();
+        let header =
+            self.header(self.len, len.try_into().map_err(io::Error::other)?, crc_of(parts));
+        let mut slices: Vec<_> =
+            [&header[..]].iter().chain(parts).map(|part| IoSlice::new(part)).collect();
+        let (mut rest, mut at) = (&mut slices[..], self.len);
+        while !rest.is_empty() {
+            let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(&self.file, rest, at))?;
+            IoSlice::advance_slices(&mut rest, written);
+            at += written as u64;
+        }
+        self.len = at;
+        Ok(at - len as u64)
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    /// Drops all from `len` on.
+    pub fn cut(&mut self, len: u64) -> io::Result<()> {
+        self.len = len;
+        self.file.set_len(len)?;
+        self.sync()
+    }
+}
+
+fn crc_of(parts: &[&[u8]]) -> u32 {
+    let mut hasher = crc32fast::Hasher::new();
+    parts.iter().for_each(|part| hasher.update(part));
+    hasher.finalize()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const MAGIC: &Magic = b"weftTST1";
+
+    /// What a file of these bytes yields, and its length afterwards.
+    fn recovered(path: &Path, bytes: &[u8]) -> (String, usize) {
+        fs::write(path, bytes).unwrap();
+        let mut seen = String::new();
+        let visit = |found: Found<'_>| {
+            seen += match found {
+                Found::Frame(_, body) => str::from_utf8(body).unwrap(),
+                Found::Damage(_) => "!",
+            };
+            Ok(())
+        };
+        Journal::open(path, MAGIC).unwrap().recover(0, visit).unwrap();
+        (seen, fs::read(path).unwrap().len())
+    }
+
+    #[test]
+    fn a_torn_tail_is_cut_and_damage_is_told_apart() {
+        let folder = tempfile::tempdir().unwrap();
+        let path = &folder.path().join("journal");
+        let mut journal = Journal::create(path, MAGIC, Some(b"one")).unwrap();
+        assert_eq!(journal.append(&[b"t", b"wo"]).unwrap(), 47);
+        journal.append(&[b"three"]).unwrap();
+        let whole = fs::read(path).unwrap();
+        assert_eq!(recovered(path, &whole), ("onetwothree".into(), 67));
+        for len in 50..whole.len() {
+            assert_eq!(recovered(path, &whole[..len]), ("onetwo".into(), 50));
+        }
+        assert_eq!(recovered(path, &[&whole[..], &[0; 5000]].concat()), ("onetwothree".into(), 67));
+        for at in 35..50 {
+            let mut damaged = whole.clone();
+            damaged[at] ^= 1;
+            assert_eq!(recovered(path, &damaged), ("one!three".into(), 67));
+        }
+        // A frame that is repeated elsewhere, as inside a user's file, is not one.
+        assert_eq!(recovered(path, &[&whole[..], &whole[35..50]].concat()).0, "onetwothree");
+        let error = Journal::open(path, b"weftTST2").err().unwrap();
+        assert!(matches!(error, NodeError::UnknownFormat { found, .. } if found == "weftTST1"));
+    }
+}

@@ -1,0 +1,47 @@
+//! A node's data folder.
+//!
+//! ```text
+//! node.toml            the format, the node's id, and a fingerprint of the cluster's secret
+//! raft.log             the log that all Raft groups share
+//! engine/              records, and the index of the segment files
+//! segments/V/N.seg     the pieces of volume V
+//! ```
+
+mod folder;
+mod journal;
+mod pieces;
+mod raft_log;
+mod segments;
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+
+pub(crate) use folder::Folder;
+pub(crate) use pieces::{PieceStore, Pieces, Put, PutError};
+pub(crate) use raft_log::RaftLog;
+
+/// Makes the creation, renaming or removal of `path` durable.
+fn sync_parent(path: &Path) -> io::Result<()> {
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
+    File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+}
+
+/// Where a file is written before it takes the name `path`.
+fn draft_of(path: &Path) -> PathBuf {
+    path.with_added_extension("new")
+}
+
+/// Writes a private file that appears whole or not at all, and fails if it exists.
+pub(crate) fn create_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let draft = draft_of(path);
+    let _ = fs::remove_file(&draft);
+    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
+    let linked = file
+        .write_all(bytes)
+        .and_then(|()| file.sync_all())
+        .and_then(|()| fs::hard_link(&draft, path));
+    fs::remove_file(&draft)?;
+    linked.and_then(|()| sync_parent(path))
+}

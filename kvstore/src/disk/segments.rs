@@ -1,0 +1,241 @@
+//! The segment files of one volume, and the index that finds a piece in them.
+//!
+//! A frame's body is `hash:32 part:u8 epoch:u64 len:u32 checksums data`, which is all that the
+//! index needs. So a put syncs only the segment. The index records how far it reaches, and what
+//! lies beyond is indexed again at start.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use bytes::{Buf, BufMut, Bytes};
+use rustix::fs::FallocateFlags;
+use serde::{Deserialize, Serialize};
+
+use super::journal::{Found, Journal, Magic};
+use super::sync_parent;
+use crate::checksum::sums_len;
+use crate::encoding::encode;
+use crate::engine::{Change, Engine, keys};
+use crate::error::At;
+use crate::ids::{Part, PieceId, VolumeId};
+use crate::wire::Usage;
+use crate::{BlockHash, NodeError};
+
+const MAGIC: &Magic = b"weftSEG1";
+const SEGMENT_BYTES: u64 = 128 << 20;
+const LABEL_BYTES: usize = 45;
+
+/// A value of the index.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Location {
+    segment: u32,
+    /// Of the checksums, which the data follows.
+    offset: u64,
+    pub len: u32,
+    /// The last in which the piece was put or deduplicated against.
+    pub epoch: u64,
+}
+
+impl Location {
+    /// The checksums and the bytes of `range`, which lies in the piece at checksum boundaries.
+    pub fn read(self, folder: &Path, range: Range<usize>) -> io::Result<(Bytes, Bytes)> {
+        let file = File::open(segment_path(folder, self.segment))?;
+        let read = |range: Range<usize>| {
+            let mut bytes = vec![0; range.len()];
+            file.read_exact_at(&mut bytes, self.offset + range.start as u64)
+                .map(|()| Bytes::from(bytes))
+        };
+        let data_at = sums_len(self.len as usize);
+        if range.len() == self.len as usize {
+            let mut sums = read(0..data_at + range.len())?;
+            let data = sums.split_off(data_at);
+            return Ok((sums, data));
+        }
+        let sums = read(sums_len(range.start)..sums_len(range.end))?;
+        Ok((sums, read(data_at + range.start..data_at + range.end)?))
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+struct Progress {
+    segment: u32,
+    indexed_len: u64,
+    usage: Usage,
+}
+
+fn segment_path(folder: &Path, number: u32) -> PathBuf {
+    folder.join(format!("{number:08}.seg"))
+}
+
+/// The writing side.
+pub(super) struct Segments {
+    volume: VolumeId,
+    folder: PathBuf,
+    progress: Progress,
+    /// The segment numbered `progress.segment`, if it can be appended to.
+    active: Option<Journal>,
+    unsynced: BTreeMap<PieceId, Location>,
+}
+
+impl Segments {
+    pub fn open(
+        folder: PathBuf,
+        volume: VolumeId,
+        engine: &(dyn Engine + 'static),
+    ) -> Result<Self, NodeError> {
+        let progress = engine.load(&keys::segment_progress(volume))?.unwrap_or_default();
+        let mut segments =
+            Self { volume, folder, progress, active: None, unsynced: BTreeMap::new() };
+        let number =
+            |entry: fs::DirEntry| entry.file_name().to_str()?.strip_suffix(".seg")?.parse().ok();
+        let mut numbers: Vec<u32> = match fs::read_dir(&segments.folder) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+            listing => listing.at(&segments.folder)?.flatten().filter_map(number).collect(),
+        };
+        numbers.sort_unstable();
+        for number in numbers.into_iter().filter(|number| *number >= progress.segment) {
+            segments.recover(number, engine)?;
+        }
+        Ok(segments)
+    }
+
+    fn recover(&mut self, segment: u32, engine: &(dyn Engine + 'static)) -> Result<(), NodeError> {
+        let from = if segment == self.progress.segment { self.progress.indexed_len } else { 0 };
+        let path = segment_path(&self.folder, segment);
+        (self.progress.segment, self.active) = (segment, None);
+        let mut journal = match Journal::open(&path, MAGIC) {
+            Err(damage @ NodeError::Damaged(_)) => {
+                tracing::error!("{path:?} takes no more pieces: {damage}");
+                return Ok(());
+            }
+            opened => opened?,
+        };
+        journal.recover(from, |found| {
+            match found {
+                Found::Frame(at, body) => {
+                    self.unsynced.extend(label(self.volume, segment, at, body))
+                }
+                Found::Damage(at) => tracing::error!("skipping damage at byte {at} of {path:?}"),
+            }
+            Ok(())
+        })?;
+        // A file that is shorter than its index says has lost pieces, whose places stay unused.
+        self.active = (journal.len() >= from).then_some(journal);
+        self.index(engine)
+    }
+
+    pub fn usage(&self) -> Usage {
+        self.progress.usage
+    }
+
+    /// Writes a piece, which counts for nothing until [`commit`](Self::commit).
+    pub fn append(
+        &mut self,
+        piece: PieceId,
+        epoch: u64,
+        sums: &[u8],
+        data: &[u8],
+    ) -> io::Result<()> {
+        if self.unsynced.contains_key(&piece) {
+            return Ok(());
+        }
+        let journal = match &mut self.active {
+            Some(journal) => journal,
+            vacant => {
+                fs::create_dir_all(&self.folder)?;
+                self.folder.ancestors().take(2).try_for_each(sync_parent)?;
+                let segment = self.progress.segment + 1;
+                let journal = Journal::create(&segment_path(&self.folder, segment), MAGIC, None)?;
+                self.progress = Progress { segment, indexed_len: journal.len(), ..self.progress };
+                vacant.insert(journal)
+            }
+        };
+        let (mut label, len) = (piece.hash.0.to_vec(), data.len() as u32);
+        label.put_u8(piece.part.tag());
+        label.put_u64_le(epoch);
+        label.put_u32_le(len);
+        let offset = journal.append(&[&label, sums, data])? + LABEL_BYTES as u64;
+        self.unsynced
+            .insert(piece, Location { segment: self.progress.segment, offset, len, epoch });
+        Ok(())
+    }
+
+    pub fn sync(&self) -> io::Result<()> {
+        self.active.as_ref().filter(|_| !self.unsynced.is_empty()).map_or(Ok(()), Journal::sync)
+    }
+
+    /// Indexes what was appended and synced.
+    pub fn commit(&mut self, engine: &(dyn Engine + 'static)) -> Result<(), NodeError> {
+        self.index(engine)?;
+        if self.active.take_if(|journal| journal.len() >= SEGMENT_BYTES).is_some() {
+            // Bounds what a restart has to read.
+            engine.sync()?;
+        }
+        Ok(())
+    }
+
+    /// Drops what was appended since the last commit, after a failed write or sync.
+    pub fn roll_back(&mut self) {
+        self.unsynced.clear();
+        self.active.take_if(|journal| journal.cut(self.progress.indexed_len).is_err());
+    }
+
+    fn index(&mut self, engine: &(dyn Engine + 'static)) -> Result<(), NodeError> {
+        let mut changes = Vec::new();
+        for (piece, location) in std::mem::take(&mut self.unsynced) {
+            let key = keys::piece(piece);
+            if engine.get(&key)?.is_none() {
+                self.progress.usage.stored_bytes += u64::from(location.len);
+                self.progress.usage.copies += u64::from(piece.part == Part::Copy);
+            }
+            changes.push((key, Some(encode(&location))));
+        }
+        if let Some(journal) = &self.active {
+            self.progress.indexed_len = journal.len();
+        }
+        self.save(changes, engine)
+    }
+
+    /// Forgets a complete copy, and gives its space back where the filesystem can.
+    pub fn drop_copy(
+        &mut self,
+        piece: PieceId,
+        engine: &(dyn Engine + 'static),
+    ) -> Result<(), NodeError> {
+        let key = keys::piece(piece);
+        let Some(location) = engine.load::<Location>(&key)? else { return Ok(()) };
+        let usage = &mut self.progress.usage;
+        usage.stored_bytes = usage.stored_bytes.saturating_sub(location.len.into());
+        usage.copies = usage.copies.saturating_sub(1);
+        self.save(vec![(key, None)], engine)?;
+        // If a crash brings the index entry back, it fails its checksums and is dropped again.
+        if let Ok(file) =
+            File::options().write(true).open(segment_path(&self.folder, location.segment))
+        {
+            let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+            let _ = rustix::fs::fallocate(file, punch, location.offset, location.len.into());
+        }
+        Ok(())
+    }
+
+    fn save(&self, mut changes: Vec<Change>, engine: &dyn Engine) -> Result<(), NodeError> {
+        changes.push((keys::segment_progress(self.volume), Some(encode(&self.progress))));
+        engine.write(changes)
+    }
+}
+
+fn label(volume: VolumeId, segment: u32, at: u64, body: &[u8]) -> Option<(PieceId, Location)> {
+    let (hash, mut rest) = body.get(..LABEL_BYTES)?.split_first_chunk()?;
+    let part = match rest.get_u8() {
+        tag if tag == Part::Copy.tag() => Part::Copy,
+        row => Part::Fragment(row),
+    };
+    let (epoch, len) = (rest.get_u64_le(), rest.get_u32_le());
+    let location = Location { segment, offset: at + LABEL_BYTES as u64, len, epoch };
+    let whole = body.len() == LABEL_BYTES + sums_len(len as usize) + len as usize;
+    whole.then_some((PieceId { volume, hash: BlockHash(*hash), part }, location))
+}

@@ -1,0 +1,131 @@
+//! What can go wrong, each in one line that names the cause and the remedy.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+use std::{fmt, io};
+
+use crate::{BlockHash, Code, NodeId};
+
+/// The last failure of each node that was asked.
+#[derive(Clone, Debug, Default)]
+pub struct Failures(BTreeMap<NodeId, String>);
+
+impl Failures {
+    pub(crate) fn note(&mut self, node: NodeId, failure: impl fmt::Display) {
+        self.0.insert(node, failure.to_string());
+    }
+
+    /// Keeps an earlier failure of the node, if there is one.
+    pub(crate) fn note_first(&mut self, node: NodeId, failure: &str) {
+        self.0.entry(node).or_insert_with(|| failure.to_owned());
+    }
+
+    pub(crate) fn len(&self) -> usize {
+        self.0.len()
+    }
+
+    pub(crate) fn clear(&mut self, node: NodeId) {
+        self.0.remove(&node);
+    }
+}
+
+impl fmt::Display for Failures {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let each: Vec<_> = self.0.iter().map(|(node, why)| format!("{node}: {why}")).collect();
+        f.write_str(&each.join("; "))
+    }
+}
+
+/// A failure that a client of the cluster can meet.
+#[derive(Clone, Debug, thiserror::Error)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "each message documents its variant")]
+pub enum Error {
+    #[error("cluster file {path:?}: {reason}")]
+    ClusterFile { path: PathBuf, reason: String },
+    #[error("the node list is not usable: {0}")]
+    NodeList(String),
+    #[error("no node of the cluster answers ({0}); start the nodes, or check the cluster file")]
+    Unreachable(Failures),
+    #[error("{0} refused the credential; use the cluster file that this cluster was made with")]
+    Credential(SocketAddr),
+    /// A write that fails this way may or may not have been applied.
+    #[error(
+        "{what} needs {needed} nodes and reached {reached} ({failures}); bring the missing nodes back"
+    )]
+    NoQuorum { what: String, needed: usize, reached: usize, failures: Failures },
+    #[error("a write to {0} may or may not have been applied; read it back before trying again")]
+    OutcomeUnknown(String),
+    #[error("the answer from {0} makes no sense; check that all nodes run this version")]
+    BadAnswer(String),
+    #[error("other clients kept {0} busy until the time ran out; try again")]
+    Contended(String),
+    #[error("too few intact pieces of block {hash} remain ({failures}); restore the file")]
+    BlockLost { hash: BlockHash, failures: Failures },
+    #[error("the cluster is out of disk space ({0}); free some on those nodes")]
+    Full(Failures),
+    #[error("there is no volume named {0:?}; `weftfs volume list` shows those there are")]
+    NoSuchVolume(String),
+    #[error("a volume named {0:?} exists already; choose another name")]
+    VolumeExists(String),
+    #[error(
+        "{0:?} is not a volume name; use 1 to 64 letters, digits, '.', '_' or '-', starting with a letter or digit"
+    )]
+    VolumeName(String),
+    #[error("a cluster holds at most {0} volumes; delete one first")]
+    TooManyVolumes(usize),
+    #[error("{0:?} is not a code; write K+M, such as 4+2, with K from 1 to 32 and M from 0 to 16")]
+    BadCode(String),
+    #[error(
+        "a {code} code needs {} nodes and the cluster has {nodes}; choose a smaller code, such as {}",
+        code.nodes_needed(), Code::default_for(*nodes)
+    )]
+    CodeDoesNotFit { code: Code, nodes: usize },
+    #[error("{what} of {size} bytes is past the limit of {limit}")]
+    TooLarge { what: &'static str, size: usize, limit: usize },
+    #[error("this CPU lacks AVX2; build weftfs with --no-default-features")]
+    Cpu,
+}
+
+/// A failure that stops a node, or keeps it from starting.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "each message documents its variant")]
+pub enum NodeError {
+    #[error("{path:?}: {source}")]
+    Io { path: PathBuf, source: io::Error },
+    #[error("data folder {0:?} is held by another process; stop that one, or use another folder")]
+    FolderBusy(PathBuf),
+    #[error("{0:?} is not a node's data folder; check the path, or run `weftfs node init`")]
+    NotAFolder(PathBuf),
+    #[error("{0:?} is not empty; give a new node an empty folder")]
+    NotEmpty(PathBuf),
+    #[error(
+        "{path:?} has the unknown format {found:?}, and this version reads {known:?}; use the weftfs that wrote it"
+    )]
+    UnknownFormat { path: PathBuf, found: String, known: String },
+    #[error("data folder {0:?} was made with another credential; use its own cluster file")]
+    OtherCluster(PathBuf),
+    #[error("the cluster file lists no {0}; use one of its ids")]
+    NotListed(NodeId),
+    #[error("{0} is damaged; keep this node stopped, as the others hold its data")]
+    Damaged(String),
+    #[error("the record engine failed ({0}); check this node's disk")]
+    Engine(String),
+    #[error("cannot listen on {address} ({source}); free that address")]
+    Listen { address: SocketAddr, source: io::Error },
+    #[error(transparent)]
+    Cluster(#[from] Error),
+}
+
+/// Adds the path to an I/O error.
+pub(crate) trait At<T> {
+    fn at(self, path: &Path) -> Result<T, NodeError>;
+}
+
+impl<T> At<T> for io::Result<T> {
+    fn at(self, path: &Path) -> Result<T, NodeError> {
+        self.map_err(|source| NodeError::Io { path: path.to_owned(), source })
+    }
+}

@@ -1,0 +1,143 @@
+//! Who seems alive, by SWIM. It steers requests and never decides safety.
+//!
+//! `foca` does no I/O: packets go out through the caller, and its timers run on the node's ticks.
+
+use std::collections::BTreeMap;
+use std::num::NonZero;
+use std::time::Duration;
+
+use bytes::Bytes;
+use foca::{AccumulatingRuntime, Config, Foca, NoCustomBroadcast, PostcardCodec, Timer};
+use rand::SeedableRng;
+use rand::rngs::SmallRng;
+use serde::{Deserialize, Serialize};
+
+use crate::NodeId;
+use crate::map::ClusterMap;
+use crate::records::TICK;
+
+/// How often a node that seems down is invited back.
+const ANNOUNCE_TICKS: u64 = 10;
+
+/// SWIM never takes back a member that it declared down, so a node returns as a later life.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+struct Member {
+    node: NodeId,
+    life: u64,
+}
+
+impl foca::Identity for Member {
+    type Addr = NodeId;
+
+    fn renew(&self) -> Option<Self> {
+        Some(Self { life: self.life.saturating_add(1), ..*self })
+    }
+
+    fn addr(&self) -> NodeId {
+        self.node
+    }
+
+    fn win_addr_conflict(&self, other: &Self) -> bool {
+        self.life > other.life
+    }
+}
+
+pub(crate) struct Gossip {
+    me: NodeId,
+    swim: Foca<Member, PostcardCodec, SmallRng, NoCustomBroadcast>,
+    runtime: AccumulatingRuntime<Member>,
+    ticks: u64,
+    timers: BTreeMap<u64, Vec<Timer<Member>>>,
+}
+
+impl Gossip {
+    /// `life` should be higher at each start, as the time of day is.
+    pub fn new(me: NodeId, life: u64, nodes: usize) -> Self {
+        let mut config = Config::new_lan(NonZero::new(nodes as u32).unwrap_or(NonZero::<u32>::MIN));
+        config.probe_period = Duration::from_millis(600);
+        config.probe_rtt = Duration::from_millis(300);
+        config.suspect_to_down_after = Duration::from_secs(2);
+        config.remove_down_after = Some(Duration::from_secs(60));
+        let rng = SmallRng::seed_from_u64(life ^ u64::from(me.0));
+        let swim = Foca::new(Member { node: me, life }, config, rng, PostcardCodec);
+        Self { me, swim, runtime: AccumulatingRuntime::new(), ticks: 0, timers: BTreeMap::new() }
+    }
+
+    /// The nodes of `map` that seem down.
+    pub fn down(&self, map: &ClusterMap) -> Vec<NodeId> {
+        let mut down = map.nodes.clone();
+        down.remove(&self.me);
+        for member in self.swim.iter_members() {
+            down.remove(&member.id().node);
+        }
+        down.into_keys().collect()
+    }
+
+    // Here and below, an error from `foca` is a stray packet or timer, which SWIM does without.
+    pub fn receive(&mut self, packet: &[u8]) {
+        let _ = self.swim.handle_data(packet, &mut self.runtime);
+    }
+
+    pub fn tick(&mut self, map: &ClusterMap) {
+        if self.ticks.is_multiple_of(ANNOUNCE_TICKS) || self.ticks < ANNOUNCE_TICKS {
+            for node in self.down(map) {
+                let _ = self.swim.announce(Member { node, life: 0 }, &mut self.runtime);
+            }
+        }
+        self.ticks += 1;
+        let mut due = self.timers.remove(&self.ticks).unwrap_or_default();
+        due.sort();
+        for timer in due {
+            let _ = self.swim.handle_timer(timer, &mut self.runtime);
+        }
+    }
+
+    /// The packets to send.
+    pub fn drain(&mut self) -> Vec<(NodeId, Bytes)> {
+        while let Some((after, timer)) = self.runtime.to_schedule() {
+            let ticks = after.as_millis().div_ceil(TICK.as_millis()).max(1) as u64;
+            self.timers.entry(self.ticks + ticks).or_default().push(timer);
+        }
+        while let Some(change) = self.runtime.to_notify() {
+            match change {
+                foca::OwnedNotification::MemberUp(member) => {
+                    tracing::info!("{} is up", member.node)
+                }
+                foca::OwnedNotification::MemberDown(member) => {
+                    tracing::warn!("{} seems down", member.node);
+                }
+                _ => {}
+            }
+        }
+        std::iter::from_fn(|| self.runtime.to_send())
+            .map(|(to, packet)| (to.node, packet))
+            .collect()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_silent_node_is_noticed_and_taken_back() {
+        let map = crate::map::tests::cluster(4);
+        let mut nodes: Vec<_> = (1..=4).map(|id| Gossip::new(NodeId(id), 1, 4)).collect();
+        let mut run = |cut: Option<NodeId>| {
+            for _ in 0..150 {
+                for from in 0..nodes.len() {
+                    nodes[from].tick(&map);
+                    for (to, packet) in nodes[from].drain() {
+                        if cut != Some(to) && cut != Some(nodes[from].me) {
+                            nodes[to.0 as usize - 1].receive(&packet);
+                        }
+                    }
+                }
+            }
+            nodes.iter().map(|node| node.down(&map).len()).collect::<Vec<_>>()
+        };
+        assert_eq!(run(None), [0, 0, 0, 0]);
+        assert_eq!(run(Some(NodeId(2))), [1, 3, 1, 1]);
+        assert_eq!(run(None), [0, 0, 0, 0]);
+    }
+}

@@ -1,0 +1,90 @@
+//! The names of things in a cluster.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+/// A node's identity. It stands for one data folder, and is never given to another.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct NodeId(pub u32);
+
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "node {}", self.0)
+    }
+}
+
+/// A volume's identity. A new volume under an old name gets a new one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct VolumeId(pub u32);
+
+/// The Raft group that holds one partition of a volume's records.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub(crate) struct GroupId {
+    pub volume: VolumeId,
+    pub partition: u16,
+}
+
+impl GroupId {
+    /// The group that owns the cluster map.
+    pub const MAP: Self = Self { volume: VolumeId(0), partition: 0 };
+}
+
+impl fmt::Display for GroupId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::MAP => f.write_str("the cluster map"),
+            Self { volume, partition } => write!(f, "partition {partition} of volume {}", volume.0),
+        }
+    }
+}
+
+/// The BLAKE3 hash of a block's bytes.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct BlockHash(pub(crate) [u8; 32]);
+
+impl BlockHash {
+    pub(crate) fn of(bytes: &[u8]) -> Self {
+        Self(blake3::hash(bytes).into())
+    }
+}
+
+impl fmt::Display for BlockHash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        blake3::Hash::from(self.0).fmt(f)
+    }
+}
+
+impl fmt::Debug for BlockHash {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.to_string()[..12])
+    }
+}
+
+/// What a node holds of a block.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) enum Part {
+    /// The whole block, kept while a holder of one of its fragments is down.
+    Copy,
+    /// A data or parity fragment, by its row in the code.
+    Fragment(u8),
+}
+
+impl Part {
+    /// One byte that differs between the parts of a block.
+    pub fn tag(self) -> u8 {
+        match self {
+            Self::Copy => u8::MAX,
+            Self::Fragment(row) => row,
+        }
+    }
+}
+
+/// One part of one block: the unit that a node stores.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct PieceId {
+    pub volume: VolumeId,
+    pub hash: BlockHash,
+    pub part: Part,
+}

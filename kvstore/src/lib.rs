@@ -1,0 +1,35 @@
+//! The weftfs cluster: immutable, erasure-coded blocks and small, linearizable records.
+//!
+//! A [`Client`] reaches the cluster that a [`ClusterFile`] names, and opens a [`Volume`], which is
+//! a [`BlockStore`] and a [`RecordStore`]. A [`Node`] is one member of the cluster. Nothing here
+//! knows of files.
+
+mod checksum;
+mod client;
+mod cluster_file;
+mod code;
+mod disk;
+mod encoding;
+mod engine;
+mod error;
+mod gossip;
+mod ids;
+mod map;
+#[doc(hidden)]
+pub mod net;
+mod node;
+mod records;
+mod store;
+mod wire;
+
+pub use client::{Client, ClusterStatus, NodeStatus, Volume, VolumeStatus};
+pub use cluster_file::ClusterFile;
+pub use code::{Code, check_cpu};
+pub use error::{Error, Failures, NodeError};
+pub use ids::{BlockHash, NodeId};
+pub use map::{Consistency, VolumeInfo};
+pub use node::Node;
+pub use store::{
+    Batch, Block, BlockRef, BlockStore, Condition, Key, MAX_BATCH_BYTES, MAX_BLOCK_BYTES,
+    MAX_KEY_BYTES, MAX_VALUE_BYTES, Mutation, Outcome, Page, Record, RecordStore, Space, Version,
+};

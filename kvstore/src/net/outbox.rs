@@ -1,0 +1,134 @@
+//! The sending half of a connection.
+//!
+//! A sender writes to the socket itself when it can, which spares a small message the wake-up of
+//! another task. What doesn't fit waits in a queue that a task drains.
+
+use std::collections::VecDeque;
+use std::io::{ErrorKind, IoSlice};
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes};
+use parking_lot::Mutex;
+use serde::Serialize;
+use tokio::net::tcp::OwnedWriteHalf;
+use tokio::sync::Notify;
+use tokio::task::AbortHandle;
+
+use super::frame;
+
+/// Past this much unsent data, [`Outbox::has_room`] is false.
+const BACKLOG_BYTES: usize = 4 << 20;
+
+pub(super) struct Outbox {
+    shared: Arc<Shared>,
+    drainer: AbortHandle,
+}
+
+struct Shared {
+    socket: OwnedWriteHalf,
+    queue: Mutex<Queue>,
+    backlogged: Notify,
+    progressed: Notify,
+}
+
+#[derive(Default)]
+struct Queue {
+    parts: VecDeque<Bytes>,
+    bytes: usize,
+    closed: bool,
+}
+
+impl Outbox {
+    pub fn new(socket: OwnedWriteHalf) -> Self {
+        let (backlogged, progressed) = Default::default();
+        let shared = Arc::new(Shared { socket, queue: Mutex::default(), backlogged, progressed });
+        let drainer = tokio::spawn(shared.clone().drain()).abort_handle();
+        Self { shared, drainer }
+    }
+
+    /// Never waits. On a broken connection the frame is dropped, and the reading half reports it.
+    pub fn send(&self, id: u64, head: &impl Serialize, body: Bytes) {
+        let prelude = frame::prelude(id, head, body.len());
+        let mut queue = self.shared.queue.lock();
+        if queue.closed {
+            return;
+        }
+        let idle = queue.parts.is_empty();
+        queue.bytes += prelude.len() + body.len();
+        queue.parts.extend([prelude, body].into_iter().filter(|part| !part.is_empty()));
+        if idle && !queue.write_to(&self.shared.socket) {
+            self.shared.backlogged.notify_one();
+        }
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.shared.queue.lock().bytes < BACKLOG_BYTES
+    }
+
+    pub async fn room(&self) {
+        loop {
+            let progressed = self.shared.progressed.notified();
+            if self.has_room() {
+                return;
+            }
+            progressed.await;
+        }
+    }
+
+    /// Drops what is unsent, and all that is sent later.
+    pub fn close(&self) {
+        self.shared.queue.lock().close();
+        self.shared.progressed.notify_waiters();
+    }
+}
+
+impl Drop for Outbox {
+    fn drop(&mut self) {
+        self.drainer.abort();
+    }
+}
+
+impl Shared {
+    async fn drain(self: Arc<Self>) {
+        loop {
+            self.backlogged.notified().await;
+            let mut empty = false;
+            while !empty {
+                // An error shows again in the write.
+                let _ = self.socket.writable().await;
+                empty = self.queue.lock().write_to(&self.socket);
+                self.progressed.notify_waiters();
+            }
+        }
+    }
+}
+
+impl Queue {
+    /// Writes until the socket is full, and says whether nothing is left.
+    fn write_to(&mut self, socket: &OwnedWriteHalf) -> bool {
+        while !self.parts.is_empty() {
+            let slices: Vec<_> =
+                self.parts.iter().take(64).map(|part| IoSlice::new(part)).collect();
+            match socket.try_write_vectored(&slices) {
+                Ok(written) => self.advance(written),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
+                Err(_) => self.close(),
+            }
+        }
+        true
+    }
+
+    fn advance(&mut self, mut written: usize) {
+        self.bytes -= written;
+        while let Some(part) = self.parts.pop_front_if(|part| part.len() <= written) {
+            written -= part.len();
+        }
+        if let Some(part) = self.parts.front_mut() {
+            part.advance(written);
+        }
+    }
+
+    fn close(&mut self) {
+        *self = Self { closed: true, ..Self::default() };
+    }
+}

@@ -1,0 +1,136 @@
+//! A node: the I/O around the state machines.
+//!
+//! One task owns the Raft groups and the gossip, and on a single-threaded runtime a message reaches
+//! it without a thread switch. One thread syncs the Raft log and another the segment files, each
+//! taking all that is waiting at once. Piece reads go to the runtime's blocking pool.
+
+mod blocks;
+mod driver;
+mod listener;
+mod peers;
+mod recode;
+
+use std::net::{SocketAddr, TcpStream};
+use std::path::Path;
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+
+use tokio::net::TcpListener;
+use tokio::sync::mpsc::unbounded_channel;
+use tokio::sync::watch;
+
+use self::blocks::Blocks;
+use self::driver::{Driver, Event};
+use self::listener::Listener;
+use crate::disk::{Folder, PieceStore, RaftLog};
+use crate::engine::{Engine, FjallEngine};
+use crate::error::At;
+use crate::records::{LogWrite, Replicas};
+use crate::{ClusterFile, NodeError, NodeId, check_cpu};
+
+/// A member of a cluster, with its data folder held and recovered.
+pub struct Node {
+    cluster: Arc<ClusterFile>,
+    address: SocketAddr,
+    engine: Arc<dyn Engine>,
+    log: RaftLog,
+    replicas: Replicas,
+    store: PieceStore,
+    folder: Folder,
+}
+
+impl Node {
+    /// Makes an empty folder the data folder of one of a new cluster's nodes.
+    ///
+    /// This must be done once for an id. A node that lost its folder has forgotten its votes, and
+    /// bringing it back under the same id can lose acknowledged writes.
+    pub fn create(folder: &Path, cluster: &ClusterFile, id: NodeId) -> Result<(), NodeError> {
+        Folder::create(folder, cluster, id)
+    }
+
+    /// Whether a process holds this data folder.
+    pub fn is_running(folder: &Path) -> bool {
+        Folder::is_held(folder)
+    }
+
+    /// Takes the folder and recovers from however the last run ended.
+    pub fn open(folder: &Path, cluster: ClusterFile) -> Result<Self, NodeError> {
+        check_cpu()?;
+        let folder = Folder::open(folder, &cluster)?;
+        let address =
+            *cluster.nodes().get(&folder.node).ok_or(NodeError::NotListed(folder.node))?;
+        let (log, recovered) = RaftLog::open(&folder.path)?;
+        let engine: Arc<dyn Engine> = Arc::new(FjallEngine::open(&folder.path.join("engine"))?);
+        let replicas = Replicas::open(folder.node, engine.clone(), recovered)?;
+        let store = PieceStore::open(&folder.path, engine.clone(), replicas.map())?;
+        Ok(Self { cluster: cluster.into(), address, engine, log, replicas, store, folder })
+    }
+
+    /// Which node this is.
+    pub fn id(&self) -> NodeId {
+        self.folder.node
+    }
+
+    /// Serves until `stop` completes or the disk fails.
+    ///
+    /// `guest` is handed each authenticated connection that wants something other than the store.
+    pub async fn run(
+        self,
+        guest: impl Fn(TcpStream) + Send + Sync + 'static,
+        stop: impl Future<Output = ()>,
+    ) -> Result<(), NodeError> {
+        let Self { cluster, address, engine, mut log, replicas, store, folder } = self;
+        let socket = TcpListener::bind(address).await;
+        let socket = socket.map_err(|source| NodeError::Listen { address, source })?;
+        let (events, inbox) = unbounded_channel();
+        let (publish_map, map) = watch::channel(replicas.map().clone());
+
+        let (log_engine, log_events) = (engine.clone(), events.clone());
+        let (log_writes, log_thread) = worker("raft-log", move |writes: Vec<LogWrite>| {
+            let last = writes.last().map_or(0, |write| write.number);
+            let outcome = log.commit(writes, &*log_engine);
+            let healthy = outcome.is_ok();
+            log_events.send(outcome.map_or_else(Event::Failed, |()| Event::Persisted(last))).is_ok()
+                && healthy
+        })
+        .at(&folder.path)?;
+        let (blocks, segment_thread) = Blocks::start(store, events.clone()).at(&folder.path)?;
+
+        let me = folder.node;
+        let listener = Listener {
+            me,
+            cluster: cluster.clone(),
+            map: map.clone(),
+            events,
+            blocks: blocks.clone(),
+            guest: Box::new(guest),
+        };
+        tracing::info!("{me} serves at {address}");
+        let outcome = tokio::select! {
+            error = Driver::new(&folder, cluster.clone(), replicas, log_writes, blocks.clone(), publish_map).run(inbox) => Err(error),
+            never = listener.run(socket) => match never {},
+            never = recode::run(me, &cluster, map, &blocks) => match never {},
+            () = stop => Ok(()),
+        };
+        // The folder's lock must outlast the threads that write to it.
+        blocks.stop();
+        let joined =
+            tokio::task::spawn_blocking(|| [log_thread, segment_thread].map(JoinHandle::join));
+        let _ = joined.await;
+        outcome.and_then(|()| engine.sync())
+    }
+}
+
+/// A thread that hands `work` all the jobs that are waiting, until it returns false.
+fn worker<J: Send + 'static>(
+    name: &str,
+    mut work: impl FnMut(Vec<J>) -> bool + Send + 'static,
+) -> std::io::Result<(mpsc::Sender<J>, JoinHandle<()>)> {
+    let (sender, jobs) = mpsc::channel();
+    let thread = std::thread::Builder::new().name(name.to_owned()).spawn(move || {
+        while let Ok(first) = jobs.recv()
+            && work([first].into_iter().chain(jobs.try_iter()).collect())
+        {}
+    })?;
+    Ok((sender, thread))
+}

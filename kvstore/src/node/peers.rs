@@ -1,0 +1,106 @@
+//! A node's connections to the others. Raft and gossip both cope with lost messages, so what
+//! can't be sent now is dropped.
+
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::time::Instant;
+
+use crate::ids::GroupId;
+use crate::map::ClusterMap;
+use crate::net::{Caller, Service, dial};
+use crate::records::{GroupMessage, TICK};
+use crate::wire::{Envelope, PeerContent};
+use crate::{ClusterFile, NodeId};
+
+const ENVELOPE_BYTES: usize = 2 << 20;
+/// A new connection is tried after this long without a word, as TCP is slow to give one up.
+const SILENCE: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+struct Link {
+    caller: Option<Caller<()>>,
+    dialing: bool,
+    /// The newest message that waits for the connection being made.
+    first: Option<Envelope>,
+    unanswered_since: Option<Instant>,
+    map_offered: Option<Instant>,
+}
+
+pub(super) struct Peers {
+    me: NodeId,
+    cluster: Arc<ClusterFile>,
+    links: HashMap<NodeId, Arc<Mutex<Link>>>,
+}
+
+impl Peers {
+    pub fn new(me: NodeId, cluster: Arc<ClusterFile>) -> Self {
+        Self { me, cluster, links: HashMap::new() }
+    }
+
+    /// Notes a sign of life, and passes the map on to a node that has an older one.
+    pub fn heard(&mut self, map: &Arc<ClusterMap>, from: NodeId, its_version: u64) {
+        let Some(mut link) = self.links.get(&from).map(|link| link.lock()) else { return };
+        link.unanswered_since = None;
+        if its_version < map.version && link.map_offered.is_none_or(|at| at.elapsed() > TICK) {
+            link.map_offered = Some(Instant::now());
+            drop(link);
+            self.send(map, from, PeerContent::Map(map.clone()));
+        }
+    }
+
+    pub fn send_groups(
+        &mut self,
+        map: &ClusterMap,
+        to: NodeId,
+        messages: Vec<(GroupId, GroupMessage)>,
+    ) {
+        let (mut batch, mut bytes) = (Vec::new(), 0);
+        for (group, message) in messages {
+            if bytes > ENVELOPE_BYTES {
+                self.send(map, to, PeerContent::Groups(std::mem::take(&mut batch)));
+                bytes = 0;
+            }
+            bytes += message.size_bytes();
+            batch.push((group, message));
+        }
+        self.send(map, to, PeerContent::Groups(batch));
+    }
+
+    pub fn send(&mut self, map: &ClusterMap, to: NodeId, content: PeerContent) {
+        let Some(&address) = map.nodes.get(&to) else { return };
+        let envelope = Envelope { from: self.me, map_version: map.version, content };
+        let shared = self.links.entry(to).or_default();
+        let mut link = shared.lock();
+        let silent = link.unanswered_since.get_or_insert_with(Instant::now).elapsed() > SILENCE;
+        link.caller.take_if(|caller| !caller.is_open());
+        match &link.caller {
+            Some(caller) => caller.tell(&envelope),
+            None => link.first = Some(envelope),
+        }
+        if !link.dialing && (silent || link.caller.is_none()) {
+            link.dialing = true;
+            tokio::spawn(connect(shared.clone(), self.cluster.clone(), to, address));
+        }
+    }
+}
+
+async fn connect(
+    link: Arc<Mutex<Link>>,
+    cluster: Arc<ClusterFile>,
+    node: NodeId,
+    address: SocketAddr,
+) {
+    match dial(address, &cluster, Service::Peer).await {
+        Ok((stream, answered)) if answered == node => {
+            let (caller, mut link) = (Caller::new(stream), link.lock());
+            link.first.take().inspect(|envelope| caller.tell(envelope));
+            (link.caller, link.unanswered_since) = (Some(caller), None);
+        }
+        _ => tokio::time::sleep(TICK / 2).await,
+    }
+    link.lock().dialing = false;
+}

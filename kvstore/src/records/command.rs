@@ -1,0 +1,108 @@
+//! What clients ask of a group, and what it answers.
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use crate::{Batch, MAX_KEY_BYTES, NodeId, Page, Record};
+
+pub(crate) const MAX_QUERY_KEYS: usize = 512;
+
+/// Names a command among all that a group ever sees, so that a retry is applied once.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct CommandId {
+    pub client: u64,
+    pub sequence: u64,
+}
+
+/// A batch that spans partitions is named after the command that decides it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub(crate) struct TxnId {
+    pub primary: u16,
+    pub decision: CommandId,
+}
+
+/// One entry of a group's log.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Command {
+    pub id: CommandId,
+    /// The client waits for none of its commands before this one.
+    pub floor: u64,
+    /// A log index that the client had seen applied before it made this command.
+    pub since: u64,
+    /// This client's decisions that every participant has carried out, which need not be kept.
+    pub finished: Vec<u64>,
+    pub action: Action,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Action {
+    /// A batch within one partition.
+    Commit(Batch),
+    /// A secondary's share of a wider batch: check it, and lock its keys.
+    Prepare(TxnId, Batch),
+    /// The primary's share. Applying it commits the whole.
+    Decide(Batch),
+    /// Carry out or drop a prepared share.
+    Finish { txn: TxnId, commit: bool },
+    /// Ask the primary whether a batch committed, and if not, see to it that it never does.
+    Settle(CommandId),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Verdict {
+    Applied,
+    Conflict,
+    /// A prepared batch holds one of the keys.
+    Blocked(TxnId),
+    /// Someone settled the batch before it was decided.
+    Aborted,
+    /// The group can't tell whether it has seen this command before, and did not apply it now.
+    Expired,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Query {
+    Get(Vec<Bytes>),
+    Scan { prefix: Bytes, from: Bytes, limit: u32 },
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Operation {
+    Read(Query),
+    Write(Command),
+}
+
+impl Operation {
+    /// Clients check the limits first, so only a faulty one fails this.
+    pub fn is_within_limits(&self) -> bool {
+        let fits = |key: &Bytes| key.len() <= MAX_KEY_BYTES;
+        match self {
+            Self::Read(Query::Get(keys)) => keys.len() <= MAX_QUERY_KEYS && keys.iter().all(fits),
+            Self::Read(Query::Scan { prefix, from, .. }) => fits(prefix) && fits(from),
+            Self::Write(command) => {
+                let batch_fits = match &command.action {
+                    Action::Commit(batch) | Action::Prepare(_, batch) | Action::Decide(batch) => {
+                        batch.check_limits().is_ok()
+                    }
+                    Action::Finish { .. } | Action::Settle(_) => true,
+                };
+                batch_fits && command.finished.len() <= MAX_QUERY_KEYS
+            }
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Answer {
+    /// For the first keys asked for: at least one, and all unless the values are large.
+    Values(Vec<Option<Record>>),
+    Page(Page),
+    /// A prepared batch may have changed what was to be read.
+    Blocked(TxnId),
+    /// A command's result, and the log index at which it was reached.
+    Done(Verdict, u64),
+    /// Nothing was done. Try this node, if one is named.
+    NotLeader(Option<NodeId>),
+    /// The node stopped leading after it took the request. A command may yet be applied.
+    Deposed,
+}

@@ -1,0 +1,412 @@
+//! One replica of one Raft group: the `raft` crate's state machine, joined to a log and a state.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+
+use raft::eraftpb::{self, Message, MessageType};
+use raft::{RawNode, Ready, SnapshotStatus, StateRole};
+
+use super::command::{Answer, CommandId, Operation};
+use super::log::{Entry, Log, LogRecord, Position};
+use super::machine::Machine;
+use super::message::{Chunk, GroupMessage, MAX_NUMBER, RaftMessage};
+use super::reads::Reads;
+use super::replicas::{GroupReport, Output, Ticket};
+use super::transfer::{Incoming, Outgoing, Received};
+use crate::encoding::{decode, encode};
+use crate::engine::Engine;
+use crate::ids::GroupId;
+use crate::{NodeError, NodeId};
+
+const ELECTION_TICKS: usize = 10;
+/// The most that a leader keeps of its log for a replica that is taking a snapshot.
+const TRANSFER_LOG_BYTES: usize = 32 << 20;
+
+/// What may happen only once a write of the shared log is on disk.
+struct Unsynced {
+    write: u64,
+    ready: u64,
+    messages: Vec<Message>,
+}
+
+pub(super) struct Group {
+    id: GroupId,
+    raft: RawNode<Log>,
+    pub machine: Machine,
+    /// The term in which the waiting requests were taken.
+    led_term: u64,
+    proposals: Vec<eraftpb::Entry>,
+    writes: BTreeMap<CommandId, Ticket>,
+    reads: Reads,
+    unsynced: VecDeque<Unsynced>,
+    outgoing: BTreeMap<u64, Outgoing>,
+    transfers: u64,
+    incoming: Incoming,
+    /// The generation that holds the snapshot Raft has accepted.
+    staged: Option<u32>,
+    /// The other replicas, the latest to answer a heartbeat first.
+    responsive: Vec<u64>,
+    ticked: bool,
+    /// Ticks left in which the preferred leader stands without waiting for a timeout.
+    eager_ticks: usize,
+}
+
+impl Group {
+    pub fn open(
+        id: GroupId,
+        me: NodeId,
+        replicas: &[NodeId],
+        mut log: Log,
+        engine: Arc<dyn Engine>,
+        out: &mut Output,
+    ) -> Result<Self, NodeError> {
+        let machine = Machine::open(engine, id)?;
+        out.garbage.extend(machine.dead_generations());
+        log.voters = replicas.iter().map(|node| node.0.into()).collect();
+        if log.resume(id, machine.applied())? {
+            out.log.records.extend(log.records(id));
+            out.log.sync_engine = true;
+        }
+        // Each replica waits a time of its own, which avoids split votes without randomness.
+        let rank = replicas.iter().position(|node| *node == me).unwrap_or(0);
+        let config = raft::Config {
+            id: me.0.into(),
+            election_tick: ELECTION_TICKS,
+            min_election_tick: ELECTION_TICKS + 1 + 2 * rank,
+            max_election_tick: ELECTION_TICKS + 2 + 2 * rank,
+            heartbeat_tick: 1,
+            applied: machine.applied().index,
+            max_size_per_msg: 512 << 10,
+            max_inflight_msgs: 128,
+            check_quorum: true,
+            pre_vote: true,
+            // Followers learn of a commit with the next append or heartbeat.
+            skip_bcast_commit: true,
+            ..raft::Config::default()
+        };
+        let responsive = log.voters.iter().copied().filter(|voter| *voter != config.id).collect();
+        let raft = RawNode::new(&config, log, &slog::Logger::root(slog::Discard, slog::o!()))
+            .map_err(|error| NodeError::Damaged(format!("the Raft state of {id} ({error})")))?;
+        Ok(Self {
+            id,
+            raft,
+            machine,
+            led_term: 0,
+            proposals: Vec::new(),
+            writes: BTreeMap::new(),
+            reads: Reads::default(),
+            unsynced: VecDeque::new(),
+            outgoing: BTreeMap::new(),
+            transfers: 0,
+            incoming: Incoming::default(),
+            staged: None,
+            responsive,
+            ticked: false,
+            eager_ticks: if rank == 0 { ELECTION_TICKS } else { 0 },
+        })
+    }
+
+    fn leads(&self) -> bool {
+        self.raft.raft.state == StateRole::Leader
+    }
+
+    /// `None` unless this replica leads.
+    pub fn report(&self) -> Option<GroupReport> {
+        let raft = &self.raft.raft;
+        // Under load a healthy replica is always a few entries behind.
+        let behind = |progress: &raft::Progress| {
+            progress.state != raft::ProgressState::Replicate
+                || progress.matched + 256 < raft.raft_log.committed
+        };
+        let lagging =
+            raft.prs().iter().filter(|(id, progress)| **id != raft.id && behind(progress));
+        (self.leads() && raft.commit_to_current_term())
+            .then(|| GroupReport { group: self.id, lagging: lagging.count() as u32 })
+    }
+
+    pub fn tick(&mut self) {
+        // Raft can't stand for election between taking a snapshot and having applied it.
+        if self.raft.raft.raft_log.applied < self.machine.applied().index {
+            return;
+        }
+        self.raft.tick();
+        self.ticked = true;
+        if self.eager_ticks > 0 {
+            self.eager_ticks -= 1;
+            let raft = &self.raft.raft;
+            if raft.leader_id == raft::INVALID_ID && raft.state != StateRole::Candidate {
+                let _ = self.raft.campaign();
+            }
+        }
+        for (to, _) in self.outgoing.extract_if(.., |_, transfer| transfer.stalls()) {
+            self.raft.report_snapshot(to, SnapshotStatus::Failure);
+        }
+    }
+
+    pub fn request(&mut self, ticket: Ticket, operation: Operation, out: &mut Output) {
+        self.notice_deposal(out);
+        if !self.leads() {
+            let leader = u32::try_from(self.raft.raft.leader_id).ok().filter(|id| *id != 0);
+            return out.answers.push((ticket, Answer::NotLeader(leader.map(NodeId))));
+        }
+        self.led_term = self.raft.raft.term;
+        match operation {
+            Operation::Read(query) => self.reads.push(ticket, query),
+            Operation::Write(command) => match self.writes.insert(command.id, ticket) {
+                // A retry of a command that is in the log already takes its place in the wait.
+                Some(earlier) => out.answers.push((earlier, Answer::Deposed)),
+                None => self
+                    .proposals
+                    .push(eraftpb::Entry { data: encode(&command).into(), ..Default::default() }),
+            },
+        }
+    }
+
+    fn notice_deposal(&mut self, out: &mut Output) {
+        if !self.leads() || self.raft.raft.term != self.led_term {
+            self.abandon_requests(out);
+        }
+        if !self.leads() {
+            self.outgoing.clear();
+        }
+    }
+
+    pub fn abandon_requests(&mut self, out: &mut Output) {
+        self.proposals.clear();
+        let tickets = std::mem::take(&mut self.writes).into_values().chain(self.reads.abandon());
+        out.answers.extend(tickets.map(|ticket| (ticket, Answer::Deposed)));
+    }
+
+    pub fn receive(
+        &mut self,
+        from: NodeId,
+        message: GroupMessage,
+        out: &mut Output,
+    ) -> Result<(), NodeError> {
+        let peer = u64::from(from.0);
+        if !self.responsive.contains(&peer) {
+            return Ok(());
+        }
+        match message {
+            GroupMessage::Raft(message) => {
+                if let Some(message) = message.unpack(peer, self.raft.raft.id) {
+                    self.step(message);
+                }
+            }
+            GroupMessage::Chunk(chunk) => self.take_chunk(from, chunk, out)?,
+            GroupMessage::ChunkTaken { transfer, number } => {
+                if self.outgoing.get(&peer).is_some_and(|sent| sent.awaits(transfer, number)) {
+                    self.send_chunk(peer, out)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    fn step(&mut self, mut message: Message) {
+        let raft = &mut self.raft.raft;
+        let last = raft.raft_log.last_index();
+        match message.msg_type {
+            // Damage to the last write of the log looks like a torn tail, and is cut off. The
+            // leader then counts on entries that are gone: don't follow its commit index, and have
+            // it send them again.
+            MessageType::MsgHeartbeat if message.commit > last => message.commit = 0,
+            MessageType::MsgAppendResponse if message.reject && message.term == raft.term => {
+                if let Some(progress) = raft.mut_prs().get_mut(message.from)
+                    && message.reject_hint < progress.matched
+                    && progress.matched <= message.index
+                {
+                    progress.matched = 0;
+                    progress.become_probe();
+                    progress.next_idx = message.reject_hint + 1;
+                }
+            }
+            MessageType::MsgAppendResponse if message.index > last => return,
+            MessageType::MsgHeartbeatResponse => {
+                self.responsive.sort_by_key(|peer| *peer != message.from);
+            }
+            _ => {}
+        }
+        // Raft refuses only what is harmless to drop.
+        let _ = self.raft.step(message);
+    }
+
+    fn take_chunk(
+        &mut self,
+        from: NodeId,
+        chunk: Chunk,
+        out: &mut Output,
+    ) -> Result<(), NodeError> {
+        let (transfer, number, term) = (chunk.transfer, chunk.number, chunk.transfer.0);
+        let possible =
+            |at: Position| (1..MAX_NUMBER).contains(&at.index) && (1..=term).contains(&at.term);
+        if !(self.raft.raft.term..MAX_NUMBER).contains(&term)
+            || !chunk.complete.is_none_or(possible)
+        {
+            return Ok(());
+        }
+        match self.incoming.take(chunk, &mut self.machine, &mut out.garbage)? {
+            Received::Ignored => return Ok(()),
+            Received::Partial => {}
+            Received::Complete { generation, at } => {
+                let (msg_type, to) = (MessageType::MsgSnapshot, self.raft.raft.id);
+                let mut message =
+                    Message { msg_type, from: from.0.into(), to, term, ..Default::default() };
+                message.set_snapshot(self.raft.store().snapshot_at(at));
+                let _ = self.raft.step(message);
+                let accepted =
+                    self.raft.snap().is_some_and(|it| it.get_metadata().index == at.index);
+                let unused =
+                    if accepted { self.staged.replace(generation) } else { Some(generation) };
+                out.garbage.extend(unused.map(|unused| self.machine.generation_keys(unused)));
+            }
+        }
+        out.send(from, self.id, GroupMessage::ChunkTaken { transfer, number });
+        Ok(())
+    }
+
+    fn send_chunk(&mut self, to: u64, out: &mut Output) -> Result<(), NodeError> {
+        match self.outgoing.get_mut(&to).map(Outgoing::next_chunk).transpose()?.flatten() {
+            Some(chunk) => out.send(NodeId(to as u32), self.id, GroupMessage::Chunk(chunk)),
+            None => {
+                self.outgoing.remove(&to);
+                self.raft.report_snapshot(to, SnapshotStatus::Finish);
+            }
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, messages: Vec<Message>, out: &mut Output) -> Result<(), NodeError> {
+        for message in messages {
+            let to = message.to;
+            // A read needs only a majority. If one of those asked is gone, the next tick asks all.
+            let spare = message.msg_type == MessageType::MsgHeartbeat
+                && !self.ticked
+                && !self.responsive[..self.responsive.len().div_ceil(2)].contains(&to);
+            if message.msg_type == MessageType::MsgSnapshot {
+                self.transfers += 1;
+                self.outgoing
+                    .insert(to, Outgoing::new((message.term, self.transfers), &self.machine));
+                self.send_chunk(to, out)?;
+            } else if let Some(message) = RaftMessage::pack(message).filter(|_| !spare) {
+                out.send(NodeId(to as u32), self.id, GroupMessage::Raft(message));
+            }
+        }
+        Ok(())
+    }
+
+    /// The shared log is on disk up to `write`.
+    pub fn persisted(&mut self, write: u64, out: &mut Output) -> Result<bool, NodeError> {
+        let waiting = self.unsynced.len();
+        while let Some(synced) = self.unsynced.pop_front_if(|unsynced| unsynced.write <= write) {
+            self.raft.on_persist_ready(synced.ready);
+            self.send(synced.messages, out)?;
+        }
+        // An adopted snapshot counts as applied only once Raft knows that it is on disk.
+        if self.machine.applied().index <= self.raft.raft.raft_log.persisted {
+            self.raft.advance_apply_to(self.machine.applied().index);
+        }
+        Ok(self.unsynced.len() < waiting)
+    }
+
+    /// Does all that the inputs so far allow.
+    pub fn advance(&mut self, out: &mut Output) -> Result<(), NodeError> {
+        self.notice_deposal(out);
+        if !self.proposals.is_empty() {
+            let entries = std::mem::take(&mut self.proposals).into();
+            let (msg_type, from) = (MessageType::MsgPropose, self.raft.raft.id);
+            if self.raft.step(Message { msg_type, from, entries, ..Default::default() }).is_err() {
+                self.abandon_requests(out);
+            }
+        }
+        // Raft drops a read index that is asked for before the leader's first commit.
+        if self.leads()
+            && self.raft.raft.commit_to_current_term()
+            && let Some(context) = self.reads.start_round()
+        {
+            self.raft.read_index(context);
+        }
+        while self.raft.has_ready() {
+            let ready = self.raft.ready();
+            self.handle(ready, out)?;
+        }
+        self.ticked = false;
+        while let Some(reads) = self.reads.pop_due(self.machine.applied().index) {
+            for (ticket, query) in reads {
+                out.answers.push((ticket, self.machine.query(&query)?));
+            }
+        }
+        Ok(())
+    }
+
+    fn handle(&mut self, mut ready: Ready, out: &mut Output) -> Result<(), NodeError> {
+        self.send(ready.take_messages(), out)?;
+        self.store(&mut ready, out)?;
+        for entry in ready.take_committed_entries() {
+            let Entry { at, data } = entry.into();
+            let unreadable = || NodeError::Damaged(format!("entry {} of {}", at.index, self.id));
+            let command = (!data.is_empty()).then(|| decode(&data).ok_or_else(unreadable));
+            if let Some((id, answer)) = self.machine.apply(at, command.transpose()?)? {
+                out.answers.extend(self.writes.remove(&id).map(|ticket| (ticket, answer)));
+            }
+        }
+        self.raft.mut_store().applied = self.machine.applied();
+        for read in ready.take_read_states() {
+            self.reads.confirm(&read.request_ctx, read.index);
+        }
+        // An answer to a heartbeat promises nothing about the disk, so a slow disk doesn't hold up
+        // reads or unseat a leader.
+        let is_heartbeat =
+            |message: &Message| message.msg_type == MessageType::MsgHeartbeatResponse;
+        let (heartbeats, messages) =
+            ready.take_persisted_messages().into_iter().partition(is_heartbeat);
+        self.send(heartbeats, out)?;
+        let write = match self.unsynced.back() {
+            _ if ready.must_sync() => out.log.number,
+            Some(earlier) => earlier.write,
+            None => 0,
+        };
+        self.unsynced.push_back(Unsynced { write, ready: ready.number(), messages });
+        self.raft.advance_append_async(ready);
+        self.persisted(0, out).map(drop)
+    }
+
+    /// Puts what `ready` wants stored into the log in memory and into the next write.
+    fn store(&mut self, ready: &mut Ready, out: &mut Output) -> Result<(), NodeError> {
+        let (group, log) = (self.id, self.raft.mut_store());
+        if let Some(state) =
+            ready.hs().filter(|state| (state.term, state.vote) != (log.term, log.vote))
+        {
+            (log.term, log.vote) = (state.term, state.vote);
+            out.log.records.push(LogRecord::Vote { group, term: log.term, vote: log.vote });
+        }
+        if !ready.snapshot().is_empty() {
+            let metadata = ready.snapshot().get_metadata();
+            let at = Position { index: metadata.index, term: metadata.term };
+            let generation = self.staged.take().expect("Raft takes only snapshots that are staged");
+            out.garbage.push(self.machine.adopt(generation, at)?);
+            log.reset(at);
+            out.log.records.push(LogRecord::Base(group, at));
+            out.log.sync_engine = true;
+        }
+        let entries: Vec<Entry> = ready.take_entries().into_iter().map(Into::into).collect();
+        if !entries.is_empty() {
+            log.append(group, &entries)?;
+            out.log.entry_bytes += entries.iter().map(Entry::size_bytes).sum::<usize>();
+            out.log.records.push(LogRecord::Entries(group, entries));
+        }
+        Ok(())
+    }
+
+    /// Shortens the log, and returns records that rebuild what is left. The newest quarter stays,
+    /// so that a replica that is a little behind needs no snapshot.
+    pub fn checkpoint(&mut self) -> [LogRecord; 3] {
+        let log = self.raft.mut_store();
+        log.compact(if self.outgoing.is_empty() {
+            log.size_bytes() / 4
+        } else {
+            TRANSFER_LOG_BYTES
+        });
+        log.records(self.id)
+    }
+}

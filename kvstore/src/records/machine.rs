@@ -1,0 +1,306 @@
+//! The replicated state of one group, kept in the engine.
+//!
+//! Each command is applied in one engine write, together with its log index, so after a crash the
+//! log is replayed from exactly where the engine is. All state sits under a generation number. A
+//! snapshot is received into a new generation, and switching to it is one write too.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::clients::Clients;
+use super::command::{Action, Answer, Command, CommandId, Query, Verdict};
+use super::intent::Intents;
+use super::log::Position;
+use crate::encoding::encode;
+use crate::engine::{Engine, KeyRange, Pairs, keys, parse};
+use crate::ids::GroupId;
+use crate::{Batch, Condition, Mutation, NodeError, Page, Record, Version};
+
+/// An answer takes no more records once it has this much.
+const ANSWER_BYTES: usize = 1 << 20;
+
+/// The kinds of key within a generation.
+#[derive(Clone, Copy)]
+enum Space {
+    Record = 0,
+    Client = 1,
+    Horizon = 2,
+    Intent = 3,
+    Decision = 4,
+}
+
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+struct Progress {
+    applied: Position,
+    generation: u32,
+    last_generation: u32,
+}
+
+type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
+
+pub(super) struct Machine {
+    engine: Arc<dyn Engine>,
+    group: GroupId,
+    progress: Progress,
+    clients: Clients,
+    intents: Intents,
+}
+
+impl Machine {
+    pub fn open(engine: Arc<dyn Engine>, group: GroupId) -> Result<Self, NodeError> {
+        let progress = engine.load(&keys::group_progress(group))?.unwrap_or_default();
+        let (clients, intents) = Default::default();
+        let mut machine = Self { engine, group, progress, clients, intents };
+        machine.clients.table = machine.load_space(Space::Client)?;
+        let horizon = machine.engine.load(&machine.key(Space::Horizon, &[]))?;
+        machine.clients.horizon = horizon.unwrap_or(0);
+        machine.intents.0 = machine.load_space(Space::Intent)?;
+        Ok(machine)
+    }
+
+    pub fn applied(&self) -> Position {
+        self.progress.applied
+    }
+
+    pub fn get(&self, name: &[u8]) -> Result<Option<Record>, NodeError> {
+        self.engine.load(&self.key(Space::Record, name))
+    }
+
+    pub fn query(&self, query: &Query) -> Result<Answer, NodeError> {
+        if let Some(txn) = self.intents.blocking_query(query) {
+            return Ok(Answer::Blocked(txn));
+        }
+        match query {
+            Query::Get(names) => {
+                let (mut values, mut bytes) = (Vec::new(), 0);
+                for name in names {
+                    let record = self.get(name)?;
+                    bytes += record.as_ref().map_or(0, |record| record.value.len());
+                    values.push(record);
+                    if bytes > ANSWER_BYTES {
+                        break;
+                    }
+                }
+                Ok(Answer::Values(values))
+            }
+            Query::Scan { prefix, from, limit } => {
+                self.scan(prefix, from, *limit).map(Answer::Page)
+            }
+        }
+    }
+
+    fn scan(&self, prefix: &[u8], from: &[u8], limit: u32) -> Result<Page, NodeError> {
+        let mut range = keys::with_prefix(self.key(Space::Record, prefix));
+        let name_at = range.start.len() - prefix.len();
+        range.start.extend(from);
+        let (mut page, mut bytes) = (Page::default(), 0);
+        for pair in self.engine.scan(range) {
+            if page.records.len() >= limit as usize || bytes > ANSWER_BYTES {
+                page.more = true;
+                break;
+            }
+            let (key, value) = pair?;
+            bytes += key.len() + value.len();
+            page.records.push((Bytes::from(key).slice(name_at..), parse(&value)?));
+        }
+        Ok(page)
+    }
+
+    /// Applies the entry at `position`. One without a command only moves the position.
+    pub fn apply(
+        &mut self,
+        position: Position,
+        command: Option<Command>,
+    ) -> Result<Option<(CommandId, Answer)>, NodeError> {
+        let mut changes = Changes::new();
+        let run = |command| self.run(command, position.index, &mut changes);
+        let answer = command.map(run).transpose()?;
+        self.progress.applied = position;
+        self.save(changes)?;
+        Ok(answer)
+    }
+
+    fn run(
+        &mut self,
+        command: Command,
+        index: u64,
+        changes: &mut Changes,
+    ) -> Result<(CommandId, Answer), NodeError> {
+        let id = command.id;
+        let (verdict, at) = match self.clients.recall(&command, index) {
+            Some(result) => result,
+            None => {
+                for sequence in command.finished {
+                    changes.insert(self.decision_key(CommandId { sequence, ..id }), None);
+                }
+                let verdict = self.act(id, command.action, index, changes)?;
+                self.clients.record(id, verdict, index);
+                (verdict, index)
+            }
+        };
+        self.save_client(id.client, changes);
+        while let Some(evicted) = self.clients.evict() {
+            self.save_client(evicted, changes);
+            changes.insert(self.key(Space::Horizon, &[]), Some(encode(&self.clients.horizon)));
+        }
+        Ok((id, Answer::Done(verdict, at)))
+    }
+
+    fn act(
+        &mut self,
+        id: CommandId,
+        action: Action,
+        index: u64,
+        changes: &mut Changes,
+    ) -> Result<Verdict, NodeError> {
+        if let Action::Commit(batch) | Action::Prepare(_, batch) | Action::Decide(batch) = &action {
+            if let Some(txn) = self.intents.blocking_batch(batch) {
+                return Ok(Verdict::Blocked(txn));
+            }
+            if !self.holds(batch)? {
+                return Ok(Verdict::Conflict);
+            }
+        }
+        match action {
+            Action::Commit(batch) => self.mutate(batch, index, changes)?,
+            Action::Decide(batch) => {
+                self.mutate(batch, index, changes)?;
+                changes.insert(self.decision_key(id), Some(Vec::new()));
+            }
+            Action::Prepare(txn, batch) => {
+                changes.insert(self.key(Space::Intent, &encode(&txn)), Some(encode(&batch)));
+                self.intents.0.insert(txn, batch);
+            }
+            Action::Finish { txn, commit } => {
+                changes.insert(self.key(Space::Intent, &encode(&txn)), None);
+                if let Some(batch) = self.intents.0.remove(&txn).filter(|_| commit) {
+                    self.mutate(batch, index, changes)?;
+                }
+            }
+            Action::Settle(decision) => {
+                if self.engine.get(&self.decision_key(decision))?.is_none() {
+                    self.clients.record(decision, Verdict::Aborted, index);
+                    self.save_client(decision.client, changes);
+                    return Ok(Verdict::Aborted);
+                }
+            }
+        }
+        Ok(Verdict::Applied)
+    }
+
+    fn holds(&self, batch: &Batch) -> Result<bool, NodeError> {
+        for condition in &batch.conditions {
+            let holds = match condition {
+                Condition::Unchanged(key, version) => {
+                    self.get(&key.name)?.map(|record| record.version) == *version
+                }
+                Condition::NoneWithPrefix(key) => !self.scan(&key.name, &[], 0)?.more,
+            };
+            if !holds {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn mutate(&self, batch: Batch, index: u64, changes: &mut Changes) -> Result<(), NodeError> {
+        for mutation in batch.mutations {
+            let key = self.key(Space::Record, &mutation.key().name);
+            let value = match mutation {
+                Mutation::Put(_, value) => Some(value),
+                Mutation::Delete(_) => None,
+                Mutation::Add(_, amount) => {
+                    let current: Option<Record> = match changes.get(&key) {
+                        Some(changed) => changed.as_deref().map(parse).transpose()?,
+                        None => self.engine.load(&key)?,
+                    };
+                    let sum = current.map_or(0, |record| record.counter()).wrapping_add(amount);
+                    (sum != 0).then(|| Bytes::copy_from_slice(&sum.to_le_bytes()))
+                }
+            };
+            changes
+                .insert(key, value.map(|value| encode(&Record { version: Version(index), value })));
+        }
+        Ok(())
+    }
+
+    /// All state as it is now, with keys relative to the generation.
+    pub fn export(&self) -> Pairs {
+        let prefix = keys::group_state(self.group, self.progress.generation);
+        let skip = prefix.len();
+        let pairs = self.engine.scan(keys::with_prefix(prefix));
+        Box::new(pairs.map(move |pair| pair.map(|(key, value)| (key[skip..].to_vec(), value))))
+    }
+
+    /// An empty generation to [`import`](Self::import) into.
+    pub fn new_generation(&mut self) -> Result<u32, NodeError> {
+        self.progress.last_generation += 1;
+        self.save(Changes::new())?;
+        Ok(self.progress.last_generation)
+    }
+
+    pub fn import(&self, generation: u32, pairs: Vec<(Bytes, Bytes)>) -> Result<(), NodeError> {
+        let prefix = keys::group_state(self.group, generation);
+        let placed = pairs
+            .into_iter()
+            .map(|(key, value)| ([&prefix, &key[..]].concat(), Some(value.into())));
+        self.engine.write(placed.collect::<Changes>().into_iter().collect())
+    }
+
+    /// Makes an imported generation the live one, and returns the keys of the one it replaces.
+    pub fn adopt(&mut self, generation: u32, applied: Position) -> Result<KeyRange, NodeError> {
+        let old = self.generation_keys(self.progress.generation);
+        self.progress = Progress { applied, generation, ..self.progress };
+        self.save(Changes::new())?;
+        *self = Self::open(self.engine.clone(), self.group)?;
+        Ok(old)
+    }
+
+    pub fn generation_keys(&self, generation: u32) -> KeyRange {
+        keys::with_prefix(keys::group_state(self.group, generation))
+    }
+
+    /// The keys of every generation so far but the live one.
+    pub fn dead_generations(&self) -> [KeyRange; 2] {
+        let live = self.generation_keys(self.progress.generation);
+        let last = self.generation_keys(self.progress.last_generation);
+        [keys::group_state(self.group, 0)..live.start, live.end..last.end]
+    }
+
+    fn save(&self, mut changes: Changes) -> Result<(), NodeError> {
+        changes.insert(keys::group_progress(self.group), Some(encode(&self.progress)));
+        self.engine.write(changes.into_iter().collect())
+    }
+
+    fn save_client(&self, client: u64, changes: &mut Changes) {
+        let state = self.clients.table.get(&client).map(encode);
+        changes.insert(self.key(Space::Client, &encode(&client)), state);
+    }
+
+    fn load_space<K, V>(&self, space: Space) -> Result<BTreeMap<K, V>, NodeError>
+    where
+        K: Ord + for<'a> Deserialize<'a>,
+        V: for<'a> Deserialize<'a>,
+    {
+        let prefix = self.key(space, &[]);
+        let skip = prefix.len();
+        let pairs = self.engine.scan(keys::with_prefix(prefix));
+        pairs
+            .map(|pair| pair.and_then(|(key, value)| Ok((parse(&key[skip..])?, parse(&value)?))))
+            .collect()
+    }
+
+    fn decision_key(&self, id: CommandId) -> Vec<u8> {
+        self.key(Space::Decision, &encode(&id))
+    }
+
+    fn key(&self, space: Space, name: &[u8]) -> Vec<u8> {
+        let mut key = keys::group_state(self.group, self.progress.generation);
+        key.push(space as u8);
+        key.extend(name);
+        key
+    }
+}

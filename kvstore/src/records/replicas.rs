@@ -1,0 +1,220 @@
+//! All the groups of one node, and the cluster map that says which those are.
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+use super::command::{Answer, Operation};
+use super::group::Group;
+use super::log::{Log, LogRecord, Recovered};
+use super::message::GroupMessage;
+use crate::encoding::decode;
+use crate::engine::{Engine, KeyRange, keys};
+use crate::ids::{GroupId, VolumeId};
+use crate::map::{ClusterMap, MAP_KEY};
+use crate::{NodeError, NodeId};
+
+/// How often [`Replicas::tick`] is to be called.
+pub(crate) const TICK: Duration = Duration::from_millis(100);
+/// The shared log is rewritten, shorter, whenever it has grown by this much.
+const CHECKPOINT_BYTES: usize = 24 << 20;
+const PURGE_KEYS_PER_TICK: usize = 2000;
+
+/// Ties an answer to its request.
+pub(crate) type Ticket = u64;
+
+/// One write of the shared log. Writes must reach the disk in order.
+#[derive(Debug, Default)]
+pub(crate) struct LogWrite {
+    /// For [`Replicas::persisted`].
+    pub number: u64,
+    pub records: Vec<LogRecord>,
+    /// The engine must be synced first.
+    pub sync_engine: bool,
+    /// The records replace the whole log.
+    pub checkpoint: bool,
+    pub(super) entry_bytes: usize,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Output {
+    /// To send now. All for one node travel together, heartbeats included.
+    pub messages: BTreeMap<NodeId, Vec<(GroupId, GroupMessage)>>,
+    pub answers: Vec<(Ticket, Answer)>,
+    /// To be written unless it has no records.
+    pub log: LogWrite,
+    pub(super) garbage: Vec<KeyRange>,
+}
+
+impl Output {
+    pub(super) fn send(&mut self, to: NodeId, group: GroupId, message: GroupMessage) {
+        self.messages.entry(to).or_default().push((group, message));
+    }
+
+    fn numbered(number: u64) -> Self {
+        Self { log: LogWrite { number, ..LogWrite::default() }, ..Self::default() }
+    }
+}
+
+/// A leader's view of its group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct GroupReport {
+    pub group: GroupId,
+    /// How many replicas have yet to catch up.
+    pub lagging: u32,
+}
+
+pub(crate) struct Replicas {
+    me: NodeId,
+    engine: Arc<dyn Engine>,
+    map: Arc<ClusterMap>,
+    /// A newer map and the write that logs it. It takes effect once it is on disk, so that the log
+    /// never holds a vote for a group that a restart would not know.
+    next_map: Option<(u64, Arc<ClusterMap>)>,
+    /// The map group's applied index when its map was last looked at.
+    map_checked: u64,
+    groups: BTreeMap<GroupId, Group>,
+    touched: BTreeSet<GroupId>,
+    garbage: VecDeque<KeyRange>,
+    logged_bytes: usize,
+    pub(super) checkpoint_bytes: usize,
+    out: Output,
+}
+
+impl Replicas {
+    pub fn open(me: NodeId, engine: Arc<dyn Engine>, log: Recovered) -> Result<Self, NodeError> {
+        let map = log.map.filter(|map| map.is_sound());
+        let mut replicas = Self {
+            me,
+            engine,
+            map: map
+                .ok_or_else(|| NodeError::Damaged("the cluster map in the Raft log".to_owned()))?,
+            next_map: None,
+            map_checked: 0,
+            groups: BTreeMap::new(),
+            touched: BTreeSet::new(),
+            garbage: VecDeque::new(),
+            logged_bytes: log.size_bytes,
+            checkpoint_bytes: CHECKPOINT_BYTES,
+            out: Output::numbered(1),
+        };
+        replicas.follow_map(log.logs)?;
+        Ok(replicas)
+    }
+
+    pub fn map(&self) -> &Arc<ClusterMap> {
+        &self.map
+    }
+
+    /// Takes a map that is known to be committed, if it is the newest yet.
+    pub fn learn_map(&mut self, map: Arc<ClusterMap>) {
+        if map.version > self.newest_map().version && map.is_sound() {
+            self.out.log.records.push(LogRecord::Map(map.clone()));
+            self.next_map = Some((self.out.log.number, map));
+        }
+    }
+
+    fn newest_map(&self) -> &Arc<ClusterMap> {
+        self.next_map.as_ref().map_or(&self.map, |(_, map)| map)
+    }
+
+    fn follow_map(&mut self, mut logs: BTreeMap<GroupId, Log>) -> Result<(), NodeError> {
+        let map = self.map.clone();
+        for (_, mut group) in self.groups.extract_if(.., |id, _| map.is_deleted(id.volume)) {
+            group.abandon_requests(&mut self.out);
+        }
+        let deleted = (1..=map.last_volume.0).map(VolumeId).filter(|id| map.is_deleted(*id));
+        self.garbage.extend(deleted.flat_map(keys::whole_volume));
+        for (id, replicas) in map.groups() {
+            if replicas.contains(&self.me) && !self.groups.contains_key(&id) {
+                let (log, engine) = (logs.remove(&id).unwrap_or_default(), self.engine.clone());
+                self.groups
+                    .insert(id, Group::open(id, self.me, replicas, log, engine, &mut self.out)?);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn reports(&self) -> Vec<GroupReport> {
+        self.groups.values().filter_map(Group::report).collect()
+    }
+
+    pub fn request(&mut self, ticket: Ticket, id: GroupId, operation: Operation) {
+        match self.groups.get_mut(&id) {
+            Some(group) => {
+                group.request(ticket, operation, &mut self.out);
+                self.touched.insert(id);
+            }
+            None => self.out.answers.push((ticket, Answer::NotLeader(None))),
+        }
+    }
+
+    pub fn receive(
+        &mut self,
+        from: NodeId,
+        id: GroupId,
+        message: GroupMessage,
+    ) -> Result<(), NodeError> {
+        let Some(group) = self.groups.get_mut(&id) else { return Ok(()) };
+        self.touched.insert(id);
+        group.receive(from, message, &mut self.out)
+    }
+
+    pub fn tick(&mut self) -> Result<(), NodeError> {
+        self.groups.values_mut().for_each(Group::tick);
+        self.touched.extend(self.groups.keys());
+        if let Some(range) = self.garbage.pop_front() {
+            self.garbage.extend(self.engine.purge(range, PURGE_KEYS_PER_TICK)?);
+        }
+        Ok(())
+    }
+
+    /// Every [`LogWrite`] up to number `write` is on disk.
+    pub fn persisted(&mut self, write: u64) -> Result<(), NodeError> {
+        for (id, group) in &mut self.groups {
+            if group.persisted(write, &mut self.out)? {
+                self.touched.insert(*id);
+            }
+        }
+        if let Some((_, map)) = self.next_map.take_if(|(logged, _)| *logged <= write) {
+            self.map = map;
+            self.follow_map(BTreeMap::new())?;
+        }
+        Ok(())
+    }
+
+    /// What the inputs since the last call lead to. The more of them, the more is batched.
+    pub fn drain(&mut self) -> Result<Output, NodeError> {
+        for id in std::mem::take(&mut self.touched) {
+            if let Some(group) = self.groups.get_mut(&id) {
+                group.advance(&mut self.out)?;
+            }
+        }
+        if let Some(keeper) = self.groups.get(&GroupId::MAP)
+            && keeper.machine.applied().index > self.map_checked
+        {
+            self.map_checked = keeper.machine.applied().index;
+            if let Some(map) = keeper.machine.get(MAP_KEY)?.and_then(|record| decode(&record.value))
+            {
+                self.learn_map(map);
+            }
+        }
+        self.logged_bytes += self.out.log.entry_bytes;
+        if self.logged_bytes > self.checkpoint_bytes {
+            self.checkpoint();
+        }
+        self.garbage.extend(self.out.garbage.drain(..).filter(|range| !range.is_empty()));
+        let next = Output::numbered(self.out.log.number + 1);
+        Ok(std::mem::replace(&mut self.out, next))
+    }
+
+    fn checkpoint(&mut self) {
+        let mut records = vec![LogRecord::Map(self.newest_map().clone())];
+        records.extend(self.groups.values_mut().flat_map(Group::checkpoint));
+        let log = &mut self.out.log;
+        (log.records, log.sync_engine, log.checkpoint) = (records, true, true);
+        self.logged_bytes = 0;
+    }
+}
