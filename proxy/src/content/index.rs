@@ -1,0 +1,150 @@
+//! The index of a large file: a radix tree over its offsets, whose root is in the iblock.
+//!
+//! A leaf covers 8 MiB and a branch 128 children, so a node's place never depends on the rest of
+//! the file, and a change rewrites one path. What no node covers is a hole.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+use weftfs_kvstore::{BlockRef, MAX_BLOCK_BYTES};
+
+use super::{CHUNK, Source, Span};
+use crate::Error;
+use crate::dblocks::Dblocks;
+use crate::error::Result;
+use crate::format::{Stored, decode};
+
+const LEAF_BYTES: u64 = 8 * CHUNK;
+pub(super) const FANOUT: u8 = 128;
+const MAX_LEVEL: u8 = 5;
+
+/// `len` bytes of the file from `start` on are those of `block` from `skip` on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Extent {
+    pub start: u64,
+    pub len: u32,
+    pub block: BlockRef,
+    pub skip: u32,
+}
+
+impl Extent {
+    pub(super) fn end(&self) -> u64 {
+        self.start.saturating_add(self.len.into())
+    }
+
+    pub(super) fn span(&self) -> Span {
+        let source = Source::Block { block: self.block, skip: self.skip };
+        Span { range: self.start..self.end(), source }
+    }
+
+    fn is_within_block(&self) -> bool {
+        let end = u64::from(self.skip) + u64::from(self.len);
+        self.len > 0 && end <= self.block.len.into() && self.block.len as usize <= MAX_BLOCK_BYTES
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Child {
+    pub slot: u8,
+    pub block: BlockRef,
+    /// The bytes of all extents below it.
+    pub allocated: u64,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Node {
+    /// In order. None crosses the end of a chunk.
+    Leaf(Vec<Extent>),
+    /// In order of slot. Leaves are at level zero.
+    Branch { level: u8, children: Vec<Child> },
+}
+
+impl Stored for Node {
+    const WHAT: &str = "an index block";
+}
+
+/// How much of a file a node at `level` covers.
+pub(super) fn width(level: u8) -> u64 {
+    LEAF_BYTES * u64::from(FANOUT).pow(level.into())
+}
+
+/// What the child in `slot` of a branch at `level` covers.
+pub(super) fn slot_range(level: u8, start: u64, slot: u8) -> Range<u64> {
+    let width = width(level - 1);
+    start + u64::from(slot) * width..start + (u64::from(slot) + 1) * width
+}
+
+impl Node {
+    pub(super) fn empty(level: u8) -> Self {
+        if level == 0 { Self::Leaf(Vec::new()) } else { Self::Branch { level, children: Vec::new() } }
+    }
+
+    pub(super) fn level(&self) -> u8 {
+        if let Self::Branch { level, .. } = self { *level } else { 0 }
+    }
+
+    pub(super) fn allocated(&self) -> u64 {
+        match self {
+            Self::Leaf(extents) => extents.iter().map(|extent| u64::from(extent.len)).sum(),
+            Self::Branch { children, .. } => {
+                children.iter().fold(0, |sum, child| sum.saturating_add(child.allocated))
+            }
+        }
+    }
+
+    /// Whether it is a well-formed node for the range that begins at `start`.
+    pub(super) fn fits(&self, start: u64) -> bool {
+        match self {
+            Self::Leaf(extents) => {
+                let placed = |it: &Extent| it.start >= start && it.end() <= start + LEAF_BYTES;
+                extents.iter().all(|extent| placed(extent) && extent.is_within_block())
+                    && extents.is_sorted_by(|a, b| a.end() <= b.start)
+            }
+            Self::Branch { level, children } => {
+                (1..=MAX_LEVEL).contains(level)
+                    && children.iter().all(|child| child.slot < FANOUT)
+                    && children.is_sorted_by(|a, b| a.slot < b.slot)
+            }
+        }
+    }
+
+    pub(super) async fn load(dblocks: &Dblocks, child: &Child, level: u8, start: u64) -> Result<Self> {
+        let node: Self = decode(&dblocks.read(child.block, 0..child.block.len, true).await?)?;
+        if node.level() != level || !node.fits(start) {
+            return Err(Error::Damaged(format!("index block {}", child.block.hash)));
+        }
+        Ok(node)
+    }
+
+    /// Adds the data within `range` to `found`. Once that has `limit` spans it stops at the next
+    /// node, and shortens `range` to what it has been through.
+    pub(super) async fn collect(
+        &self,
+        dblocks: &Dblocks,
+        start: u64,
+        range: &mut Range<u64>,
+        limit: usize,
+        found: &mut Vec<Span>,
+    ) -> Result<()> {
+        match self {
+            Self::Leaf(extents) => {
+                found.extend(extents.iter().filter_map(|extent| extent.span().clip(range)));
+            }
+            Self::Branch { level, children } => {
+                for child in children {
+                    let covered = slot_range(*level, start, child.slot);
+                    if covered.start >= range.end || covered.end <= range.start {
+                        continue;
+                    }
+                    if found.len() >= limit {
+                        range.end = covered.start;
+                        break;
+                    }
+                    let node = Self::load(dblocks, child, level - 1, covered.start).await?;
+                    Box::pin(node.collect(dblocks, covered.start, range, limit, found)).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,116 @@
+//! Blocks on their way to and from the cluster.
+//!
+//! A block's name is known as soon as it is hashed, so a writer goes on while the upload runs, and
+//! waits only before the swap that makes the block reachable. Blocks never change, so a cached one
+//! is never stale.
+
+use std::collections::hash_map::Entry;
+use std::collections::{HashMap, VecDeque};
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::task::JoinHandle;
+use weftfs_kvstore::{Block, BlockRef, BlockStore};
+
+use crate::Error;
+use crate::budget::Budget;
+use crate::error::Result;
+
+/// A written block up to this size stays cached: it is an index block, or likely to be merged.
+const KEEP_BYTES: u32 = 256 << 10;
+
+/// The uploads that one session has started and not yet seen the end of.
+#[derive(Default)]
+pub(crate) struct Uploads(Mutex<VecDeque<JoinHandle<Result<()>>>>);
+
+impl Uploads {
+    /// Reports a failure among those that have ended, without waiting.
+    pub async fn check(&self) -> Result<()> {
+        self.join(JoinHandle::is_finished).await
+    }
+
+    pub async fn finish(&self) -> Result<()> {
+        self.join(|_| true).await
+    }
+
+    async fn join(&self, wanted: impl Fn(&JoinHandle<Result<()>>) -> bool) -> Result<()> {
+        loop {
+            let Some(upload) = self.0.lock().pop_front_if(|it| wanted(it)) else { return Ok(()) };
+            upload.await.map_err(|error| Error::Cluster(error.to_string()))??;
+        }
+    }
+}
+
+pub(crate) struct Dblocks {
+    pub store: Arc<dyn BlockStore>,
+    pub budget: Arc<Budget>,
+    /// Each with the number of its uploads. The cluster can't be asked for these yet.
+    uploading: Mutex<HashMap<BlockRef, (Bytes, usize)>>,
+}
+
+impl Dblocks {
+    pub fn new(store: Arc<dyn BlockStore>, budget: Arc<Budget>) -> Arc<Self> {
+        Arc::new(Self { store, budget, uploading: Mutex::default() })
+    }
+
+    /// Starts an upload. It waits only while too many are under way.
+    pub async fn put(self: &Arc<Self>, bytes: Bytes, uploads: &Uploads) -> Result<BlockRef> {
+        let block = Block::new(bytes)?;
+        let name = block.reference();
+        let permit = self.budget.uploads.clone().acquire_many_owned(self.budget.permits(name)).await;
+        self.uploading.lock().entry(name).or_insert_with(|| (block.bytes().clone(), 0)).1 += 1;
+        let this = self.clone();
+        uploads.0.lock().push_back(tokio::spawn(async move {
+            let outcome = this.store.put(&block).await;
+            if name.len <= KEEP_BYTES {
+                // A copy, as the bytes may be a small part of a large buffer.
+                let _ = this.budget.slot(name).set(Bytes::copy_from_slice(block.bytes()));
+            }
+            if let Entry::Occupied(mut entry) = this.uploading.lock().entry(name) {
+                entry.get_mut().1 -= 1;
+                if entry.get().1 == 0 {
+                    entry.remove();
+                }
+            }
+            drop(permit);
+            Ok(outcome?)
+        }));
+        Ok(name)
+    }
+
+    /// `range` must lie within the block. With `keep`, the whole block is fetched and cached.
+    pub async fn read(&self, block: BlockRef, range: Range<u32>, keep: bool) -> Result<Bytes> {
+        let within = range.start as usize..range.end as usize;
+        if let Some((bytes, _)) = self.uploading.lock().get(&block) {
+            return Ok(bytes.slice(within));
+        }
+        match if keep { Some(self.budget.slot(block)) } else { self.budget.cached(block) } {
+            Some(slot) => {
+                Ok(slot.get_or_try_init(|| self.fetch(block, 0..block.len)).await?.slice(within))
+            }
+            None => self.fetch(block, range).await,
+        }
+    }
+
+    async fn fetch(&self, block: BlockRef, range: Range<u32>) -> Result<Bytes> {
+        let bytes = self.store.read(block, range.clone()).await?;
+        if bytes.len() != range.len() {
+            return Err(Error::Damaged(format!("block {}", block.hash)));
+        }
+        Ok(bytes)
+    }
+
+    /// Starts to bring a block into the cache, unless too many are under way.
+    pub fn prefetch(self: &Arc<Self>, block: BlockRef) {
+        let permits = self.budget.permits(block);
+        if self.budget.cached(block).is_none()
+            && let Ok(permit) = self.budget.prefetches.clone().try_acquire_many_owned(permits)
+        {
+            let this = self.clone();
+            // A failure shows when the block is really read.
+            tokio::spawn(async move { (this.read(block, 0..0, true).await.is_ok(), drop(permit)) });
+        }
+    }
+}

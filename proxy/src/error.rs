@@ -1,0 +1,74 @@
+//! Why an operation on a volume failed.
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) type Result<T> = std::result::Result<T, Error>;
+
+/// A refusal that any filesystem would give, or a failure of the cluster.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+#[non_exhaustive]
+#[expect(missing_docs, reason = "each message documents its variant")]
+pub enum Error {
+    #[error("no such file or directory")]
+    NotFound,
+    #[error("the name is taken")]
+    Exists,
+    #[error("not a directory")]
+    NotDirectory,
+    #[error("is a directory")]
+    IsDirectory,
+    #[error("the directory is not empty")]
+    NotEmpty,
+    #[error("the name is too long")]
+    NameTooLong,
+    #[error("a name can't be empty, \".\" or \"..\", or hold '/' or a zero byte")]
+    BadName,
+    #[error("another name in the directory has the same hash; choose a different one")]
+    NameCollision,
+    #[error("a directory can't be moved into itself")]
+    Loop,
+    #[error("this kind of file doesn't have that operation")]
+    WrongKind,
+    #[error("the file has too many links")]
+    TooManyLinks,
+    #[error("the file would be too large")]
+    FileTooLarge,
+    #[error("a read or write takes at most 4 MiB")]
+    RequestTooLarge,
+    #[error("no such extended attribute")]
+    NoXattr,
+    #[error("the file's extended attributes would be too large")]
+    XattrsTooLarge,
+    #[error("the file was deleted")]
+    Stale,
+    #[error("the file is not open, or the node that had it open is gone; open it again")]
+    BadHandle,
+    #[error("the file is not open for writing")]
+    NotWritable,
+    #[error("another owner holds the lock")]
+    WouldBlock,
+    #[error("the file has too many locks")]
+    TooManyLocks,
+    #[error("this mount was cut off for so long that it lost a lock; open the file again")]
+    LockLost,
+    #[error("other mounts kept changing the file until the time ran out; try again")]
+    Contended,
+    #[error("{0}")]
+    Full(String),
+    /// A change that fails this way may or may not have been made.
+    #[error("{0}")]
+    Cluster(String),
+    #[error("{0} is damaged; restore the file")]
+    Damaged(String),
+    #[error("{0}; use the weftfs that wrote it")]
+    UnknownFormat(String),
+}
+
+impl From<weftfs_kvstore::Error> for Error {
+    fn from(error: weftfs_kvstore::Error) -> Self {
+        match error {
+            weftfs_kvstore::Error::Full(_) => Self::Full(error.to_string()),
+            _ => Self::Cluster(error.to_string()),
+        }
+    }
+}

@@ -1,0 +1,139 @@
+//! Typed reads of records, and the retry loop of a compare-and-swap.
+
+use std::ops::Deref;
+use std::time::Duration;
+
+use bytes::Bytes;
+use tokio::time::{Instant, sleep};
+use weftfs_kvstore::{Batch, Key, Outcome, Record, RecordStore, Version};
+
+use crate::error::Result;
+use crate::format::keys::Part;
+use crate::format::{Stored, decode};
+use crate::local::Local;
+use crate::{Error, Ino};
+
+const CONFLICTS_BEFORE_TURN: u32 = 3;
+/// A turn that is held for this long is taken to be a dead mount's.
+const LONGEST_TURN: Duration = Duration::from_millis(200);
+
+#[derive(Clone, Debug)]
+pub(crate) struct Versioned<T> {
+    pub version: Version,
+    pub value: T,
+}
+
+impl<T> Deref for Versioned<T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        &self.value
+    }
+}
+
+pub(crate) fn parse<T: Stored>(record: Option<Record>) -> Result<Option<Versioned<T>>> {
+    record.map(|it| Ok(Versioned { version: it.version, value: decode(&it.value)? })).transpose()
+}
+
+pub(crate) async fn get<const N: usize>(
+    store: &dyn RecordStore,
+    keys: [Key; N],
+) -> Result<[Option<Record>; N]> {
+    let mut records = store.get(&keys).await?.into_iter();
+    Ok(std::array::from_fn(|_| records.next().flatten()))
+}
+
+/// The records with a prefix, or the first `limit` or so.
+pub(crate) async fn scan_all(
+    store: &dyn RecordStore,
+    prefix: &Key,
+    limit: usize,
+) -> Result<Vec<(Bytes, Record)>> {
+    let (mut records, mut from) = (Vec::new(), Vec::new());
+    loop {
+        let page = store.scan(prefix, &from, 1024).await?;
+        let rest = page.records.last().and_then(|(name, _)| name.get(prefix.name.len()..));
+        let next = rest.filter(|_| page.more).map(|rest| [rest, &[0]].concat());
+        records.extend(page.records);
+        match next {
+            Some(next) if records.len() < limit => from = next,
+            _ => return Ok(records),
+        }
+    }
+}
+
+/// The tries of one operation.
+///
+/// A mount that writes a file in a tight loop knows the iblock's version, and would win every swap
+/// against one that has to read it first. So a repeated loser takes the inode's turn, and writers
+/// stand back until it is done. A turn is only advice: safety rests on the versions.
+pub(crate) struct Attempts<'a> {
+    local: &'a Local,
+    first_conflict: Option<Instant>,
+    conflicts: u32,
+    turns: Vec<Ino>,
+}
+
+impl<'a> Attempts<'a> {
+    pub fn new(local: &'a Local) -> Self {
+        Self { local, first_conflict: None, conflicts: 0, turns: Vec::new() }
+    }
+
+    pub fn is_first(&self) -> bool {
+        self.conflicts == 0
+    }
+
+    pub fn has_turn(&self) -> bool {
+        !self.turns.is_empty()
+    }
+
+    /// `None` means that a condition failed: read again and retry. `swapped` are the inodes whose
+    /// iblocks the batch replaces.
+    pub async fn commit(&mut self, mut batch: Batch, swapped: &[Ino]) -> Result<Option<Version>> {
+        for ino in &self.turns {
+            batch.delete(Part::Turn.of(*ino));
+        }
+        if let Outcome::Applied(version) = self.local.records.commit(batch).await? {
+            return Ok(Some(version));
+        }
+        self.conflicts += 1;
+        if self.first_conflict.get_or_insert_with(Instant::now).elapsed() > self.local.options.timeout
+        {
+            return Err(Error::Contended);
+        }
+        if self.conflicts > CONFLICTS_BEFORE_TURN {
+            let longest_ms = 1 << (self.conflicts - CONFLICTS_BEFORE_TURN).min(6);
+            sleep(Duration::from_millis(self.local.unique() % longest_ms)).await;
+        }
+        if self.conflicts >= CONFLICTS_BEFORE_TURN {
+            for ino in swapped {
+                self.take_turn(*ino).await?;
+            }
+        }
+        Ok(None)
+    }
+
+    async fn take_turn(&mut self, ino: Ino) -> Result<()> {
+        let mut batch = Batch::default();
+        batch.put(Part::Turn.of(ino), Bytes::new());
+        let _ = self.local.records.commit(batch).await?;
+        if !self.turns.contains(&ino) {
+            self.turns.push(ino);
+        }
+        Ok(())
+    }
+
+    /// Waits while the turn that had `version` lasts.
+    pub async fn stand_back(&mut self, ino: Ino, version: Version) -> Result<()> {
+        let start = Instant::now();
+        while start.elapsed() < LONGEST_TURN {
+            sleep(Duration::from_millis(1) + start.elapsed() / 4).await;
+            let [turn] = get(&*self.local.records, [Part::Turn.of(ino)]).await?;
+            if turn.is_none_or(|turn| turn.version != version) {
+                return Ok(());
+            }
+        }
+        self.turns.push(ino);
+        Ok(())
+    }
+}
