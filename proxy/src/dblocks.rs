@@ -35,6 +35,11 @@ impl Uploads {
         self.join(|_| true).await
     }
 
+    /// Lets them run on, for a draft that was given up.
+    pub fn abandon(&self) {
+        self.0.lock().clear();
+    }
+
     async fn join(&self, wanted: impl Fn(&JoinHandle<Result<()>>) -> bool) -> Result<()> {
         loop {
             let Some(upload) = self.0.lock().pop_front_if(|it| wanted(it)) else { return Ok(()) };

@@ -47,6 +47,8 @@ pub enum Error {
     NotWritable,
     #[error("another owner holds the lock")]
     WouldBlock,
+    #[error("the range ends before it starts")]
+    BadRange,
     #[error("the file has too many locks")]
     TooManyLocks,
     #[error("this mount was cut off for so long that it lost a lock; open the file again")]

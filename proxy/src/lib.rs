@@ -1,1 +1,35 @@
-//! x
+//! Files and directories in a weftfs volume: iblocks, dblocks, sessions and locks.
+//!
+//! A [`Proxy`] is one mount's view of a volume. It runs in the caller's process over a block store
+//! and a record store, or on a node that runs a [`Service`]. It knows nothing of FUSE, and checks no
+//! permissions: those are for its caller.
+
+mod api;
+mod attr;
+mod budget;
+mod content;
+mod dblocks;
+mod error;
+mod format;
+mod lease;
+mod local;
+mod lock;
+mod namespace;
+mod reaper;
+mod records;
+mod remote;
+mod service;
+mod session;
+#[cfg(test)]
+mod tests;
+
+pub use api::{
+    Allocation, Generation, Handle, OpenMode, Opened, Options, Position, Proxy, RenameMode, Seek,
+    Usage, XattrMode,
+};
+pub use attr::{Attr, AttrChanges, DirEntry, Ino, Kind, NewInode, Timestamp};
+pub use content::{DBLOCK_BYTES, MAX_FILE_BYTES};
+pub use error::Error;
+pub use lock::{Lock, LockKind, LockSpace};
+pub use namespace::MAX_NAME_BYTES;
+pub use service::Service;

@@ -1,0 +1,163 @@
+//! A proxy that runs in this process: what its parts share, and how it starts and ends.
+
+use std::ops::Range;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use tokio::task::AbortHandle;
+use weftfs_kvstore::{Batch, BlockStore, Client, Record, RecordStore};
+
+use crate::budget::Budget;
+use crate::dblocks::Dblocks;
+use crate::error::Result;
+use crate::format::keys::{self, Part};
+use crate::format::{Iblock, MountId, Superblock, encode};
+use crate::namespace::Hints;
+use crate::records::{Attempts, get, parse};
+use crate::session::Table;
+use crate::{DBLOCK_BYTES, Error, Ino, Kind, NewInode, Options, Timestamp, Usage, lease, reaper};
+
+/// How many inode serial numbers a mount takes at a time.
+const SERIALS_AT_ONCE: u64 = 4096;
+
+pub(crate) struct Local {
+    pub options: Options,
+    pub id: MountId,
+    pub records: Arc<dyn RecordStore>,
+    /// The same records. Running out of time here doesn't shorten the wait of a user's call.
+    pub background: Arc<dyn RecordStore>,
+    pub dblocks: Arc<Dblocks>,
+    pub hints: Hints,
+    pub sessions: Table,
+    uniques: AtomicU64,
+    serials: Mutex<Range<u64>>,
+    tasks: OnceLock<[AbortHandle; 2]>,
+}
+
+impl Local {
+    pub async fn attach(
+        client: &Client,
+        name: &str,
+        options: Options,
+        budget: Arc<Budget>,
+    ) -> Result<Arc<Self>> {
+        let volume = Arc::new(client.with_timeout(options.timeout).volume(name).await?);
+        let background = Arc::new(volume.with_timeout(options.timeout));
+        Self::start(volume.clone(), volume, background, options, budget).await
+    }
+
+    pub async fn start(
+        blocks: Arc<dyn BlockStore>,
+        records: Arc<dyn RecordStore>,
+        background: Arc<dyn RecordStore>,
+        options: Options,
+        budget: Arc<Budget>,
+    ) -> Result<Arc<Self>> {
+        budget.mounts.fetch_add(1, Ordering::Relaxed);
+        let id = MountId(rand::random());
+        let local = Arc::new(Self {
+            options,
+            id,
+            records,
+            background,
+            dblocks: Dblocks::new(blocks, budget),
+            hints: Hints::new(),
+            sessions: Table::new(),
+            uniques: AtomicU64::new(id.0),
+            serials: Mutex::default(),
+            tasks: OnceLock::new(),
+        });
+        local.format_if_new().await?;
+        local.renew_lease(0).await?;
+        local.tasks.get_or_init(|| {
+            let weak = || Arc::downgrade(&local);
+            [tokio::spawn(lease::keep(weak())), tokio::spawn(reaper::run(weak()))]
+                .map(|task| task.abort_handle())
+        });
+        Ok(local)
+    }
+
+    async fn format_if_new(&self) -> Result<()> {
+        let ours = Superblock { dblock_bytes: DBLOCK_BYTES };
+        let mut attempts = Attempts::new(self);
+        loop {
+            let [record] = get(&*self.records, [keys::superblock()]).await?;
+            match parse::<Superblock>(record)? {
+                Some(found) if *found == ours => return Ok(()),
+                Some(found) => {
+                    let found = format!("the volume has dblocks of {} bytes", found.dblock_bytes);
+                    return Err(Error::UnknownFormat(found));
+                }
+                None => {}
+            }
+            let (uid, gid) = self.options.first_owner;
+            let root = NewInode::new(Kind::Directory, 0o755, uid, gid);
+            let root = Iblock::new(&root, Ino::ROOT, Timestamp::now());
+            let mut batch = Batch::default();
+            batch.expect(keys::superblock(), None).put(keys::superblock(), encode(&ours));
+            batch.put(Part::Iblock.of(Ino::ROOT), encode(&root));
+            batch.add(keys::inode_count(keys::partition(Ino::ROOT)), 1);
+            attempts.commit(batch, &[]).await?;
+        }
+    }
+
+    /// A number that looks random, and that this mount never gets twice.
+    pub fn unique(&self) -> u64 {
+        let spread = self.uniques.fetch_add(1, Ordering::Relaxed).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        spread ^ (spread >> 32)
+    }
+
+    /// An inode serial number that no mount has had. It is never zero, which is the root's.
+    pub async fn serial(&self) -> Result<u64> {
+        let mut attempts = Attempts::new(self);
+        loop {
+            if let Some(serial) = self.serials.lock().next() {
+                return Ok(serial);
+            }
+            let [counter] = get(&*self.records, [keys::serials()]).await?;
+            let first = counter.as_ref().map_or(0, Record::counter) as u64 + 1;
+            let mut batch = Batch::default();
+            batch.expect(keys::serials(), counter.map(|record| record.version));
+            batch.add(keys::serials(), SERIALS_AT_ONCE as i64);
+            if attempts.commit(batch, &[]).await?.is_some() {
+                *self.serials.lock() = first..first + SERIALS_AT_ONCE;
+            }
+        }
+    }
+
+    pub async fn usage(&self) -> Result<Usage> {
+        let counters: Vec<_> = (0..self.records.partitions()).map(keys::inode_count).collect();
+        let (space, counts) =
+            tokio::try_join!(self.dblocks.store.space(), self.records.get(&counters))?;
+        let inodes = counts.iter().flatten().map(Record::counter).fold(0, i64::saturating_add);
+        Ok(Usage {
+            used_bytes: space.used_bytes,
+            free_bytes: space.free_bytes,
+            inodes: inodes.max(0) as u64,
+        })
+    }
+
+    pub async fn close(&self) -> Result<()> {
+        let synced = self.sync().await;
+        self.leave().await;
+        synced
+    }
+
+    /// Ends the lease, and with it the locks. What is not committed is lost.
+    pub async fn leave(&self) {
+        self.stop_tasks();
+        self.end_lease().await;
+    }
+
+    fn stop_tasks(&self) {
+        self.tasks.get().into_iter().flatten().for_each(AbortHandle::abort);
+    }
+}
+
+impl Drop for Local {
+    fn drop(&mut self) {
+        self.stop_tasks();
+        self.dblocks.budget.mounts.fetch_sub(1, Ordering::Relaxed);
+    }
+}

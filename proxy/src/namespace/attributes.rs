@@ -1,0 +1,82 @@
+//! Reading and setting an inode's attributes.
+
+use bytes::Bytes;
+use weftfs_kvstore::Batch;
+
+use super::swap;
+use crate::content::View;
+use crate::error::Result;
+use crate::format::keys::Part;
+use crate::format::{Iblock, MODE_BITS};
+use crate::local::Local;
+use crate::records::{Attempts, Versioned};
+use crate::{Attr, AttrChanges, Error, Handle, Ino, Kind, Timestamp};
+
+impl Local {
+    pub async fn getattr(&self, ino: Ino) -> Result<Attr> {
+        match self.inode(ino).await {
+            Err(Error::Stale) => self.hints.unlinked.lock().get(&ino).copied().ok_or(Error::Stale),
+            inode => Ok(self.attr_of(inode?)),
+        }
+    }
+
+    pub async fn readlink(&self, ino: Ino) -> Result<Bytes> {
+        let iblock = self.iblock(ino).await?.value;
+        if iblock.kind != Kind::Symlink {
+            return Err(Error::WrongKind);
+        }
+        View::of(iblock.content, 0..4096).read(&self.dblocks, false).await
+    }
+
+    pub async fn setattr(
+        &self,
+        ino: Ino,
+        handle: Option<Handle>,
+        mut changes: AttrChanges,
+    ) -> Result<Attr> {
+        if let Some(size) = changes.size.take() {
+            let attr = self.resize(ino, handle, size, changes.mtime.take()).await?;
+            if changes == AttrChanges::default() {
+                return Ok(attr);
+            }
+        }
+        let Some(session) = self.sessions.find(ino) else {
+            return self.change_attrs(ino, changes).await;
+        };
+        // Held so that a commit of earlier writes can't bring their mtime back.
+        let mut state = session.lock().await;
+        let mut attr = self.change_attrs(ino, changes).await?;
+        if let Some(mtime) = changes.mtime {
+            state.set_mtime(mtime);
+            attr.mtime = mtime;
+        }
+        Ok(attr)
+    }
+
+    async fn change_attrs(&self, ino: Ino, changes: AttrChanges) -> Result<Attr> {
+        let mut attempts = Attempts::new(self);
+        loop {
+            let mut inode = self.inode(ino).await?;
+            let old = &inode.iblock;
+            let new = Iblock {
+                mode: changes.mode.map_or(old.mode, |mode| mode & MODE_BITS),
+                uid: changes.uid.unwrap_or(old.uid),
+                gid: changes.gid.unwrap_or(old.gid),
+                atime: changes.atime.unwrap_or(old.atime),
+                mtime: changes.mtime.unwrap_or(old.mtime),
+                ctime: Timestamp::now(),
+                ..old.value.clone()
+            };
+            let mut batch = Batch::default();
+            swap(&mut batch, ino, old, &new);
+            if new.is_directory() && changes.mtime.is_some() {
+                batch.delete(Part::Modified.of(ino));
+                inode.modified = None;
+            }
+            if let Some(version) = attempts.commit(batch, &[ino]).await? {
+                inode.iblock = Versioned { version, value: new };
+                return Ok(self.attr_of(inode));
+            }
+        }
+    }
+}

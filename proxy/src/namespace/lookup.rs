@@ -1,0 +1,109 @@
+//! Finding one name, and listing a directory.
+
+use bytes::Bytes;
+
+use super::inode::Inode;
+use super::{check_name, entry_named, live_directory};
+use crate::error::Result;
+use crate::format::keys::{self, Part};
+use crate::format::{Entry, decode};
+use crate::local::Local;
+use crate::records::{Versioned, get};
+use crate::{Attr, DirEntry, Error, Ino, Kind};
+
+const MAX_PAGE_ENTRIES: u32 = 1024;
+/// How often a name may be replaced between the reads of its entry and of its iblock.
+const MAX_LOOKUPS: usize = 1000;
+
+impl Local {
+    pub async fn lookup(&self, dir: Ino, name: Bytes) -> Result<Attr> {
+        Ok(self.attr_of(self.resolve(dir, &name).await?.1))
+    }
+
+    /// An entry and its inode: in one round trip if the name is where it was last time.
+    pub(super) async fn resolve(&self, dir: Ino, name: &[u8]) -> Result<(Versioned<Entry>, Inode)> {
+        check_name(name)?;
+        let key = keys::entry(dir, name);
+        let mut guess = self.hints.names.lock().get(&key.name).copied();
+        let mut dangling = None;
+        for _ in 0..MAX_LOOKUPS {
+            let (record, inode) = if let Some(ino) = guess {
+                let [a, b, c] = Inode::keys(ino);
+                let [record, inode @ ..] = get(&*self.records, [key.clone(), a, b, c]).await?;
+                (record, Inode::parse(ino, inode)?)
+            } else {
+                let [record] = get(&*self.records, [key.clone()]).await?;
+                (record, None)
+            };
+            let entry = entry_named(name, record)?;
+            if guess != Some(entry.ino) {
+                self.hints.names.lock().put(key.name.clone(), entry.ino);
+            } else if let Some(inode) = inode.filter(|inode| inode.iblock.links > 0) {
+                return Ok((entry, inode));
+            } else if let Some((version, times)) = &mut dangling
+                && *version == entry.version
+            {
+                // The entry was there both before and after the second read of the iblock.
+                *times += 1;
+                if *times == 3 {
+                    return Err(Error::Damaged(entry.ino.to_string()));
+                }
+            } else {
+                dangling = Some((entry.version, 1));
+            }
+            guess = Some(entry.ino);
+        }
+        Err(Error::Contended)
+    }
+
+    pub async fn readdir(
+        &self,
+        dir: Ino,
+        cursor: u64,
+        limit: u32,
+        with_attrs: bool,
+    ) -> Result<Vec<DirEntry>> {
+        let limit = limit.clamp(1, MAX_PAGE_ENTRIES);
+        let (prefix, from) = (keys::entries(dir), cursor.saturating_add(1).to_be_bytes());
+        let page = async { Ok(self.records.scan(&prefix, &from, limit).await?) };
+        let (mut entries, page) = tokio::try_join!(self.dots(dir, cursor), page)?;
+        let dots = entries.len();
+        for (key, record) in page.records {
+            let Entry { name, ino, kind } = decode(&record.value)?;
+            let cursor = keys::last_number(&key).unwrap_or(u64::MAX);
+            // A copy, as the key may be a small part of a large buffer.
+            self.hints.names.lock().put(Bytes::copy_from_slice(&key), ino);
+            entries.push(DirEntry { name, ino, kind, cursor, attr: None });
+        }
+        entries.truncate(limit as usize);
+        if with_attrs && let Some(named) = entries.get_mut(dots..) {
+            self.add_attrs(named).await?;
+        }
+        Ok(entries)
+    }
+
+    async fn dots(&self, dir: Ino, after: u64) -> Result<Vec<DirEntry>> {
+        if after >= keys::FIRST_NAME_HASH - 1 {
+            return Ok(Vec::new());
+        }
+        let [record] = get(&*self.records, [Part::Iblock.of(dir)]).await?;
+        let dots = [(".", dir, 1), ("..", live_directory(record)?.parent, 2)];
+        let entry = |(name, ino, cursor): (&'static str, _, _)| {
+            DirEntry { name: name.into(), ino, kind: Kind::Directory, cursor, attr: None }
+        };
+        Ok(dots.into_iter().skip(after as usize).map(entry).collect())
+    }
+
+    /// An inode that has just been unlinked gets none.
+    async fn add_attrs(&self, entries: &mut [DirEntry]) -> Result<()> {
+        let count = |entry: &DirEntry| if entry.kind == Kind::Directory { 3 } else { 1 };
+        let keys = entries.iter().flat_map(|it| Inode::keys(it.ino).into_iter().take(count(it)));
+        let mut records = self.records.get(&keys.collect::<Vec<_>>()).await?.into_iter();
+        for entry in entries {
+            let mut own = records.by_ref().take(count(entry));
+            let inode = Inode::parse(entry.ino, std::array::from_fn(|_| own.next().flatten()))?;
+            entry.attr = inode.filter(|it| it.iblock.links > 0).map(|it| self.attr_of(it));
+        }
+        Ok(())
+    }
+}

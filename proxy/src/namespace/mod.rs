@@ -1,0 +1,76 @@
+//! Names and attributes. Each change is one conditional batch, tried again after a conflict.
+
+mod attributes;
+mod create;
+mod hints;
+mod inode;
+mod lookup;
+mod remove;
+mod rename;
+mod xattrs;
+
+use weftfs_kvstore::{Batch, Record};
+
+pub(crate) use self::hints::Hints;
+use crate::error::Result;
+use crate::format::keys::{self, Part};
+use crate::format::{Entry, Iblock, encode};
+use crate::records::{Versioned, parse};
+use crate::{Error, Ino, Kind, Timestamp};
+
+/// The longest name of a file.
+pub const MAX_NAME_BYTES: usize = 255;
+
+fn check_name(name: &[u8]) -> Result<()> {
+    if name.len() > MAX_NAME_BYTES {
+        Err(Error::NameTooLong)
+    } else if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
+        Err(Error::BadName)
+    } else {
+        Ok(())
+    }
+}
+
+/// The entry for `name`, from the record at its key.
+fn entry_named(name: &[u8], record: Option<Record>) -> Result<Versioned<Entry>> {
+    parse::<Entry>(record)?.filter(|entry| entry.name == name).ok_or(Error::NotFound)
+}
+
+/// What a new entry for `name` would replace.
+fn occupant(name: &[u8], record: Option<Record>) -> Result<Option<Versioned<Entry>>> {
+    match parse::<Entry>(record)? {
+        Some(entry) if entry.name != name => Err(Error::NameCollision),
+        entry => Ok(entry),
+    }
+}
+
+/// The iblock of a directory that can take entries.
+fn live_directory(record: Option<Record>) -> Result<Versioned<Iblock>> {
+    let iblock = parse::<Iblock>(record)?.filter(|it| it.links > 0).ok_or(Error::NotFound)?;
+    if iblock.is_directory() { Ok(iblock) } else { Err(Error::NotDirectory) }
+}
+
+/// Puts an entry, with what that means for its directory.
+fn attach(batch: &mut Batch, dir: Ino, entry: &Entry, now: Timestamp) {
+    batch.put(keys::entry(dir, &entry.name), encode(entry));
+    note_change(batch, dir, entry.kind, 1, now);
+}
+
+fn detach(batch: &mut Batch, dir: Ino, entry: &Versioned<Entry>, now: Timestamp) {
+    let key = keys::entry(dir, &entry.name);
+    batch.expect(key.clone(), Some(entry.version)).delete(key);
+    note_change(batch, dir, entry.kind, -1, now);
+}
+
+fn note_change(batch: &mut Batch, dir: Ino, kind: Kind, entries: i64, now: Timestamp) {
+    batch.put(Part::Modified.of(dir), encode(&now));
+    if kind == Kind::Directory {
+        batch.add(Part::Subdirectories.of(dir), entries);
+    }
+}
+
+/// Replaces an iblock, if it is still as it was read.
+pub(crate) fn swap(batch: &mut Batch, ino: Ino, old: &Versioned<Iblock>, new: &Iblock) {
+    let key = Part::Iblock.of(ino);
+    batch.expect(key.clone(), Some(old.version)).put(key, encode(new));
+}

@@ -1,0 +1,120 @@
+//! Rename, as one batch over both directories, both inodes and the ancestors that matter.
+
+use std::collections::HashSet;
+
+use bytes::Bytes;
+use weftfs_kvstore::Batch;
+
+use super::{attach, check_name, detach, live_directory, occupant, swap};
+use crate::error::Result;
+use crate::format::keys::{self, Part};
+use crate::format::{Entry, Iblock};
+use crate::local::Local;
+use crate::records::{Attempts, Versioned, get, parse};
+use crate::{Error, Ino, RenameMode, Timestamp};
+
+/// A name and its inode, as they were read.
+struct Named {
+    dir: Ino,
+    entry: Versioned<Entry>,
+    iblock: Versioned<Iblock>,
+}
+
+impl Local {
+    pub async fn rename(
+        &self,
+        dir: Ino,
+        name: Bytes,
+        new_dir: Ino,
+        new_name: Bytes,
+        mode: RenameMode,
+    ) -> Result<()> {
+        check_name(&new_name)?;
+        let mut attempts = Attempts::new(self);
+        loop {
+            let (mut batch, now) = (Batch::default(), Timestamp::now());
+            let (source, target) =
+                tokio::join!(self.resolve(dir, &name), self.target(&mut batch, new_dir, &new_name));
+            let (entry, inode) = source?;
+            let (source, target) = (Named { dir, entry, iblock: inode.iblock }, target?);
+            match (&target, mode) {
+                (None, RenameMode::Exchange) => return Err(Error::NotFound),
+                (Some(_), RenameMode::NoReplace) => return Err(Error::Exists),
+                (Some(target), _) if target.entry.ino == source.entry.ino => return Ok(()),
+                _ => {}
+            }
+            for named in [&source].into_iter().chain(&target) {
+                detach(&mut batch, named.dir, &named.entry, now);
+            }
+            self.place(&mut batch, &source, new_dir, &new_name, now).await?;
+            let mut unlinked = None;
+            if let Some(target) = &target {
+                if mode == RenameMode::Exchange {
+                    self.place(&mut batch, target, dir, &name, now).await?;
+                } else {
+                    let (ino, directory) = (target.entry.ino, source.iblock.is_directory());
+                    let left = self.drop_link(&mut batch, ino, &target.iblock, directory, now);
+                    unlinked = Some((ino, left.await?));
+                }
+            }
+            let swapped: Vec<_> = target.iter().chain([&source]).map(|it| it.entry.ino).collect();
+            if attempts.commit(batch, &swapped).await?.is_some() {
+                self.hints.names.lock().put(keys::entry(new_dir, &new_name).name, source.entry.ino);
+                unlinked.inspect(|(ino, left)| self.note_unlinked(*ino, left));
+                return Ok(());
+            }
+        }
+    }
+
+    /// What has the new name. `batch` comes to depend on that, and on the directory being there.
+    async fn target(&self, batch: &mut Batch, dir: Ino, name: &[u8]) -> Result<Option<Named>> {
+        let keys = [Part::Iblock.of(dir), keys::entry(dir, name)];
+        let [parent, entry] = get(&*self.records, keys.clone()).await?;
+        let [parent_key, entry_key] = keys;
+        batch.expect(parent_key, Some(live_directory(parent)?.version));
+        if occupant(name, entry)?.is_some() {
+            match self.resolve(dir, name).await {
+                Ok((entry, inode)) => return Ok(Some(Named { dir, entry, iblock: inode.iblock })),
+                Err(Error::NotFound) => {}
+                Err(error) => return Err(error),
+            }
+        }
+        batch.expect(entry_key, None);
+        Ok(None)
+    }
+
+    async fn place(
+        &self,
+        batch: &mut Batch,
+        moved: &Named,
+        dir: Ino,
+        name: &Bytes,
+        now: Timestamp,
+    ) -> Result<()> {
+        let Entry { ino, kind, .. } = *moved.entry;
+        if moved.iblock.is_directory() && moved.dir != dir {
+            self.keep_outside(batch, ino, dir).await?;
+        }
+        attach(batch, dir, &Entry { name: name.clone(), ino, kind }, now);
+        let new = Iblock { parent: dir, ctime: now, ..moved.iblock.value.clone() };
+        swap(batch, ino, &moved.iblock, &new);
+        Ok(())
+    }
+
+    /// Makes `batch` depend on `dir` not lying within `moved`. Moving a directory changes its
+    /// iblock, so of two renames that would close a loop, one has a conflict.
+    async fn keep_outside(&self, batch: &mut Batch, moved: Ino, mut dir: Ino) -> Result<()> {
+        // Only reads that raced with other renames can go in a circle, and their versions are old.
+        let mut met = HashSet::new();
+        while dir != Ino::ROOT && met.insert(dir) {
+            if dir == moved {
+                return Err(Error::Loop);
+            }
+            let [record] = get(&*self.records, [Part::Iblock.of(dir)]).await?;
+            let iblock = parse::<Iblock>(record)?.ok_or(Error::NotFound)?;
+            batch.expect(Part::Iblock.of(dir), Some(iblock.version));
+            dir = iblock.parent;
+        }
+        Ok(())
+    }
+}

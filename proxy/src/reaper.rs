@@ -1,0 +1,86 @@
+//! Deletes the records of inodes that have no name and that no mount has open.
+//!
+//! Opening a file sends nothing but a read. Instead each lease lists what its mount has open, and
+//! an orphan goes only after every mount has made a list since the orphan was last written. A mount
+//! that opens an orphan writes it, so that a list made earlier doesn't count.
+
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, Weak};
+
+use tokio::time::sleep;
+use weftfs_kvstore::{Batch, RecordStore, Version};
+
+use crate::Ino;
+use crate::error::Result;
+use crate::format::keys::{self, Part};
+use crate::format::{MountId, fingerprint};
+use crate::lease::{self, RENEWAL};
+use crate::local::Local;
+use crate::records::scan_all;
+
+const ORPHANS_A_PARTITION: usize = 16 << 10;
+const ORPHANS_A_BATCH: usize = 64;
+
+pub(crate) async fn run(local: Weak<Local>) {
+    let parts = |local: Arc<Local>| (local.id, local.background.clone());
+    let Some((me, store)) = local.upgrade().map(parts) else { return };
+    loop {
+        sleep(2 * RENEWAL).await;
+        if let Err(error) = round(me, &*store).await {
+            tracing::debug!("cannot delete unlinked files: {error}");
+        }
+    }
+}
+
+/// Two mounts that reap at once do no harm, but one is enough.
+async fn round(me: MountId, store: &dyn RecordStore) -> Result<()> {
+    if lease::list(store).await?.first().is_none_or(|lease| lease.mount != me) {
+        return Ok(());
+    }
+    let mut partitions = Vec::new();
+    for partition in 0..store.partitions() {
+        let records = scan_all(store, &keys::orphans(partition), ORPHANS_A_PARTITION).await?;
+        let orphans = records
+            .iter()
+            .filter_map(|(name, record)| Some((Ino(keys::last_number(name)?), record.version)));
+        partitions.push(orphans.collect::<Vec<_>>());
+    }
+    if partitions.iter().all(Vec::is_empty) {
+        return Ok(());
+    }
+    let open = fresh_fingerprints(store).await?;
+    for mut orphans in partitions {
+        orphans.retain(|(ino, _)| !open.contains(&fingerprint(*ino)));
+        for some in orphans.chunks(ORPHANS_A_BATCH) {
+            // After a conflict the next round tries again.
+            let _ = store.commit(deletion(some)).await?;
+        }
+    }
+    Ok(())
+}
+
+/// What is open, by lists that were all begun after this call. The next renewal of a lease may
+/// have been begun before it, so it takes the one after.
+async fn fresh_fingerprints(store: &dyn RecordStore) -> Result<HashSet<u16>> {
+    let first = lease::list(store).await?;
+    let beats: HashMap<_, _> = first.iter().map(|lease| (lease.mount, lease.beat)).collect();
+    loop {
+        sleep(RENEWAL).await;
+        let leases = lease::list(store).await?;
+        let is_fresh = |mount, beat: u64| beats.get(&mount).is_none_or(|at| beat.abs_diff(*at) >= 2);
+        if leases.iter().all(|lease| is_fresh(lease.mount, lease.beat)) {
+            return Ok(leases.into_iter().flat_map(|lease| lease.value.open).collect());
+        }
+    }
+}
+
+fn deletion(orphans: &[(Ino, Version)]) -> Batch {
+    let mut batch = Batch::default();
+    for &(ino, version) in orphans {
+        batch.expect(keys::orphan(ino), Some(version)).delete(keys::orphan(ino));
+        for part in Part::ALL {
+            batch.delete(part.of(ino));
+        }
+    }
+    batch
+}

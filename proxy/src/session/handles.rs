@@ -1,0 +1,176 @@
+//! The life of a handle: open, flush, fsync and release.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+
+use bytes::Bytes;
+use futures_util::{StreamExt, stream};
+use parking_lot::Mutex;
+use weftfs_kvstore::Batch;
+
+use super::state::State;
+use super::stream::Stream;
+use super::table::Hold;
+use super::write::{Change, Edit};
+use crate::error::Result;
+use crate::format::Iblock;
+use crate::format::keys::{self, Part};
+use crate::local::Local;
+use crate::lock::Held;
+use crate::records::{Attempts, Versioned};
+use crate::{Attr, Error, Generation, Handle, Ino, Kind, LockSpace, OpenMode, Opened};
+
+const COMMITS_AT_ONCE: usize = 32;
+
+pub(super) struct OpenFile {
+    pub session: Hold,
+    pub is_writable: bool,
+    /// Whether it has written since it last committed.
+    pub has_written: AtomicBool,
+    pub stream: Mutex<Stream>,
+    /// The session's count of failures at the open, and when this handle last reported one.
+    opened_at: u64,
+    reported: AtomicU64,
+}
+
+impl OpenFile {
+    pub fn check_fence(&self, state: &State) -> Result<()> {
+        if state.failures.fenced > self.opened_at { Err(Error::LockLost) } else { Ok(()) }
+    }
+
+    /// Fails if writes were lost and no `fsync` of this handle has said so.
+    pub fn check_failures(&self, state: &State) -> Result<()> {
+        self.check_fence(state)?;
+        let is_new = state.failures.count > self.reported.load(Ordering::Relaxed);
+        state.failures.last.clone().filter(|_| is_new).map_or(Ok(()), Err)
+    }
+}
+
+impl Local {
+    pub(super) fn file(&self, handle: Handle) -> Result<Arc<OpenFile>> {
+        self.sessions.handles.lock().get(&handle).cloned().ok_or(Error::BadHandle)
+    }
+
+    pub async fn open(&self, ino: Ino, mode: OpenMode) -> Result<Opened> {
+        let session = self.sessions.hold(ino);
+        let iblock = self.file_iblock(ino).await?;
+        self.begin(session, iblock, mode).await
+    }
+
+    /// The iblock of a file whose session is held. If it has no name, the reaper is told to wait.
+    pub(super) async fn file_iblock(&self, ino: Ino) -> Result<Versioned<Iblock>> {
+        let mut attempts = Attempts::new(self);
+        loop {
+            let iblock = self.iblock(ino).await?;
+            match iblock.kind {
+                Kind::File if iblock.links > 0 => return Ok(iblock),
+                Kind::File => {}
+                Kind::Directory => return Err(Error::IsDirectory),
+                _ => return Err(Error::WrongKind),
+            }
+            let mut batch = Batch::default();
+            batch.expect(Part::Iblock.of(ino), Some(iblock.version));
+            batch.put(keys::orphan(ino), Bytes::new());
+            if attempts.commit(batch, &[ino]).await?.is_some() {
+                return Ok(iblock);
+            }
+        }
+    }
+
+    pub async fn begin(
+        &self,
+        session: Hold,
+        iblock: Versioned<Iblock>,
+        mode: OpenMode,
+    ) -> Result<Opened> {
+        let mut state = session.lock().await;
+        self.catch_up(&mut state, iblock)?;
+        if mode == OpenMode::Truncate {
+            self.apply(&mut state, Edit::new(Change::Truncate(0))).await?;
+        }
+        let (generation, failures) = (state.generation, state.failures.count);
+        drop(state);
+        let (handle, attr) = (Handle(self.unique()), self.session_attr(&session)?);
+        let file = OpenFile {
+            session,
+            is_writable: mode != OpenMode::Read,
+            has_written: (mode == OpenMode::Truncate).into(),
+            stream: Mutex::default(),
+            opened_at: failures,
+            reported: failures.into(),
+        };
+        self.sessions.handles.lock().insert(handle, file.into());
+        Ok(Opened { handle, attr, generation })
+    }
+
+    pub(super) fn session_attr(&self, session: &Hold) -> Result<Attr> {
+        let latest = session.latest().ok_or(Error::Stale)?;
+        Ok(self.sessions.attr(session.ino, latest, self.options.close_to_open))
+    }
+
+    pub async fn getattr_open(&self, handle: Handle) -> Result<Attr> {
+        let session = &self.file(handle)?.session;
+        if self.options.close_to_open {
+            self.session_attr(session)
+        } else {
+            self.getattr(session.ino).await
+        }
+    }
+
+    /// It leaves a failure to be reported again, as this may be the close of a mere duplicate.
+    pub async fn flush(&self, handle: Handle, lock_owner: u64) -> Result<Generation> {
+        let file = self.file(handle)?;
+        if let Some(summary) = file.session.summary()
+            && !(file.is_writable || summary.has_locks)
+        {
+            return Ok(summary.generation);
+        }
+        let mut state = file.session.lock().await;
+        let mut outcome = Ok(());
+        if file.is_writable {
+            outcome = self.commit(&mut state).await.and_then(|()| file.check_failures(&state));
+            file.has_written.store(false, Ordering::Relaxed);
+        }
+        let ends = |row: &Held| (row.lock.space, row.lock.owner) == (LockSpace::Range, lock_owner);
+        let unlocked = self.drop_locks(&mut state, ends).await;
+        outcome.and(unlocked).map(|()| state.generation)
+    }
+
+    pub async fn fsync(&self, handle: Handle) -> Result<Generation> {
+        let file = self.file(handle)?;
+        let mut state = file.session.lock().await;
+        let outcome = self.commit(&mut state).await.and_then(|()| file.check_failures(&state));
+        file.has_written.store(false, Ordering::Relaxed);
+        file.reported.store(state.failures.count, Ordering::Relaxed);
+        outcome.map(|()| state.generation)
+    }
+
+    /// With nothing to commit or unlock it ends at its first poll. The kernel doesn't wait for a
+    /// release, and a `stat` that follows must not find the session still there.
+    pub async fn release(&self, handle: Handle) -> Result<()> {
+        let file = self.sessions.handles.lock().remove(&handle).ok_or(Error::BadHandle)?;
+        let has_written = file.has_written.load(Ordering::Relaxed);
+        if !has_written && file.session.summary().is_some_and(|summary| !summary.has_locks) {
+            return Ok(());
+        }
+        let mut state = file.session.lock().await;
+        let mut outcome = Ok(());
+        if has_written {
+            outcome = self.commit(&mut state).await.and_then(|()| file.check_failures(&state));
+        }
+        if let Err(error) = &outcome
+            && self.options.close_to_open
+        {
+            *self.sessions.lost.lock() = Some(error.clone());
+        }
+        outcome.and(self.drop_locks(&mut state, |row| row.handle == handle).await)
+    }
+
+    pub async fn sync(&self) -> Result<()> {
+        let commit = |session: Hold| async move { self.commit(&mut session.lock().await).await };
+        let commits = stream::iter(self.sessions.dirty()).map(commit);
+        let outcomes: Vec<_> = commits.buffer_unordered(COMMITS_AT_ONCE).collect().await;
+        let lost = self.sessions.lost.lock().take();
+        outcomes.into_iter().chain(lost.map(Err)).collect()
+    }
+}

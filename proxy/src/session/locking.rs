@@ -1,0 +1,261 @@
+//! Taking and dropping locks, by compare-and-swap of the file's table.
+//!
+//! The session's own rows are the truth about this mount's locks. When a swap of the table fails
+//! with an unknown outcome, the table is written again in the background. The rows of a mount whose
+//! lease is gone are removed by whoever they are in the way of, and if that mount is alive after
+//! all, its next commit finds the table changed and fails.
+
+use std::time::Duration;
+
+use tokio::time::{Instant, timeout_at};
+use weftfs_kvstore::{Batch, Version};
+
+use super::Guard;
+use crate::error::Result;
+use crate::format::encode;
+use crate::format::keys::Part;
+use crate::local::Local;
+use crate::lock::{Held, granted};
+use crate::records::{Attempts, Versioned};
+use crate::{Error, Generation, Handle, Lock, LockKind, LockSpace};
+
+const MAX_ROWS: usize = 4096;
+const MAX_PATIENCE: Duration = Duration::from_secs(1);
+/// `close` returns before the release that drops its `flock` is sent, so a lock of another mount
+/// gets this long to go, even from a caller that won't wait.
+const RELEASE_LAG: Duration = Duration::from_millis(15);
+
+#[derive(Default)]
+pub(super) struct Locks {
+    pub own: Vec<Held>,
+    /// Those of other mounts, as of `version`.
+    foreign: Vec<Held>,
+    /// Of the table as last read or written.
+    pub version: Option<Version>,
+}
+
+enum Answer {
+    Granted,
+    HeldHere,
+    HeldElsewhere,
+}
+
+impl Local {
+    pub async fn test_lock(&self, handle: Handle, lock: Lock) -> Result<Option<Lock>> {
+        let (file, wanted) = (self.file(handle)?, Held { mount: self.id, handle, lock });
+        let mut state = file.session.lock().await;
+        let reread = self.reread(&mut state).await;
+        self.or_fence(&mut state, reread)?;
+        if let Some(row) = state.locks.own.iter().find(|row| row.blocks(&wanted)) {
+            return Ok(Some(row.lock));
+        }
+        let mut foreign = state.locks.foreign.clone();
+        Ok(self.live_blocker(&mut foreign, &wanted).await?.map(|lock| Lock { pid: 0, ..lock }))
+    }
+
+    pub async fn set_lock(&self, handle: Handle, lock: Lock, patience: Duration) -> Result<Generation> {
+        if lock.first > lock.last {
+            return Err(Error::BadRange);
+        }
+        let (file, wanted) = (self.file(handle)?, Held { mount: self.id, handle, lock });
+        let (start, patience) = (Instant::now(), patience.min(MAX_PATIENCE));
+        loop {
+            let unlocked = file.session.unlocked.notified();
+            let mut state = file.session.lock().await;
+            if lock.kind == LockKind::Unlocked {
+                let rest = granted(&state.locks.own, wanted);
+                return self.keep_locks(&mut state, rest).await.map(|()| state.generation);
+            }
+            file.check_fence(&state)?;
+            if state.locks.own.iter().any(|row| row.is_weakened_by(&wanted)) {
+                self.commit(&mut state).await?;
+            }
+            let answer = self.take(&mut state, wanted).await;
+            let (limit, pause) = match self.or_fence(&mut state, answer)? {
+                Answer::Granted => return Ok(state.generation),
+                Answer::HeldHere => (patience, patience),
+                Answer::HeldElsewhere => {
+                    let jitter = Duration::from_micros(self.unique() % 2000);
+                    (patience.max(RELEASE_LAG), start.elapsed() / 4 + jitter)
+                }
+            };
+            if lock.space == LockSpace::File {
+                // As on Linux, a conversion that must wait lets go first, or two could deadlock.
+                let holder = (lock.space, lock.owner);
+                self.drop_locks(&mut state, |it| (it.lock.space, it.lock.owner) == holder).await?;
+            }
+            drop(state);
+            if start.elapsed() >= limit {
+                return Err(Error::WouldBlock);
+            }
+            let _ = timeout_at((Instant::now() + pause).min(start + limit), unlocked).await;
+        }
+    }
+
+    async fn take(&self, state: &mut Guard<'_>, wanted: Held) -> Result<Answer> {
+        if state.locks.own.iter().any(|row| row.blocks(&wanted)) {
+            return Ok(Answer::HeldHere);
+        }
+        let (session, mut attempts) = (state.session, Attempts::new(self));
+        loop {
+            // The first try hopes that neither the table nor the iblock has changed.
+            let hopeful =
+                attempts.is_first() && !state.locks.foreign.iter().any(|row| row.blocks(&wanted));
+            if !hopeful {
+                self.reread(state).await?;
+            }
+            let (own, mut foreign) = (granted(&state.locks.own, wanted), state.locks.foreign.clone());
+            if self.live_blocker(&mut foreign, &wanted).await?.is_some() {
+                return Ok(Answer::HeldElsewhere);
+            }
+            if own.len() + foreign.len() > MAX_ROWS {
+                return Err(Error::TooManyLocks);
+            }
+            let mut latest = session.latest().ok_or(Error::Stale)?;
+            let mut batch = Batch::default();
+            if hopeful {
+                batch.expect(Part::Iblock.of(session.ino), Some(latest.version));
+            }
+            if !self.swap_table(state, &mut attempts, batch, &own, foreign).await? {
+                continue;
+            }
+            if !hopeful {
+                // Until the caller is told that it has the lock, the table is ahead of `own`.
+                self.mark_stale(state);
+                latest = self.iblock(session.ino).await?;
+            }
+            self.catch_up(state, latest)?;
+            state.locks.own = own;
+            session.unlocked.notify_waiters();
+            self.settle(state);
+            return Ok(Answer::Granted);
+        }
+    }
+
+    /// A lock of a live mount that is in the way. Dead mounts' rows are taken out of `foreign`.
+    async fn live_blocker(&self, foreign: &mut Vec<Held>, wanted: &Held) -> Result<Option<Lock>> {
+        while let Some(&Held { mount, lock, .. }) = foreign.iter().find(|row| row.blocks(wanted)) {
+            if self.has_lease(mount).await? {
+                return Ok(Some(lock));
+            }
+            foreign.retain(|row| row.mount != mount);
+        }
+        Ok(None)
+    }
+
+    pub(super) async fn drop_locks(
+        &self,
+        state: &mut Guard<'_>,
+        ends: impl Fn(&Held) -> bool,
+    ) -> Result<()> {
+        let rest = state.locks.own.iter().filter(|row| !ends(row)).copied().collect();
+        self.keep_locks(state, rest).await
+    }
+
+    /// Commits, and gives up all but `rest`, even if the commit fails.
+    async fn keep_locks(&self, state: &mut Guard<'_>, rest: Vec<Held>) -> Result<()> {
+        if rest == state.locks.own {
+            return Ok(());
+        }
+        if rest.len() > MAX_ROWS.max(state.locks.own.len()) {
+            return Err(Error::TooManyLocks);
+        }
+        let committed = self.commit(state).await;
+        if committed != Err(Error::LockLost) {
+            state.locks.own = rest;
+        }
+        self.mark_stale(state);
+        state.session.unlocked.notify_waiters();
+        committed?;
+        self.write_table(state).await
+    }
+
+    async fn write_table(&self, state: &mut Guard<'_>) -> Result<()> {
+        let mut attempts = Attempts::new(self);
+        loop {
+            let (own, foreign) = (state.locks.own.clone(), state.locks.foreign.clone());
+            if self.swap_table(state, &mut attempts, Batch::default(), &own, foreign).await? {
+                self.settle(state);
+                return Ok(());
+            }
+            let reread = self.reread(state).await;
+            self.or_fence(state, reread)?;
+        }
+    }
+
+    /// False after a conflict.
+    async fn swap_table(
+        &self,
+        state: &mut Guard<'_>,
+        attempts: &mut Attempts<'_>,
+        mut batch: Batch,
+        own: &[Held],
+        foreign: Vec<Held>,
+    ) -> Result<bool> {
+        let (key, rows) = (Part::Locks.of(state.session.ino), [own, &foreign].concat());
+        batch.expect(key.clone(), state.locks.version);
+        if rows.is_empty() {
+            batch.delete(key);
+        } else {
+            batch.put(key, encode(&rows));
+        }
+        let version = attempts.commit(batch, &[]).await.inspect_err(|_| self.mark_stale(state))?;
+        if version.is_some() {
+            state.locks.version = version.filter(|_| !rows.is_empty());
+            state.locks.foreign = foreign;
+        }
+        Ok(version.is_some())
+    }
+
+    /// Takes in a table that has just been read. Fails if this mount's locks were broken.
+    pub(super) fn adopt_locks(
+        &self,
+        state: &mut Guard<'_>,
+        table: Option<Versioned<Vec<Held>>>,
+    ) -> Result<()> {
+        let locks = &mut state.locks;
+        locks.version = table.as_ref().map(|table| table.version);
+        let rows = table.map(|table| table.value).unwrap_or_default().into_iter();
+        let (listed, foreign): (Vec<_>, Vec<_>) = rows.partition(|row| row.mount == self.id);
+        let is_lost = listed != locks.own
+            && locks.own.iter().any(|own| listed.is_empty() || foreign.iter().any(|it| it.blocks(own)));
+        locks.foreign = foreign;
+        if is_lost {
+            locks.own.clear();
+            state.session.unlocked.notify_waiters();
+        }
+        if listed != state.locks.own {
+            self.mark_stale(state);
+        }
+        if is_lost { Err(Error::LockLost) } else { Ok(()) }
+    }
+
+    /// Writes made under a lock that is lost must never be committed.
+    fn or_fence<T>(&self, state: &mut Guard<'_>, outcome: Result<T>) -> Result<T> {
+        if matches!(outcome, Err(Error::LockLost)) { self.or_fail(state, outcome) } else { outcome }
+    }
+
+    /// The table may have other rows for this mount than `own`.
+    fn mark_stale(&self, state: &Guard<'_>) {
+        let hold = self.sessions.hold(state.session.ino);
+        self.sessions.stale.lock().insert(hold.ino, hold);
+    }
+
+    fn settle(&self, state: &Guard<'_>) {
+        self.sessions.stale.lock().remove(&state.session.ino);
+    }
+
+    pub async fn mend_lock_tables(&self) -> Result<()> {
+        let stale: Vec<_> = self.sessions.stale.lock().keys().copied().collect();
+        for session in stale.into_iter().filter_map(|ino| self.sessions.find(ino)) {
+            // One that is busy can wait for the next round, and the lease can't.
+            let Ok(state) = session.state.try_lock() else { continue };
+            let mut state = Guard { session: &session, state };
+            match self.write_table(&mut state).await {
+                Err(Error::Stale) => self.settle(&state),
+                outcome => outcome?,
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,79 @@
+//! Reading an open file, and finding its holes.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::Guard;
+use super::handles::OpenFile;
+use crate::content::{Content, View};
+use crate::error::Result;
+use crate::local::Local;
+use crate::{Error, Handle, Seek};
+
+pub(super) const MAX_REQUEST_BYTES: u32 = 4 << 20;
+const SEEK_SPANS: usize = 64;
+
+/// The file as a read is to find it. It is dropped before any block is fetched.
+pub(super) enum Snapshot<'a> {
+    Session(Guard<'a>),
+    Committed(Arc<Content>),
+}
+
+impl Snapshot<'_> {
+    pub fn view(&self, range: Range<u64>, limit: usize) -> View {
+        match self {
+            Self::Session(state) => state.view(range, limit),
+            Self::Committed(content) => View::of(content.clone(), range),
+        }
+    }
+}
+
+impl Local {
+    pub(super) async fn snapshot<'a>(&self, file: &'a OpenFile) -> Result<Snapshot<'a>> {
+        if self.options.close_to_open {
+            return Ok(Snapshot::Session(file.session.lock().await));
+        }
+        let latest = file.session.observe(self.iblock(file.session.ino).await?);
+        Ok(Snapshot::Committed(latest.value.content))
+    }
+
+    pub async fn read(&self, handle: Handle, offset: u64, len: u32) -> Result<Bytes> {
+        if len > MAX_REQUEST_BYTES {
+            return Err(Error::RequestTooLarge);
+        }
+        let (file, range) = (self.file(handle)?, offset..offset.saturating_add(len.into()));
+        let ahead = file.stream.lock().note(range.clone(), self.dblocks.budget.window_bytes());
+        let snapshot = self.snapshot(&file).await?;
+        let view = snapshot.view(range, usize::MAX);
+        if let Some(ahead) = ahead.clone().map(|ahead| snapshot.view(ahead, usize::MAX))
+            && !ahead.range.is_empty()
+        {
+            tokio::spawn(ahead.prefetch(self.dblocks.clone()));
+        }
+        drop(snapshot);
+        view.read(&self.dblocks, ahead.is_some()).await
+    }
+
+    pub async fn seek(&self, handle: Handle, offset: u64, sought: Seek) -> Result<Option<u64>> {
+        let (file, mut from) = (self.file(handle)?, offset);
+        loop {
+            let mut view = self.snapshot(&file).await?.view(from..u64::MAX, SEEK_SPANS);
+            if view.range.is_empty() {
+                return Ok((sought == Seek::Hole && from > offset).then_some(from));
+            }
+            for span in view.data(&self.dblocks, SEEK_SPANS).await? {
+                match sought {
+                    Seek::Data => return Ok(Some(span.range.start)),
+                    Seek::Hole if span.range.start > from => break,
+                    Seek::Hole => from = span.range.end,
+                }
+            }
+            if sought == Seek::Hole && from < view.range.end {
+                return Ok(Some(from));
+            }
+            from = view.range.end;
+        }
+    }
+}

@@ -1,0 +1,131 @@
+//! The sessions and handles of one mount.
+
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeSet, HashMap};
+use std::num::NonZero;
+use std::ops::Deref;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use lru::LruCache;
+use parking_lot::Mutex;
+
+use super::Session;
+use super::handles::OpenFile;
+use super::state::{State, Summary};
+use crate::format::{Iblock, fingerprint};
+use crate::records::Versioned;
+use crate::{Attr, Error, Handle, Ino};
+
+const ENDED_SESSIONS: NonZero<usize> = NonZero::new(32 << 10).unwrap();
+
+struct Sessions {
+    /// Each with the number of its holds.
+    live: HashMap<Ino, (Arc<Session>, usize)>,
+    ended: LruCache<Ino, Summary>,
+}
+
+pub(crate) struct Table {
+    sessions: Arc<Mutex<Sessions>>,
+    pub(super) handles: Mutex<HashMap<Handle, Arc<OpenFile>>>,
+    pub(super) draft_bytes: Arc<AtomicUsize>,
+    /// Sessions whose locks are not as the cluster has them, kept until they are.
+    pub(super) stale: Mutex<HashMap<Ino, Hold>>,
+    /// A write that failed after its file's last close.
+    pub(super) lost: Mutex<Option<Error>>,
+}
+
+/// Keeps a session alive, and its inode in the mount's lease.
+pub(crate) struct Hold {
+    session: Arc<Session>,
+    sessions: Arc<Mutex<Sessions>>,
+}
+
+impl Deref for Hold {
+    type Target = Session;
+
+    fn deref(&self) -> &Session {
+        &self.session
+    }
+}
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        let mut sessions = self.sessions.lock();
+        let Entry::Occupied(mut entry) = sessions.live.entry(self.ino) else { return };
+        entry.get_mut().1 -= 1;
+        if entry.get().1 == 0 {
+            entry.remove();
+            if let Some(summary) = self.summary().filter(|summary| !summary.is_dirty) {
+                sessions.ended.put(self.ino, summary);
+            }
+        }
+    }
+}
+
+impl Table {
+    pub fn new() -> Self {
+        let sessions = Sessions { live: HashMap::new(), ended: LruCache::sparse(ENDED_SESSIONS) };
+        Self {
+            sessions: Arc::new(sessions.into()),
+            handles: Mutex::default(),
+            draft_bytes: Arc::default(),
+            stale: Mutex::default(),
+            lost: Mutex::default(),
+        }
+    }
+
+    /// The inode's session, begun if need be. This comes before the read of the iblock, so that any
+    /// lease made after an unlink that the read didn't see lists the inode.
+    pub fn hold(&self, ino: Ino) -> Hold {
+        let Sessions { live, ended } = &mut *self.sessions.lock();
+        let entry = live.entry(ino).or_insert_with(|| {
+            let session = Session {
+                ino,
+                state: State::new(ended.peek(&ino).copied()).into(),
+                summary: Mutex::default(),
+                latest: Mutex::default(),
+                uploads: Default::default(),
+                unlocked: Default::default(),
+                draft_bytes: self.draft_bytes.clone(),
+            };
+            (session.into(), 0)
+        });
+        self.another(entry)
+    }
+
+    fn another(&self, (session, holds): &mut (Arc<Session>, usize)) -> Hold {
+        *holds += 1;
+        Hold { session: session.clone(), sessions: self.sessions.clone() }
+    }
+
+    pub fn find(&self, ino: Ino) -> Option<Hold> {
+        self.sessions.lock().live.get_mut(&ino).map(|entry| self.another(entry))
+    }
+
+    /// Those that have something to commit.
+    pub(super) fn dirty(&self) -> Vec<Hold> {
+        let mut sessions = self.sessions.lock();
+        let dirty = sessions.live.values_mut().filter(|it| it.0.summary().is_some_and(|s| s.is_dirty));
+        dirty.map(|entry| self.another(entry)).collect()
+    }
+
+    pub fn fingerprints(&self) -> Vec<u16> {
+        let open: BTreeSet<_> = self.sessions.lock().live.keys().copied().map(fingerprint).collect();
+        open.into_iter().collect()
+    }
+
+    /// The attributes of an iblock that has just been read or written, as this mount is to see them.
+    pub fn attr(&self, ino: Ino, iblock: Versioned<Iblock>, close_to_open: bool) -> Attr {
+        let sessions = self.sessions.lock();
+        let (iblock, live) = match sessions.live.get(&ino) {
+            Some((session, _)) => (session.observe(iblock), session.summary()),
+            None => (iblock, None),
+        };
+        let mut attr = iblock.attr(ino);
+        if close_to_open && let Some(summary) = live.as_ref().or(sessions.ended.peek(&ino)) {
+            summary.shade(&mut attr, &iblock, live.is_none());
+        }
+        attr
+    }
+}
