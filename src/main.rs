@@ -1,1 +1,50 @@
-fn main() {}
+//! The `weftfs` command: arguments, wiring and output.
+
+mod cli;
+mod error;
+mod local;
+mod mount;
+mod node;
+mod process;
+mod status;
+mod up;
+mod volume;
+
+use std::io::Write;
+use std::process::ExitCode;
+
+use crate::cli::{Cli, Command};
+use crate::error::Result;
+
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+fn main() -> ExitCode {
+    match Cli::read().and_then(run) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(std::io::stderr(), "{}{error}", error::PREFIX);
+            error.exit_code()
+        }
+    }
+}
+
+fn run(Cli { cluster, command }: Cli) -> Result<()> {
+    match command {
+        Command::Up(arguments) => up::run(&arguments),
+        Command::Local(command) => local::run(&command),
+        Command::Cluster(command) => node::init_cluster(&command),
+        Command::Node(command) => node::run(&command, &cluster),
+        Command::Volume(command) => process::block_on(volume::run(command, &cluster)),
+        Command::Mount(arguments) => mount::run(&arguments, &cluster),
+        Command::Umount { mountpoint, lazy } => mount::unmount(&mountpoint, lazy),
+        Command::Status { json, wait_healthy } => {
+            process::block_on(status::run(&cluster, json, wait_healthy))
+        }
+    }
+}
+
+/// Prints a line. A reader that has gone away is no reason to stop.
+fn say(line: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}

@@ -1,1 +1,24 @@
-//! x
+//! A weftfs volume as a FUSE mount: kernel requests become calls of a proxy.
+//!
+//! The kernel checks permissions, and may cache no name or attribute for any length of time. It
+//! keeps a file's pages only while the proxy says that they are still the file's bytes.
+
+mod attrs;
+mod control;
+mod dispatch;
+mod errno;
+mod error;
+mod files;
+mod listing;
+mod locks;
+mod mount;
+mod mountpoint;
+mod options;
+mod pages;
+mod requests;
+mod xattrs;
+
+pub use error::MountError;
+pub use mount::Mount;
+pub use mountpoint::{Mountpoint, unmount};
+pub use options::MountOptions;

@@ -64,7 +64,8 @@ impl Dblocks {
     pub async fn put(self: &Arc<Self>, bytes: Bytes, uploads: &Uploads) -> Result<BlockRef> {
         let block = Block::new(bytes)?;
         let name = block.reference();
-        let permit = self.budget.uploads.clone().acquire_many_owned(self.budget.permits(name)).await;
+        let permit =
+            self.budget.uploads.clone().acquire_many_owned(self.budget.permits(name)).await;
         self.uploading.lock().entry(name).or_insert_with(|| (block.bytes().clone(), 0)).1 += 1;
         let this = self.clone();
         uploads.0.lock().push_back(tokio::spawn(async move {

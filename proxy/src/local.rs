@@ -104,7 +104,8 @@ impl Local {
 
     /// A number that looks random, and that this mount never gets twice.
     pub fn unique(&self) -> u64 {
-        let spread = self.uniques.fetch_add(1, Ordering::Relaxed).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let spread =
+            self.uniques.fetch_add(1, Ordering::Relaxed).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         spread ^ (spread >> 32)
     }
 

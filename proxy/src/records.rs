@@ -97,7 +97,8 @@ impl<'a> Attempts<'a> {
             return Ok(Some(version));
         }
         self.conflicts += 1;
-        if self.first_conflict.get_or_insert_with(Instant::now).elapsed() > self.local.options.timeout
+        if self.first_conflict.get_or_insert_with(Instant::now).elapsed()
+            > self.local.options.timeout
         {
             return Err(Error::Contended);
         }

@@ -27,7 +27,10 @@ const RETRY_PAUSE: Duration = Duration::from_millis(100);
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Request {
     /// The first on a connection, and only that.
-    Attach { volume: String, options: Options },
+    Attach {
+        volume: String,
+        options: Options,
+    },
     Ping,
     Call(Call),
 }
@@ -70,7 +73,8 @@ impl Remote {
                 "no proxy answers at {address} ({error}); give the address of a running node"
             )),
         };
-        let (stream, _) = dial(address, &self.cluster, Service::Guest).await.map_err(unreachable)?;
+        let (stream, _) =
+            dial(address, &self.cluster, Service::Guest).await.map_err(unreachable)?;
         let connection = Arc::new(Caller::<Answer>::new(stream));
         let request = Request::Attach { volume: self.volume.clone(), options: self.options };
         tokio::spawn(watch(Arc::downgrade(&connection), self.options.timeout.min(LONGEST_SILENCE)));
@@ -102,17 +106,21 @@ impl Remote {
     }
 
     pub async fn call<T: DeserializeOwned>(&self, call: Call) -> Result<T> {
-        let (start, is_repeatable, request) = (Instant::now(), call.is_repeatable(), Request::Call(call));
+        let (start, is_repeatable, request) =
+            (Instant::now(), call.is_repeatable(), Request::Call(call));
         let failed = |why: &str| Error::Cluster(format!("{why}; check that the nodes are running"));
         loop {
             let left = self.options.timeout.saturating_sub(start.elapsed());
             let connection = match self.open_connection() {
                 Some(connection) => connection,
-                None => timeout(left, self.reconnect()).await.map_err(|_| failed("no proxy answers"))??,
+                None => timeout(left, self.reconnect())
+                    .await
+                    .map_err(|_| failed("no proxy answers"))??,
             };
             match connection.call(&request, Bytes::new()).await {
                 Ok((answer, _)) => {
-                    return from_bytes(&answer?).ok_or_else(|| failed("the proxy's answer is malformed"));
+                    return from_bytes(&answer?)
+                        .ok_or_else(|| failed("the proxy's answer is malformed"));
                 }
                 Err(_) if is_repeatable && !left.is_zero() => {}
                 Err(error) => return Err(failed(&format!("lost the proxy ({error})"))),

@@ -73,14 +73,22 @@ impl Service {
         }
     }
 
-    async fn respond(self, request: Request, responder: Responder, attached: Arc<OnceCell<Arc<Local>>>) {
+    async fn respond(
+        self,
+        request: Request,
+        responder: Responder,
+        attached: Arc<OnceCell<Arc<Local>>>,
+    ) {
         let answer: Answer = match (request, attached.get()) {
             (Request::Ping, _) => Ok(Bytes::new()),
-            (Request::Attach { volume, options }, None) => {
-                attached.get_or_try_init(|| self.attach(&volume, options)).await.map(|_| Bytes::new())
-            }
+            (Request::Attach { volume, options }, None) => attached
+                .get_or_try_init(|| self.attach(&volume, options))
+                .await
+                .map(|_| Bytes::new()),
             (Request::Call(call), Some(local)) => call.run(local).await,
-            _ => Err(Error::Cluster("a connection attaches once, before its first call".to_owned())),
+            _ => {
+                Err(Error::Cluster("a connection attaches once, before its first call".to_owned()))
+            }
         };
         responder.send(&answer, Bytes::new());
     }

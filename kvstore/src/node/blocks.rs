@@ -41,7 +41,7 @@ impl Blocks {
         let pieces = store.pieces.clone();
         let (jobs, thread) = worker("segments", move |jobs| {
             work(&mut store, jobs)
-                .map_err(|error| events.send(Event::Failed(error)))
+                .map_err(|error| drop(events.send(Event::Failed(error))))
                 .unwrap_or(false)
         })?;
         Ok((Self { pieces, jobs, readers: Arc::new(Semaphore::new(READS_AT_ONCE)) }, thread))

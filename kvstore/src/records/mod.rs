@@ -23,4 +23,4 @@ pub(crate) use command::{
 };
 pub(crate) use log::{LogRecord, Recovered};
 pub(crate) use message::GroupMessage;
-pub(crate) use replicas::{GroupReport, LogWrite, Output, Replicas, TICK, Ticket};
+pub(crate) use replicas::{GroupReport, LogWrite, Replicas, TICK, Ticket};

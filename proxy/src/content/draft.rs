@@ -12,7 +12,9 @@ use bytes::{Bytes, BytesMut};
 use super::rewrite::Rewrite;
 use super::spans::Spans;
 use super::view::assemble;
-use super::{CHUNK, Content, Data, INLINE_BYTES, MAX_FILE_BYTES, Node, Source, Span, View, chunk_end};
+use super::{
+    CHUNK, Content, Data, INLINE_BYTES, MAX_FILE_BYTES, Node, Source, Span, View, chunk_end,
+};
 use crate::Error;
 use crate::dblocks::{Dblocks, Uploads};
 use crate::error::Result;
@@ -62,7 +64,12 @@ impl Draft {
     }
 
     /// Lays `span` over the file, which grows if need be. A chunk that it fills is sealed.
-    pub async fn put(&mut self, span: Span, dblocks: &Arc<Dblocks>, uploads: &Uploads) -> Result<()> {
+    pub async fn put(
+        &mut self,
+        span: Span,
+        dblocks: &Arc<Dblocks>,
+        uploads: &Uploads,
+    ) -> Result<()> {
         self.extend(span.range.end);
         self.written = self.written.saturating_add(if span.is_hole() { 0 } else { span.len() });
         let Source::Memory(mut rest) = span.source else {
@@ -135,7 +142,8 @@ impl Draft {
         if end == 0 {
             return Ok(());
         }
-        let block = dblocks.put(assemble(dblocks, end_to_end, 0..end, false).await?, uploads).await?;
+        let block =
+            dblocks.put(assemble(dblocks, end_to_end, 0..end, false).await?, uploads).await?;
         let mut skip = 0;
         for run in runs {
             let len = run.len() as u32;

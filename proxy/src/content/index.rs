@@ -76,7 +76,11 @@ pub(super) fn slot_range(level: u8, start: u64, slot: u8) -> Range<u64> {
 
 impl Node {
     pub(super) fn empty(level: u8) -> Self {
-        if level == 0 { Self::Leaf(Vec::new()) } else { Self::Branch { level, children: Vec::new() } }
+        if level == 0 {
+            Self::Leaf(Vec::new())
+        } else {
+            Self::Branch { level, children: Vec::new() }
+        }
     }
 
     pub(super) fn level(&self) -> u8 {
@@ -108,7 +112,12 @@ impl Node {
         }
     }
 
-    pub(super) async fn load(dblocks: &Dblocks, child: &Child, level: u8, start: u64) -> Result<Self> {
+    pub(super) async fn load(
+        dblocks: &Dblocks,
+        child: &Child,
+        level: u8,
+        start: u64,
+    ) -> Result<Self> {
         let node: Self = decode(&dblocks.read(child.block, 0..child.block.len, true).await?)?;
         if node.level() != level || !node.fits(start) {
             return Err(Error::Damaged(format!("index block {}", child.block.hash)));

@@ -14,9 +14,9 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 pub(crate) use self::draft::Draft;
+pub(crate) use self::index::Node;
 #[cfg(test)]
 pub(crate) use self::index::{Child, Extent};
-pub(crate) use self::index::Node;
 pub(crate) use self::spans::{Source, Span};
 pub(crate) use self::view::View;
 

@@ -73,7 +73,8 @@ impl Rewrite<'_> {
             }
         }
         let at_once = if level == 1 { LEAVES_AT_ONCE } else { 1 };
-        let rewritten: Vec<_> = stream::iter(touched).buffer_unordered(at_once).try_collect().await?;
+        let rewritten: Vec<_> =
+            stream::iter(touched).buffer_unordered(at_once).try_collect().await?;
         children.extend(rewritten.into_iter().flatten());
         children.sort_by_key(|child| child.slot);
         Ok(Node::Branch { level, children })
@@ -128,7 +129,9 @@ fn joined(spans: impl Iterator<Item = Span>) -> Vec<Extent> {
         let Source::Block { block, skip } = span.source else { continue };
         let (start, len) = (span.range.start, span.len() as u32);
         match extents.last_mut() {
-            Some(last) if (last.end(), last.block, last.skip + last.len) == (start, block, skip) => {
+            Some(last)
+                if (last.end(), last.block, last.skip + last.len) == (start, block, skip) =>
+            {
                 last.len += len;
             }
             _ => extents.push(Extent { start, len, block, skip }),

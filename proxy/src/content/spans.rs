@@ -11,7 +11,10 @@ pub(crate) enum Source {
     Hole,
     Memory(Bytes),
     /// From `skip` bytes into the block.
-    Block { block: BlockRef, skip: u32 },
+    Block {
+        block: BlockRef,
+        skip: u32,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -39,7 +39,9 @@ impl View {
         match &self.base.data {
             _ if covered == self.range.end - self.range.start => {}
             Data::Inline(bytes) => found.extend(Span::memory(0, bytes.clone()).clip(&self.range)),
-            Data::Tree(root) => root.collect(dblocks, 0, &mut self.range, limit, &mut found).await?,
+            Data::Tree(root) => {
+                root.collect(dblocks, 0, &mut self.range, limit, &mut found).await?
+            }
         }
         if self.changes.is_empty() {
             return Ok(found);

@@ -145,7 +145,21 @@ impl Iblock {
             Kind::Directory => (links.min(1) * 2, DIRECTORY_BYTES, DIRECTORY_BYTES),
             _ => (links, self.content.size, self.content.allocated()),
         };
-        Attr { ino, kind, mode, links, uid, gid, size, allocated, device, atime, mtime, ctime, btime }
+        Attr {
+            ino,
+            kind,
+            mode,
+            links,
+            uid,
+            gid,
+            size,
+            allocated,
+            device,
+            atime,
+            mtime,
+            ctime,
+            btime,
+        }
     }
 }
 

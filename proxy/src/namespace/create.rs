@@ -50,7 +50,8 @@ impl Local {
         let mut attempts = Attempts::new(self);
         loop {
             let (mut batch, now) = (Batch::default(), Timestamp::now());
-            let parent = self.vacancy(&mut batch, dir, name.as_deref(), attempts.is_first()).await?;
+            let parent =
+                self.vacancy(&mut batch, dir, name.as_deref(), attempts.is_first()).await?;
             let mut iblock = Iblock::new(new, dir, now);
             if parent.mode & SET_GID != 0 {
                 iblock.gid = parent.gid;
@@ -88,7 +89,8 @@ impl Local {
         let parent = match hint.filter(|parent| guess && parent.links > 0) {
             Some(parent) => parent,
             None => {
-                let [parent, entry] = get(&*self.records, [Part::Iblock.of(dir), key.clone()]).await?;
+                let [parent, entry] =
+                    get(&*self.records, [Part::Iblock.of(dir), key.clone()]).await?;
                 let parent = live_directory(parent)?;
                 self.hints.directories.lock().put(dir, parent.clone());
                 if let Some(name) = name

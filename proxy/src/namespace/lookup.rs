@@ -88,8 +88,12 @@ impl Local {
         }
         let [record] = get(&*self.records, [Part::Iblock.of(dir)]).await?;
         let dots = [(".", dir, 1), ("..", live_directory(record)?.parent, 2)];
-        let entry = |(name, ino, cursor): (&'static str, _, _)| {
-            DirEntry { name: name.into(), ino, kind: Kind::Directory, cursor, attr: None }
+        let entry = |(name, ino, cursor): (&'static str, _, _)| DirEntry {
+            name: name.into(),
+            ino,
+            kind: Kind::Directory,
+            cursor,
+            attr: None,
         };
         Ok(dots.into_iter().skip(after as usize).map(entry).collect())
     }

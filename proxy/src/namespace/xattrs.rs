@@ -37,7 +37,13 @@ impl Local {
         Ok(parse(record)?.map(|xattrs| xattrs.value).unwrap_or_default())
     }
 
-    pub async fn set_xattr(&self, ino: Ino, name: Bytes, value: Bytes, mode: XattrMode) -> Result<()> {
+    pub async fn set_xattr(
+        &self,
+        ino: Ino,
+        name: Bytes,
+        value: Bytes,
+        mode: XattrMode,
+    ) -> Result<()> {
         if name.len() > MAX_NAME_BYTES {
             return Err(Error::NameTooLong);
         }
@@ -57,7 +63,11 @@ impl Local {
     }
 
     /// Every change swaps the iblock too, so its version stands for both.
-    async fn change_xattrs(&self, ino: Ino, change: impl Fn(&mut Xattrs) -> Result<()>) -> Result<()> {
+    async fn change_xattrs(
+        &self,
+        ino: Ino,
+        change: impl Fn(&mut Xattrs) -> Result<()>,
+    ) -> Result<()> {
         let mut attempts = Attempts::new(self);
         loop {
             let keys = [Part::Iblock.of(ino), Part::Xattrs.of(ino)];

@@ -7,6 +7,7 @@ use std::sync::atomic::Ordering;
 use weftfs_kvstore::{Batch, Version};
 
 use super::Guard;
+use crate::Error;
 use crate::content::Content;
 use crate::error::Result;
 use crate::format::Iblock;
@@ -14,7 +15,6 @@ use crate::format::keys::Part;
 use crate::local::Local;
 use crate::namespace::swap;
 use crate::records::{Attempts, Versioned, get, parse};
-use crate::Error;
 
 impl Local {
     /// Any failure of a session's writes goes through here.

@@ -53,7 +53,12 @@ impl Local {
         Ok(self.live_blocker(&mut foreign, &wanted).await?.map(|lock| Lock { pid: 0, ..lock }))
     }
 
-    pub async fn set_lock(&self, handle: Handle, lock: Lock, patience: Duration) -> Result<Generation> {
+    pub async fn set_lock(
+        &self,
+        handle: Handle,
+        lock: Lock,
+        patience: Duration,
+    ) -> Result<Generation> {
         if lock.first > lock.last {
             return Err(Error::BadRange);
         }
@@ -104,7 +109,8 @@ impl Local {
             if !hopeful {
                 self.reread(state).await?;
             }
-            let (own, mut foreign) = (granted(&state.locks.own, wanted), state.locks.foreign.clone());
+            let (own, mut foreign) =
+                (granted(&state.locks.own, wanted), state.locks.foreign.clone());
             if self.live_blocker(&mut foreign, &wanted).await?.is_some() {
                 return Ok(Answer::HeldElsewhere);
             }
@@ -218,7 +224,10 @@ impl Local {
         let rows = table.map(|table| table.value).unwrap_or_default().into_iter();
         let (listed, foreign): (Vec<_>, Vec<_>) = rows.partition(|row| row.mount == self.id);
         let is_lost = listed != locks.own
-            && locks.own.iter().any(|own| listed.is_empty() || foreign.iter().any(|it| it.blocks(own)));
+            && locks
+                .own
+                .iter()
+                .any(|own| listed.is_empty() || foreign.iter().any(|it| it.blocks(own)));
         locks.foreign = foreign;
         if is_lost {
             locks.own.clear();

@@ -106,12 +106,14 @@ impl Table {
     /// Those that have something to commit.
     pub(super) fn dirty(&self) -> Vec<Hold> {
         let mut sessions = self.sessions.lock();
-        let dirty = sessions.live.values_mut().filter(|it| it.0.summary().is_some_and(|s| s.is_dirty));
+        let dirty =
+            sessions.live.values_mut().filter(|it| it.0.summary().is_some_and(|s| s.is_dirty));
         dirty.map(|entry| self.another(entry)).collect()
     }
 
     pub fn fingerprints(&self) -> Vec<u16> {
-        let open: BTreeSet<_> = self.sessions.lock().live.keys().copied().map(fingerprint).collect();
+        let open: BTreeSet<_> =
+            self.sessions.lock().live.keys().copied().map(fingerprint).collect();
         open.into_iter().collect()
     }
 

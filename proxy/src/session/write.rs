@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 
-use super::{Guard, Session};
 use super::read::MAX_REQUEST_BYTES;
 use super::state::Pending;
+use super::{Guard, Session};
 use crate::content::{Draft, Span};
 use crate::error::Result;
 use crate::local::Local;
@@ -190,7 +190,9 @@ impl Local {
         match change {
             Change::Write(offset, data) => spans.push(Span::memory(offset, data)),
             Change::Append(data) => spans.push(Span::memory(size, data)),
-            Change::Replace(range, data) => spans.extend([Span::hole(range)].into_iter().chain(data)),
+            Change::Replace(range, data) => {
+                spans.extend([Span::hole(range)].into_iter().chain(data))
+            }
             Change::Allocate(range, Allocation::Zero) => spans.push(Span::hole(range)),
             Change::Allocate(range, Allocation::Punch) => draft.punch(range),
             Change::Allocate(range, Allocation::Extend) => draft.extend(range.end),

@@ -1,0 +1,100 @@
+//! Names and attributes, between the kernel's types and the proxy's.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::time::{Duration, UNIX_EPOCH};
+
+use bytes::Bytes;
+use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, TimeOrNow};
+use weftfs_proxy::{Attr, DBLOCK_BYTES, Kind, NewInode, Timestamp};
+
+use crate::errno::Result;
+
+/// How long the kernel may trust a name or an attribute. Another mount can change it at any time.
+pub(crate) const NO_CACHING: Duration = Duration::ZERO;
+/// Inode numbers are never used twice.
+pub(crate) const ONLY_GENERATION: fuser::Generation = fuser::Generation(0);
+
+pub(crate) fn bytes(name: &OsStr) -> Bytes {
+    Bytes::copy_from_slice(name.as_bytes())
+}
+
+pub(crate) fn timestamp(time: TimeOrNow) -> Timestamp {
+    match time {
+        TimeOrNow::SpecificTime(time) => time.into(),
+        TimeOrNow::Now => Timestamp::now(),
+    }
+}
+
+pub(crate) fn permissions(mode: u32) -> u16 {
+    (mode & !libc::S_IFMT) as u16
+}
+
+pub(crate) fn new_inode(kind: Kind, mode: u32, owner: Owner) -> NewInode {
+    NewInode::new(kind, permissions(mode), owner.uid, owner.gid)
+}
+
+/// What `mknod` is asked for.
+pub(crate) fn kind_of(mode: u32) -> Result<Kind> {
+    Ok(match mode & libc::S_IFMT {
+        libc::S_IFREG => Kind::File,
+        libc::S_IFIFO => Kind::Fifo,
+        libc::S_IFSOCK => Kind::Socket,
+        libc::S_IFCHR => Kind::CharDevice,
+        libc::S_IFBLK => Kind::BlockDevice,
+        _ => return Err(Errno::EINVAL.into()),
+    })
+}
+
+pub(crate) fn file_type(kind: Kind) -> FileType {
+    match kind {
+        Kind::File => FileType::RegularFile,
+        Kind::Directory => FileType::Directory,
+        Kind::Symlink => FileType::Symlink,
+        Kind::Fifo => FileType::NamedPipe,
+        Kind::Socket => FileType::Socket,
+        Kind::CharDevice => FileType::CharDevice,
+        Kind::BlockDevice => FileType::BlockDevice,
+    }
+}
+
+pub(crate) fn file_attr(attr: &Attr) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(attr.ino.0),
+        size: attr.size,
+        blocks: attr.allocated.div_ceil(512),
+        atime: attr.atime.into(),
+        mtime: attr.mtime.into(),
+        ctime: attr.ctime.into(),
+        crtime: attr.btime.into(),
+        perm: attr.mode,
+        nlink: attr.links,
+        uid: attr.uid,
+        gid: attr.gid,
+        rdev: attr.device,
+        // Programs size their writes by it, and a write of a whole dblock is the cheapest.
+        blksize: if attr.kind == Kind::File { DBLOCK_BYTES } else { 4096 },
+        ..unknown_attr(attr.kind)
+    }
+}
+
+/// For a listed name that comes without attributes, which inode zero tells the kernel.
+pub(crate) fn unknown_attr(kind: Kind) -> FileAttr {
+    FileAttr {
+        ino: INodeNo(0),
+        size: 0,
+        blocks: 0,
+        atime: UNIX_EPOCH,
+        mtime: UNIX_EPOCH,
+        ctime: UNIX_EPOCH,
+        crtime: UNIX_EPOCH,
+        kind: file_type(kind),
+        perm: 0,
+        nlink: 0,
+        uid: 0,
+        gid: 0,
+        rdev: 0,
+        blksize: 0,
+        flags: 0,
+    }
+}

@@ -1,0 +1,26 @@
+//! How another process asks a mount to commit: by reading a reserved extended attribute.
+
+use std::path::Path;
+
+use bytes::Bytes;
+use weftfs_proxy::Proxy;
+
+pub(crate) const COMMIT: &str = "system.weftfs.commit";
+const LONGEST_ANSWER_BYTES: usize = 2048;
+
+/// The mount's process id, and after a space what went wrong, if anything did.
+pub(crate) async fn answer(proxy: &Proxy) -> Bytes {
+    let failure = proxy.sync().await.err().map(|error| error.to_string()).unwrap_or_default();
+    let mut answer = format!("{} {failure}", std::process::id()).into_bytes();
+    answer.truncate(LONGEST_ANSWER_BYTES);
+    answer.into()
+}
+
+/// `None` if the mount is dead, or is another user's.
+pub(crate) fn commit(mountpoint: &Path) -> Option<(u32, Option<String>)> {
+    let mut answer = [0; LONGEST_ANSWER_BYTES];
+    let len = rustix::fs::getxattr(mountpoint, COMMIT, &mut answer).ok()?;
+    let answer = String::from_utf8_lossy(&answer[..len]);
+    let (pid, failure) = answer.split_once(' ')?;
+    Some((pid.parse().ok()?, Some(failure.to_owned()).filter(|failure| !failure.is_empty())))
+}

@@ -1,0 +1,118 @@
+//! Runs a request's future, and sends the kernel its answer.
+//!
+//! The thread that reads requests polls each one once. So requests start in the kernel's order,
+//! one that needs no message is answered without a thread switch, and one that does has sent it
+//! before any other thread is woken. The future becomes a task when there is something for it to do.
+
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Wake, Waker};
+
+use bytes::Bytes;
+use fuser::{
+    Errno, FileHandle, FopenFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyStatx, ReplyWrite, ReplyXattr, StatxAttr,
+};
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use weftfs_proxy::{Attr, DirEntry, Lock, MAX_NAME_BYTES, Opened, Usage};
+
+use crate::attrs::{NO_CACHING, ONLY_GENERATION, file_attr};
+use crate::errno::Result;
+use crate::{listing, locks};
+
+const STATFS_BLOCK_BYTES: u32 = 4096;
+/// About what the records of an empty file take.
+const INODE_BYTES: u64 = 512;
+
+enum Stage {
+    FirstPoll,
+    Waiting(Pin<Box<dyn Future<Output = ()> + Send>>),
+    Woken,
+}
+
+struct Start {
+    stage: Mutex<Stage>,
+    runtime: Handle,
+}
+
+impl Wake for Start {
+    fn wake(self: Arc<Self>) {
+        let stage = std::mem::replace(&mut *self.stage.lock(), Stage::Woken);
+        if let Stage::Waiting(future) = stage {
+            self.runtime.spawn(future);
+        }
+    }
+}
+
+pub(crate) fn start(runtime: &Handle, future: impl Future<Output = ()> + Send + 'static) {
+    let _entered = runtime.enter();
+    let start = Arc::new(Start { stage: Stage::FirstPoll.into(), runtime: runtime.clone() });
+    let mut future = Box::pin(future);
+    if future.as_mut().poll(&mut Context::from_waker(&Waker::from(start.clone()))).is_pending() {
+        let mut stage = start.stage.lock();
+        if matches!(*stage, Stage::Woken) {
+            runtime.spawn(future);
+        } else {
+            *stage = Stage::Waiting(future);
+        }
+    }
+}
+
+/// A reply of fuser's, and the value that it sends.
+pub(crate) trait Reply: Send + 'static {
+    type Value;
+
+    fn send(self, outcome: Result<Self::Value>);
+}
+
+macro_rules! replies {
+    ($($type:ty: $value_type:ty => |$reply:ident, $value:pat_param| $send:expr;)*) => {$(
+        impl Reply for $type {
+            type Value = $value_type;
+
+            fn send(self, outcome: Result<Self::Value>) {
+                match (self, outcome) {
+                    ($reply, Ok($value)) => $send,
+                    (reply, Err(refusal)) => reply.error(refusal.0),
+                }
+            }
+        }
+    )*};
+}
+
+replies! {
+    ReplyEmpty: () => |reply, ()| reply.ok();
+    ReplyData: Bytes => |reply, data| reply.data(&data);
+    ReplyWrite: u32 => |reply, len| reply.written(len);
+    ReplyLseek: u64 => |reply, offset| reply.offset(offset as i64);
+    ReplyAttr: Attr => |reply, attr| reply.attr(&NO_CACHING, &file_attr(&attr));
+    ReplyEntry: Attr => |reply, attr| reply.entry(&NO_CACHING, &file_attr(&attr), ONLY_GENERATION);
+    ReplyStatx: Attr => |reply, attr| {
+        let btime = Some(attr.btime.into());
+        reply.statx(&NO_CACHING, &StatxAttr { btime, ..file_attr(&attr).into() });
+    };
+    ReplyOpen: (Opened, FopenFlags) => |reply, (opened, flags)| {
+        reply.opened(FileHandle(opened.handle.0), flags);
+    };
+    ReplyCreate: (Opened, FopenFlags) => |reply, (opened, flags)| {
+        let (attr, handle) = (file_attr(&opened.attr), FileHandle(opened.handle.0));
+        reply.created(&NO_CACHING, &attr, ONLY_GENERATION, handle, flags);
+    };
+    ReplyDirectory: Vec<DirEntry> => |reply, entries| listing::send(reply, &entries);
+    ReplyDirectoryPlus: Vec<DirEntry> => |reply, entries| listing::send_plus(reply, &entries);
+    ReplyLock: Option<Lock> => |reply, blocker| locks::send(reply, blocker);
+    ReplyXattr: (Bytes, u32) => |reply, (value, room)| match value.len() as u32 {
+        len if room == 0 => reply.size(len),
+        len if len > room => reply.error(Errno::ERANGE),
+        _ => reply.data(&value),
+    };
+    ReplyStatfs: Usage => |reply, usage| {
+        let (size, longest_name) = (STATFS_BLOCK_BYTES, MAX_NAME_BYTES as u32);
+        let (used, free) = (usage.used_bytes.div_ceil(size.into()), usage.free_bytes / u64::from(size));
+        let more_inodes = usage.free_bytes / INODE_BYTES;
+        let inodes = usage.inodes.saturating_add(more_inodes);
+        reply.statfs(used + free, free, free, inodes, more_inodes, size, longest_name, size);
+    };
+}

@@ -1,0 +1,56 @@
+//! The one place where an error becomes an errno.
+
+use std::time::{Duration, Instant};
+
+use fuser::Errno;
+use parking_lot::Mutex;
+use weftfs_proxy::Error;
+
+const LOG_PAUSE: Duration = Duration::from_secs(1);
+
+/// Why a request is refused.
+pub(crate) struct Refusal(pub Errno);
+
+pub(crate) type Result<T> = std::result::Result<T, Refusal>;
+
+impl From<Errno> for Refusal {
+    fn from(errno: Errno) -> Self {
+        Self(errno)
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self(match error {
+            Error::NotFound => Errno::ENOENT,
+            Error::Exists => Errno::EEXIST,
+            Error::NotDirectory => Errno::ENOTDIR,
+            Error::IsDirectory => Errno::EISDIR,
+            Error::NotEmpty => Errno::ENOTEMPTY,
+            Error::NameTooLong => Errno::ENAMETOOLONG,
+            Error::BadName | Error::BadRange | Error::Loop => Errno::EINVAL,
+            Error::WrongKind | Error::RequestTooLarge => Errno::EINVAL,
+            Error::TooManyLinks => Errno::EMLINK,
+            Error::FileTooLarge => Errno::EFBIG,
+            Error::NoXattr => Errno::ENODATA,
+            Error::XattrsTooLarge => Errno::ENOSPC,
+            Error::Stale => Errno::ESTALE,
+            Error::NotWritable => Errno::EBADF,
+            Error::WouldBlock => Errno::EAGAIN,
+            Error::TooManyLocks => Errno::ENOLCK,
+            Error::Full(_) | Error::NameCollision => explained(&error, Errno::ENOSPC),
+            _ => explained(&error, Errno::EIO),
+        })
+    }
+}
+
+/// An errno says too little of these, so the cause goes to the log.
+fn explained(error: &Error, errno: Errno) -> Errno {
+    static LAST: Mutex<Option<Instant>> = Mutex::new(None);
+    let mut last = LAST.lock();
+    if last.is_none_or(|last| last.elapsed() > LOG_PAUSE) {
+        *last = Some(Instant::now());
+        tracing::warn!("{error}");
+    }
+    errno
+}

@@ -1,0 +1,146 @@
+//! Opening and writing files: the flags of `open`, and what they mean for the kernel's pages.
+
+use bytes::Bytes;
+use fuser::{Errno, FopenFlags, ReplyWrite};
+use weftfs_proxy::{
+    Allocation, AttrChanges, Error, Handle, Ino, Kind, NewInode, OpenMode, Opened, Position, Proxy,
+    Seek,
+};
+
+use crate::dispatch::Reply;
+use crate::errno::Result;
+use crate::pages::Pages;
+
+/// How often another mount may make and remove a name while this one tries to create or open it.
+const CREATE_TRIES: usize = 16;
+
+/// What the requests of a mount share.
+pub(crate) struct Volume {
+    pub proxy: Proxy,
+    pub pages: Pages,
+}
+
+pub(crate) struct Write {
+    pub ino: Ino,
+    pub handle: Handle,
+    pub offset: u64,
+    pub data: Bytes,
+    pub appends: bool,
+    pub unprivileged: bool,
+}
+
+impl Volume {
+    fn with_flags(&self, opened: Opened, flags: i32) -> (Opened, FopenFlags) {
+        let is_direct = !self.proxy.close_to_open() || flags & libc::O_APPEND != 0;
+        (opened, self.pages.open(&opened, is_direct))
+    }
+
+    pub async fn open(
+        &self,
+        ino: Ino,
+        flags: i32,
+        uid: Option<u32>,
+    ) -> Result<(Opened, FopenFlags)> {
+        let mode = match (flags & libc::O_TRUNC, flags & libc::O_ACCMODE) {
+            (0, libc::O_RDONLY) => OpenMode::Read,
+            (0, _) => OpenMode::Write,
+            _ => OpenMode::Truncate,
+        };
+        if mode == OpenMode::Truncate && uid != Some(0) {
+            self.clear_set_id(ino).await?;
+        }
+        Ok(self.with_flags(self.proxy.open(ino, mode).await?, flags))
+    }
+
+    /// The kernel leaves this to a filesystem that truncates in `open`.
+    async fn clear_set_id(&self, ino: Ino) -> Result<()> {
+        let mode = u32::from(self.proxy.getattr(ino).await?.mode);
+        let set_id = libc::S_ISUID | if mode & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 };
+        if mode & set_id != 0 {
+            let mut changes = AttrChanges::default();
+            changes.mode = Some((mode & !set_id) as u16);
+            self.proxy.setattr(ino, None, changes).await?;
+        }
+        Ok(())
+    }
+
+    pub async fn create(
+        &self,
+        dir: Ino,
+        name: Bytes,
+        new: NewInode,
+        flags: i32,
+    ) -> Result<(Opened, FopenFlags)> {
+        for _ in 0..CREATE_TRIES {
+            match self.proxy.create(dir, Some(name.clone()), new.clone()).await {
+                Err(Error::Exists) if flags & libc::O_EXCL == 0 => {}
+                created => return Ok(self.with_flags(created?, flags)),
+            }
+            // Another mount made it after the kernel's lookup. The kernel checks no permission on
+            // what it takes for a new file, so any doubtful case is sent back to be looked up again.
+            let attr = match self.proxy.lookup(dir, name.clone()).await {
+                Err(Error::NotFound) => continue,
+                found => found?,
+            };
+            let is_allowed = new.uid == 0 || (new.uid == attr.uid && attr.mode & 0o600 == 0o600);
+            if attr.kind != Kind::File || !is_allowed {
+                break;
+            }
+            return self.open(attr.ino, flags, Some(new.uid)).await;
+        }
+        Err(Errno::ESTALE.into())
+    }
+
+    pub async fn tmpfile(
+        &self,
+        dir: Ino,
+        new: NewInode,
+        flags: i32,
+    ) -> Result<(Opened, FopenFlags)> {
+        let mut opened = self.proxy.create(dir, None, new).await?;
+        // The kernel takes one away.
+        opened.attr.links = 1;
+        Ok(self.with_flags(opened, flags))
+    }
+
+    pub async fn write(&self, write: Write, reply: ReplyWrite) {
+        let Write { ino, handle, offset, data, appends, unprivileged } = write;
+        let (len, position) =
+            (data.len() as u32, if appends { Position::End } else { Position::At(offset) });
+        let landed = match self.proxy.write(handle, position, data, unprivileged).await {
+            Ok(landed) => landed,
+            Err(error) => return reply.send(Err(error.into())),
+        };
+        if self.pages.is_direct(ino, handle) {
+            self.pages.bypassed(ino, landed.min(offset)).await;
+            return reply.written(len);
+        }
+        reply.written(len);
+        // O_APPEND was set after the open, and the kernel has put the bytes in the wrong page.
+        if landed != offset {
+            self.pages.drop_from(ino, landed.min(offset)).await;
+        }
+    }
+
+    pub async fn allocate(&self, handle: Handle, offset: u64, len: u64, mode: i32) -> Result<()> {
+        let keeps_size = mode & libc::FALLOC_FL_KEEP_SIZE != 0;
+        let allocation = match (mode & !libc::FALLOC_FL_KEEP_SIZE, keeps_size) {
+            (0, true) => return Ok(()),
+            (0, false) => Allocation::Extend,
+            (libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE, true) => Allocation::Punch,
+            (libc::FALLOC_FL_ZERO_RANGE, false) => Allocation::Zero,
+            _ => return Err(Errno::EOPNOTSUPP.into()),
+        };
+        Ok(self.proxy.allocate(handle, offset, len, allocation).await?)
+    }
+
+    pub async fn seek(&self, handle: Handle, offset: i64, whence: i32) -> Result<u64> {
+        let sought = match whence {
+            libc::SEEK_DATA => Seek::Data,
+            libc::SEEK_HOLE => Seek::Hole,
+            _ => return Err(Errno::EINVAL.into()),
+        };
+        let offset = u64::try_from(offset).map_err(|_| Errno::ENXIO)?;
+        Ok(self.proxy.seek(handle, offset, sought).await?.ok_or(Errno::ENXIO)?)
+    }
+}

@@ -1,0 +1,73 @@
+//! A mount, from its start to its end.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuser::{Session, SessionUnmounter};
+use tokio::sync::oneshot;
+use tokio::task::spawn_blocking;
+use tokio::time::timeout;
+use weftfs_proxy::{DBLOCK_BYTES, Proxy};
+
+use crate::error::one_line;
+use crate::files::Volume;
+use crate::mountpoint::Mounted;
+use crate::pages::Pages;
+use crate::requests::Requests;
+use crate::{MountError, Mountpoint};
+
+/// How long programs get to close their files once the mount is told to stop.
+const GRACE: Duration = Duration::from_secs(2);
+
+/// A mounted volume. It needs a tokio runtime, and [`serve`](Self::serve) ends it in good order.
+pub struct Mount {
+    proxy: Proxy,
+    unmounter: SessionUnmounter,
+    ended: oneshot::Receiver<io::Result<()>>,
+}
+
+impl Mount {
+    /// Returns once the mount works. `volume` is what `df` shows. On failure the proxy is closed.
+    pub async fn start(proxy: Proxy, volume: &str, at: Mountpoint) -> Result<Self, MountError> {
+        let shared = Arc::new(Volume { proxy: proxy.clone(), pages: Pages::new() });
+        let requests =
+            Requests { volume: shared.clone(), runtime: tokio::runtime::Handle::current() };
+        let (config, path, (end, ended)) =
+            (at.options.config(volume), at.path.clone(), oneshot::channel());
+        let mount = move || {
+            let mut session = Session::new(requests, &at.path, &config)?;
+            shared.pages.notifier.get_or_init(|| session.notifier());
+            let unmounter = session.unmount_callable();
+            std::thread::Builder::new().spawn(move || end.send(session.run()))?;
+            if let Some(Mounted { device, .. }) = Mounted::at(&at.path) {
+                // Only root may. Without it the kernel reads 128 KiB at a time.
+                let setting = format!("/sys/class/bdi/{device}/read_ahead_kb");
+                let _ = std::fs::write(setting, (DBLOCK_BYTES >> 10).to_string());
+            }
+            io::Result::Ok(unmounter)
+        };
+        match spawn_blocking(mount).await.unwrap_or_else(|error| Err(error.into())) {
+            Ok(unmounter) => Ok(Self { proxy, unmounter, ended }),
+            Err(error) => {
+                let _ = proxy.close().await;
+                Err(MountError::Refused { path, reason: one_line(&error.to_string()) })
+            }
+        }
+    }
+
+    /// Serves until it is unmounted or `stop` completes, and then commits what is left.
+    pub async fn serve(self, stop: impl Future<Output = ()>) -> Result<(), MountError> {
+        let Self { proxy, mut unmounter, mut ended } = self;
+        let outcome = tokio::select! {
+            outcome = &mut ended => outcome.unwrap_or(Ok(())),
+            () = stop => {
+                let unmounted = spawn_blocking(move || unmounter.unmount()).await;
+                let _ = timeout(GRACE, ended).await;
+                unmounted.unwrap_or_else(|error| Err(error.into()))
+            }
+        };
+        proxy.close().await.map_err(|error| MountError::WritesLost(error.to_string()))?;
+        outcome.map_err(MountError::Kernel)
+    }
+}

@@ -1,0 +1,147 @@
+//! A directory before it is mounted on, and taking a mount away from it.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use rustix::io::Errno;
+use rustix::mount::UnmountFlags;
+
+use crate::error::one_line;
+use crate::options::SOURCE_PREFIX;
+use crate::{MountError, MountOptions, control};
+
+const HELPER: &str = "fusermount3";
+
+/// A directory that is ready to be mounted on, on a machine that can mount.
+#[derive(Debug)]
+pub struct Mountpoint {
+    pub(crate) path: PathBuf,
+    pub(crate) options: MountOptions,
+}
+
+impl Mountpoint {
+    /// Checks all that can be checked without mounting. A weftfs mount there whose process has died
+    /// is cleared away.
+    pub fn prepare(path: &Path, options: MountOptions) -> Result<Self, MountError> {
+        match File::options().read(true).write(true).open("/dev/fuse") {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Err(MountError::NoDevice),
+            opened => opened.map_err(MountError::Device)?,
+        };
+        if !rustix::process::geteuid().is_root() && Command::new(HELPER).arg("-V").output().is_err()
+        {
+            return Err(MountError::NoHelper);
+        }
+        let unusable = |source| MountError::Mountpoint { path: path.to_owned(), source };
+        let path = resolve(path).map_err(unusable)?;
+        while let Some(mounted) = Mounted::at(&path).filter(|mounted| mounted.is_fuse) {
+            if !mounted.is_weftfs || !is_dead(&path) {
+                return Err(MountError::Occupied(path));
+            }
+            detach(&path, true)?;
+        }
+        if fs::read_dir(&path).map_err(unusable)?.next().is_some() && !options.nonempty {
+            return Err(MountError::NotEmpty(path));
+        }
+        Ok(Self { path, options })
+    }
+
+    /// Absolute, and without symbolic links.
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+}
+
+/// Commits all that the mount at `path` holds, and unmounts it. With `lazy`, programs that use it
+/// go on doing so. Returns the id of the mount's process, if that was alive.
+pub fn unmount(path: &Path, lazy: bool) -> Result<Option<u32>, MountError> {
+    let is_ours = |path: &PathBuf| Mounted::at(path).is_some_and(|mounted| mounted.is_weftfs);
+    let path = resolve(path).ok().filter(is_ours).ok_or(MountError::NotMounted(path.to_owned()))?;
+    let (pid, failure) = control::commit(&path).unzip();
+    detach(&path, lazy || (pid.is_none() && is_dead(&path)))?;
+    failure.flatten().map_or(Ok(pid), |failure| Err(MountError::WritesLost(failure)))
+}
+
+/// A dead mount can't be asked about itself, but its parent can.
+fn resolve(path: &Path) -> io::Result<PathBuf> {
+    let path: PathBuf = std::path::absolute(path)?.components().collect();
+    path.canonicalize().or_else(|error| match (path.parent(), path.file_name()) {
+        (Some(parent), Some(name)) if is_dead(&path) => Ok(parent.canonicalize()?.join(name)),
+        _ => Err(error),
+    })
+}
+
+fn is_dead(path: &Path) -> bool {
+    matches!(rustix::fs::stat(path), Err(Errno::NOTCONN | Errno::CONNABORTED))
+}
+
+fn detach(path: &Path, lazy: bool) -> Result<(), MountError> {
+    let failed = |reason| MountError::Unmount { path: path.to_owned(), reason };
+    let flags = if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+    match rustix::mount::unmount(path, flags | UnmountFlags::NOFOLLOW) {
+        Ok(()) => return Ok(()),
+        Err(Errno::BUSY) => return Err(MountError::Busy(path.to_owned())),
+        Err(Errno::PERM) => {}
+        Err(errno) => return Err(failed(errno.to_string())),
+    }
+    let mut helper = Command::new(HELPER);
+    helper.args([if lazy { "-uz" } else { "-u" }, "--"]).arg(path).env("LC_ALL", "C");
+    let output = helper.output().map_err(|_| MountError::NoHelper)?;
+    match one_line(&String::from_utf8_lossy(&output.stderr)) {
+        _ if output.status.success() => Ok(()),
+        reason if reason.ends_with("busy") => Err(MountError::Busy(path.to_owned())),
+        reason => Err(failed(reason)),
+    }
+}
+
+/// A line of the kernel's table of mounts.
+pub(crate) struct Mounted {
+    /// As MAJOR:MINOR.
+    pub device: String,
+    is_fuse: bool,
+    is_weftfs: bool,
+}
+
+impl Mounted {
+    /// The topmost at `path`.
+    pub fn at(path: &Path) -> Option<Self> {
+        Self::find(&fs::read("/proc/self/mountinfo").ok()?, path)
+    }
+
+    fn find(table: &[u8], path: &Path) -> Option<Self> {
+        let escape = |byte: &u8| match byte {
+            b' ' | b'\t' | b'\n' | b'\\' => format!("\\{byte:03o}").into_bytes(),
+            _ => vec![*byte],
+        };
+        let escaped: Vec<_> = path.as_os_str().as_bytes().iter().flat_map(escape).collect();
+        table.split(|byte| *byte == b'\n').rev().find_map(|line| {
+            let mut fields = line.split(|byte| *byte == b' ');
+            let device = String::from_utf8_lossy(fields.nth(2)?).into_owned();
+            fields.nth(1).filter(|place| **place == escaped)?;
+            let mut rest = fields.skip_while(|field| *field != b"-").skip(1);
+            let is_fuse = rest.next()?.starts_with(b"fuse");
+            let is_weftfs = is_fuse && rest.next()?.starts_with(SOURCE_PREFIX.as_bytes());
+            Some(Self { device, is_fuse, is_weftfs })
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_topmost_mount_is_found_by_its_escaped_path() {
+        let table = b"30 1 0:40 / /m\\040n rw shared:1 - tmpfs none rw\n\
+                      31 30 0:41 / /m\\040n rw - fuse.weftfs weftfs:vol rw\n\
+                      32 1 0:42 / /m rw - fuse.sshfs host: rw\n";
+        let found = |path: &str| {
+            Mounted::find(table, Path::new(path)).map(|it| (it.device, it.is_fuse, it.is_weftfs))
+        };
+        assert_eq!(found("/m n"), Some(("0:41".to_owned(), true, true)));
+        assert_eq!(found("/m"), Some(("0:42".to_owned(), true, false)));
+        assert_eq!(found("/"), None);
+    }
+}

@@ -1,0 +1,466 @@
+//! Each request of the kernel, as a future that owns its arguments.
+
+use std::ffi::OsStr;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use fuser::{
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, InitFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
+};
+use weftfs_proxy::{AttrChanges, DBLOCK_BYTES, Handle, Ino, Kind, LockSpace, RenameMode};
+
+use crate::attrs::{bytes, kind_of, new_inode, permissions, timestamp};
+use crate::dispatch::{Reply, start};
+use crate::errno::Result;
+use crate::files::{Volume, Write};
+use crate::listing::{ENTRY_BYTES, ENTRY_PLUS_BYTES};
+use crate::locks;
+
+/// Requests that nobody waits for: read-ahead, write-back and releases.
+const MAX_BACKGROUND: u16 = 64;
+
+pub(crate) struct Requests {
+    pub volume: Arc<Volume>,
+    pub runtime: tokio::runtime::Handle,
+}
+
+impl Requests {
+    fn answer<R: Reply, F>(&self, reply: R, work: impl FnOnce(Arc<Volume>) -> F)
+    where
+        F: Future<Output = Result<R::Value>> + Send + 'static,
+    {
+        let work = work(self.volume.clone());
+        start(&self.runtime, async move { reply.send(work.await) });
+    }
+}
+
+impl Filesystem for Requests {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
+        let wanted = InitFlags::FUSE_ATOMIC_O_TRUNC
+            | InitFlags::FUSE_POSIX_LOCKS
+            | InitFlags::FUSE_FLOCK_LOCKS
+            | InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_READDIRPLUS_AUTO
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        // What an older kernel lacks is done without.
+        let _ = config.add_capabilities(wanted & config.capabilities());
+        let _ = config.set_max_write(DBLOCK_BYTES);
+        let _ = config.set_max_background(MAX_BACKGROUND);
+        Ok(())
+    }
+
+    fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let name = bytes(name);
+        self.answer(reply, async move |it| Ok(it.proxy.lookup(Ino(dir.0), name).await?));
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
+        self.answer(reply, async move |it| match handle {
+            // Directories have no handle of their own, and get zero.
+            Some(handle) if handle.0 != 0 => Ok(it.proxy.getattr_open(Handle(handle.0)).await?),
+            _ => Ok(it.proxy.getattr(Ino(ino.0)).await?),
+        });
+    }
+
+    fn statx(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        _: Option<FileHandle>,
+        _: u32,
+        _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        self.answer(reply, async move |it| Ok(it.proxy.getattr(Ino(ino.0)).await?));
+    }
+
+    fn setattr(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        mode: Option<u32>,
+        uid: Option<u32>,
+        gid: Option<u32>,
+        size: Option<u64>,
+        atime: Option<TimeOrNow>,
+        mtime: Option<TimeOrNow>,
+        _: Option<SystemTime>,
+        handle: Option<FileHandle>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<SystemTime>,
+        _: Option<BsdFileFlags>,
+        _: bool,
+        reply: ReplyAttr,
+    ) {
+        let mut changes = AttrChanges::default();
+        (changes.mode, changes.uid, changes.gid) = (mode.map(permissions), uid, gid);
+        (changes.size, changes.atime, changes.mtime) =
+            (size, atime.map(timestamp), mtime.map(timestamp));
+        let handle = handle.map(|handle| Handle(handle.0));
+        self.answer(reply, async move |it| {
+            Ok(it.proxy.setattr(Ino(ino.0), handle, changes).await?)
+        });
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        self.answer(reply, async move |it| Ok(it.proxy.readlink(Ino(ino.0)).await?));
+    }
+
+    fn mknod(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        device: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let name = bytes(name);
+        self.answer(reply, async move |it| {
+            let mut new = new_inode(kind_of(mode)?, mode, owner);
+            new.device = device;
+            Ok(it.proxy.make(Ino(dir.0), name, new).await?)
+        });
+    }
+
+    fn mkdir(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let (name, new) = (bytes(name), new_inode(Kind::Directory, mode, owner));
+        self.answer(reply, async move |it| Ok(it.proxy.make(Ino(dir.0), name, new).await?));
+    }
+
+    fn symlink(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        target: &Path,
+        owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let (name, mut new) = (bytes(name), new_inode(Kind::Symlink, 0o777, owner));
+        new.target = bytes(target.as_os_str());
+        self.answer(reply, async move |it| Ok(it.proxy.make(Ino(dir.0), name, new).await?));
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let name = bytes(name);
+        self.answer(reply, async move |it| Ok(it.proxy.link(Ino(ino.0), Ino(dir.0), name).await?));
+    }
+
+    fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = bytes(name);
+        self.answer(reply, async move |it| Ok(it.proxy.unlink(Ino(dir.0), name).await?));
+    }
+
+    fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = bytes(name);
+        self.answer(reply, async move |it| Ok(it.proxy.rmdir(Ino(dir.0), name).await?));
+    }
+
+    fn rename(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        new_dir: INodeNo,
+        new_name: &OsStr,
+        flags: RenameFlags,
+        _: Option<Owner>,
+        reply: ReplyEmpty,
+    ) {
+        let mode = match flags.bits() {
+            0 => RenameMode::Replace,
+            libc::RENAME_NOREPLACE => RenameMode::NoReplace,
+            libc::RENAME_EXCHANGE => RenameMode::Exchange,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        let (name, new_name) = (bytes(name), bytes(new_name));
+        self.answer(reply, async move |it| {
+            Ok(it.proxy.rename(Ino(dir.0), name, Ino(new_dir.0), new_name, mode).await?)
+        });
+    }
+
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let uid = request.uid();
+        self.answer(reply, async move |it| it.open(Ino(ino.0), flags.0, uid).await);
+    }
+
+    fn create(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        name: &OsStr,
+        mode: u32,
+        _: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let (name, new) = (bytes(name), new_inode(Kind::File, mode, owner));
+        self.answer(reply, async move |it| it.create(Ino(dir.0), name, new, flags).await);
+    }
+
+    fn tmpfile(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        mode: u32,
+        _: u32,
+        flags: i32,
+        _: bool,
+        owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let new = new_inode(Kind::File, mode, owner);
+        self.answer(reply, async move |it| it.tmpfile(Ino(dir.0), new, flags).await);
+    }
+
+    fn read(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        len: u32,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyData,
+    ) {
+        self.answer(reply, async move |it| {
+            Ok(it.proxy.read(Handle(handle.0), offset, len).await?)
+        });
+    }
+
+    fn write(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        data: &[u8],
+        how: WriteFlags,
+        flags: OpenFlags,
+        _: Option<LockOwner>,
+        reply: ReplyWrite,
+    ) {
+        let write = Write {
+            ino: Ino(ino.0),
+            handle: Handle(handle.0),
+            offset,
+            data: Bytes::copy_from_slice(data),
+            // A mapped page is written back through whichever handle the kernel has.
+            appends: flags.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE),
+            unprivileged: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+        };
+        let volume = self.volume.clone();
+        start(&self.runtime, async move { volume.write(write, reply).await });
+    }
+
+    fn fallocate(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: u64,
+        len: u64,
+        mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        self.answer(reply, async move |it| it.allocate(Handle(handle.0), offset, len, mode).await);
+    }
+
+    fn lseek(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        self.answer(reply, async move |it| it.seek(Handle(handle.0), offset, whence).await);
+    }
+
+    fn copy_file_range(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        source: FileHandle,
+        from: u64,
+        _: INodeNo,
+        target: FileHandle,
+        to: u64,
+        len: u64,
+        _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let (source, target, len) = (Handle(source.0), Handle(target.0), len.min(u32::MAX.into()));
+        self.answer(reply, async move |it| {
+            Ok(it.proxy.copy(source, from, target, to, len).await? as u32)
+        });
+    }
+
+    fn flush(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        let handle = Handle(handle.0);
+        self.answer(reply, async move |it| {
+            it.pages.follow(Ino(ino.0), handle, it.proxy.flush(handle, owner.0).await?).await;
+            Ok(())
+        });
+    }
+
+    fn fsync(&self, _: &Request, ino: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        let handle = Handle(handle.0);
+        self.answer(reply, async move |it| {
+            it.pages.follow(Ino(ino.0), handle, it.proxy.fsync(handle).await?).await;
+            Ok(())
+        });
+    }
+
+    fn release(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        _: Option<LockOwner>,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        self.volume.pages.release(Ino(ino.0), Handle(handle.0));
+        self.answer(reply, async move |it| Ok(it.proxy.release(Handle(handle.0)).await?));
+    }
+
+    fn readdir(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        _: FileHandle,
+        cursor: u64,
+        reply: ReplyDirectory,
+    ) {
+        let limit = (reply.remaining_capacity() / ENTRY_BYTES) as u32;
+        self.answer(reply, async move |it| {
+            Ok(it.proxy.readdir(Ino(dir.0), cursor, limit, false).await?)
+        });
+    }
+
+    fn readdirplus(
+        &self,
+        _: &Request,
+        dir: INodeNo,
+        _: FileHandle,
+        cursor: u64,
+        reply: ReplyDirectoryPlus,
+    ) {
+        let limit = (reply.remaining_capacity() / ENTRY_PLUS_BYTES) as u32;
+        self.answer(reply, async move |it| {
+            Ok(it.proxy.readdir(Ino(dir.0), cursor, limit, true).await?)
+        });
+    }
+
+    /// Every change to a directory is on disk when its own call returns.
+    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        reply.ok();
+    }
+
+    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
+        self.answer(reply, async move |it| Ok(it.proxy.sync().await?));
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        self.answer(reply, async move |it| Ok(it.proxy.usage().await?));
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let name = bytes(name);
+        self.answer(reply, async move |it| Ok((it.get_xattr(Ino(ino.0), name).await?, room)));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let uid = request.uid();
+        self.answer(reply, async move |it| Ok((it.list_xattrs(Ino(ino.0), uid).await?, room)));
+    }
+
+    fn setxattr(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        value: &[u8],
+        flags: i32,
+        _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let (name, value) = (bytes(name), Bytes::copy_from_slice(value));
+        self.answer(reply, async move |it| it.set_xattr(Ino(ino.0), name, value, flags).await);
+    }
+
+    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = bytes(name);
+        self.answer(reply, async move |it| it.remove_xattr(Ino(ino.0), name).await);
+    }
+
+    fn getlk(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        pid: u32,
+        reply: ReplyLock,
+    ) {
+        let lock = locks::requested(LockSpace::Range, owner.0, (first, last), kind, pid);
+        self.answer(reply, async move |it| Ok(it.proxy.test_lock(Handle(handle.0), lock?).await?));
+    }
+
+    fn setlk(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        first: u64,
+        last: u64,
+        kind: i32,
+        pid: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        let (handle, waiter) = (Handle(handle.0), waits.then(|| request.pid()));
+        let space = locks::space(request, handle, owner.0);
+        let lock = locks::requested(space, owner.0, (first, last), kind, pid);
+        self.answer(reply, async move |it| it.lock(Ino(ino.0), handle, lock?, waiter).await);
+    }
+}

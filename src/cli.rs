@@ -1,0 +1,270 @@
+//! The command line. The doc comments are its help.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::builder::{BoolishValueParser, RangedU64ValueParser};
+use clap::error::ErrorKind;
+use clap::{ArgAction, Args, Parser, Subcommand};
+use weftfs_kvstore::{Client, ClusterFile, Code, Consistency};
+
+use crate::error::{Error, Result};
+
+/// How long a command other than `mount` waits for a cluster without a quorum.
+pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(15);
+const LONGEST_DURATION: Duration = Duration::from_hours(24 * 365);
+const MAX_LOCAL_NODES: u64 = 64;
+
+/// A shared POSIX filesystem on an erasure-coded, linearizable cluster
+#[derive(Parser)]
+#[command(name = "weftfs", version)]
+pub struct Cli {
+    #[command(flatten)]
+    pub cluster: ClusterArg,
+    #[command(subcommand)]
+    pub command: Command,
+}
+
+#[derive(Args)]
+pub struct ClusterArg {
+    /// The cluster file, with the nodes' addresses and the credential
+    #[arg(long = "cluster", env = "WEFTFS_CLUSTER", value_name = "FILE", global = true)]
+    cluster_file: Option<std::ffi::OsString>,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Start a local cluster and mount a volume of it, until Ctrl-C
+    Up(UpArgs),
+    /// Start or stop a cluster of processes on this machine
+    #[command(subcommand)]
+    Local(LocalCommand),
+    /// Found a cluster of several machines
+    #[command(subcommand)]
+    Cluster(ClusterCommand),
+    /// Set up or run one node
+    #[command(subcommand)]
+    Node(NodeCommand),
+    /// Create, list or delete volumes
+    #[command(subcommand)]
+    Volume(VolumeCommand),
+    /// Mount a volume
+    Mount(MountArgs),
+    /// Commit all that a mount holds, and unmount it
+    Umount {
+        /// Where it is mounted
+        mountpoint: PathBuf,
+        /// Detach it even while programs use it
+        #[arg(long)]
+        lazy: bool,
+    },
+    /// Show the nodes and the volumes
+    Status {
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+        /// Wait this long for every node to be up and caught up, and fail if they aren't
+        #[arg(long, value_name = "DURATION", value_parser = duration)]
+        wait_healthy: Option<Duration>,
+    },
+}
+
+#[derive(Args)]
+pub struct UpArgs {
+    /// An empty directory, made if need be
+    pub mountpoint: PathBuf,
+    /// Where the nodes keep their data
+    #[arg(long, value_name = "DIR", default_value = "weftfs-data")]
+    pub data: PathBuf,
+    /// The volume to mount, created if need be
+    #[arg(long, value_name = "NAME", default_value = "main")]
+    pub volume: String,
+    #[command(flatten)]
+    pub size: SizeArg,
+    #[command(flatten)]
+    pub settings: VolumeFlags,
+    #[command(flatten)]
+    pub flags: MountFlags,
+}
+
+#[derive(Args)]
+pub struct SizeArg {
+    /// How many nodes a new cluster has [default: 6]
+    #[arg(long, value_parser = RangedU64ValueParser::<usize>::new().range(1..=MAX_LOCAL_NODES))]
+    pub nodes: Option<usize>,
+}
+
+#[derive(Subcommand)]
+pub enum LocalCommand {
+    /// Start the nodes that are not running, and return once they serve
+    Start {
+        /// The cluster's folder, made if need be
+        dir: PathBuf,
+        #[command(flatten)]
+        size: SizeArg,
+    },
+    /// Stop the nodes
+    Stop {
+        /// The cluster's folder
+        dir: PathBuf,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum ClusterCommand {
+    /// Write a cluster file with a new credential
+    Init {
+        /// The file to write
+        file: PathBuf,
+        /// HOST:PORT of each node. They get the ids 1, 2, ... in this order
+        #[arg(required = true, value_parser = address)]
+        addresses: Vec<SocketAddr>,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum NodeCommand {
+    /// Make the data folder of a node of a new cluster. Never do this twice for one id
+    Init {
+        /// An empty folder, made if need be
+        dir: PathBuf,
+        /// The node's id in the cluster file
+        #[arg(long)]
+        id: u32,
+    },
+    /// Serve from a data folder, until SIGTERM or Ctrl-C
+    Run {
+        /// The node's data folder
+        dir: PathBuf,
+        #[command(flatten)]
+        process: ProcessFlags,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum VolumeCommand {
+    /// Create an empty volume
+    Create {
+        /// Letters, digits, '.', '_' and '-'
+        name: String,
+        #[command(flatten)]
+        settings: VolumeFlags,
+    },
+    /// List the volumes
+    List,
+    /// Delete a volume and all its files, for good
+    Delete {
+        /// The volume
+        name: String,
+        /// Even if it is mounted
+        #[arg(long)]
+        force: bool,
+    },
+}
+
+#[derive(Args)]
+pub struct VolumeFlags {
+    /// K data and M parity fragments; it survives M lost nodes [default: 4+2, or what fits]
+    #[arg(long, value_name = "K+M")]
+    pub code: Option<Code>,
+    /// What its records promise
+    #[arg(long, value_name = "LEVEL", default_value = "linearizable", value_parser = consistency)]
+    pub consistency: Consistency,
+}
+
+#[derive(Args)]
+pub struct MountArgs {
+    /// The volume
+    pub name: String,
+    /// An empty directory
+    pub mountpoint: PathBuf,
+    #[command(flatten)]
+    pub flags: MountFlags,
+}
+
+#[derive(Args)]
+pub struct MountFlags {
+    /// on: writes are committed at close or fsync, and seen at the next open. off: at once
+    #[arg(long, value_name = "on|off", default_value = "on", hide_possible_values = true)]
+    #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new())]
+    pub close_to_open: bool,
+    /// Let the node at HOST:PORT do the hashing, coding and caching
+    #[arg(long, value_name = "ADDRESS", value_parser = address)]
+    pub proxy: Option<SocketAddr>,
+    /// How long a call waits for a quorum before it fails with EIO
+    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = timeout)]
+    pub timeout: Duration,
+    /// Mount options, such as allow_other,dev,suid or ro
+    #[arg(short = 'o', value_name = "OPTIONS")]
+    pub options: Vec<String>,
+    #[command(flatten)]
+    pub process: ProcessFlags,
+}
+
+#[derive(Args)]
+pub struct ProcessFlags {
+    /// Go on in the background, and return once it works
+    #[arg(long)]
+    pub daemon: bool,
+    /// Write the process id to this file
+    #[arg(long, value_name = "FILE")]
+    pub pid_file: Option<PathBuf>,
+    /// Append the log to this file instead of standard error, which a daemon doesn't have
+    #[arg(long, value_name = "FILE")]
+    pub log_file: Option<PathBuf>,
+}
+
+impl Cli {
+    /// Prints help and exits if that is what was asked for.
+    pub fn read() -> Result<Self> {
+        Self::try_parse().map_err(|error| {
+            if !error.use_stderr()
+                || error.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand
+            {
+                error.exit();
+            }
+            let text = error.to_string();
+            let cause = text.split("\n\nUsage:").next().unwrap_or_default();
+            let cause = cause.split("\n\nFor more").next().unwrap_or_default();
+            let words: Vec<_> = cause.trim_start_matches("error: ").split_whitespace().collect();
+            Error::Usage(words.join(" "))
+        })
+    }
+}
+
+impl ClusterArg {
+    pub fn load(&self) -> Result<ClusterFile> {
+        let path = self.cluster_file.as_ref().filter(|path| !path.is_empty());
+        Ok(ClusterFile::load(path.ok_or(Error::NoClusterFile)?.as_ref())?)
+    }
+
+    pub async fn connect(&self) -> Result<Client> {
+        Ok(Client::connect(&self.load()?, COMMAND_TIMEOUT).await?)
+    }
+}
+
+type Parsed<T> = std::result::Result<T, String>;
+
+fn duration(text: &str) -> Parsed<Duration> {
+    let parsed = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
+    let parsed = parsed.ok().filter(|duration| *duration <= LONGEST_DURATION);
+    parsed.ok_or_else(|| "write a time of up to a year, such as 30s or 5m".to_owned())
+}
+
+fn timeout(text: &str) -> Parsed<Duration> {
+    let is_enough = |timeout: &Duration| *timeout >= Duration::from_millis(100);
+    Some(duration(text)?).filter(is_enough).ok_or_else(|| "give at least 100ms".to_owned())
+}
+
+fn address(text: &str) -> Parsed<SocketAddr> {
+    let mut found = text.to_socket_addrs().map_err(|error| format!("{error}; write HOST:PORT"))?;
+    found.next().ok_or_else(|| "the host has no address".to_owned())
+}
+
+fn consistency(text: &str) -> Parsed<Consistency> {
+    match text {
+        "linearizable" => Ok(Consistency::Linearizable),
+        _ => Err("this version has only linearizable volumes".to_owned()),
+    }
+}

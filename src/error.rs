@@ -1,0 +1,79 @@
+//! Why a command failed, in one line that names the cause and the remedy.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use weftfs_kvstore::{Code, NodeId};
+
+pub const PREFIX: &str = "weftfs: ";
+
+pub type Result<T> = std::result::Result<T, Error>;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("{0}; see --help")]
+    Usage(String),
+    #[error(transparent)]
+    Cluster(#[from] weftfs_kvstore::Error),
+    #[error(transparent)]
+    Node(#[from] weftfs_kvstore::NodeError),
+    #[error(transparent)]
+    Proxy(#[from] weftfs_proxy::Error),
+    #[error(transparent)]
+    Mount(#[from] weftfs_fs::MountError),
+    /// The line that a process started in the background failed with.
+    #[error("{0}")]
+    Background(String),
+    #[error("cannot use {path:?} ({source}); check the path and its permissions")]
+    Path { path: PathBuf, source: io::Error },
+    #[error("cannot start a process or thread ({0}); check this user's limits")]
+    System(#[from] io::Error),
+    #[error("no cluster file is named; give --cluster FILE, or set WEFTFS_CLUSTER")]
+    NoClusterFile,
+    #[error("{0:?} has files but no cluster.toml; give a local cluster's folder, or an empty one")]
+    NotLocalCluster(PathBuf),
+    #[error("{0:?} holds no local cluster; check the path")]
+    NoLocalCluster(PathBuf),
+    #[error(
+        "data folder {0:?} is held by another `weftfs up`; stop that one, or give another --data"
+    )]
+    DataBusy(PathBuf),
+    #[error("data folder {0:?} lies within the mountpoint; give --data outside it")]
+    DataUnderMount(PathBuf),
+    #[error(
+        "the cluster has {has} nodes, and this version can't make that {wanted}; leave out --nodes"
+    )]
+    Resize { has: usize, wanted: usize },
+    #[error("the folder of {0} is gone, and this version can't replace a node; run without it")]
+    FolderGone(NodeId),
+    #[error("{0} is running but doesn't answer; end its process, and start again")]
+    Unresponsive(NodeId),
+    #[error("{0} could not be stopped; end the process that holds its folder")]
+    StillRunning(NodeId),
+    #[error("found too few free ports on 127.0.0.1; free some, or ask for fewer nodes")]
+    NoPorts,
+    #[error("volume {name:?} has the code {has}, which can't be changed; leave out --code")]
+    OtherCode { name: String, has: Code },
+    #[error("volume {0:?} is mounted; unmount it everywhere, or give --force")]
+    VolumeMounted(String),
+    #[error("the cluster is not healthy yet ({0}); start the nodes that are down, or wait longer")]
+    Unhealthy(String),
+}
+
+impl Error {
+    pub fn exit_code(&self) -> ExitCode {
+        ExitCode::from(if matches!(self, Self::Usage(_)) { 2 } else { 1 })
+    }
+}
+
+/// Adds the path to an I/O error.
+pub trait At<T> {
+    fn at(self, path: &Path) -> Result<T>;
+}
+
+impl<T> At<T> for io::Result<T> {
+    fn at(self, path: &Path) -> Result<T> {
+        self.map_err(|source| Error::Path { path: path.to_owned(), source })
+    }
+}

@@ -1,0 +1,80 @@
+//! `weftfs up`: a local cluster, a volume and a mount in one step.
+
+use std::fs::{self, File, TryLockError};
+
+use tracing::Level;
+use weftfs_kvstore::{Client, Error as ClusterError};
+
+use crate::cli::{COMMAND_TIMEOUT, UpArgs};
+use crate::error::{At, Error, Result};
+use crate::local::{DEFAULT_NODES, LocalCluster};
+use crate::process::{self, Server};
+use crate::{mount, volume};
+
+const LOCK_FILE: &str = "up.lock";
+
+pub fn run(arguments: &UpArgs) -> Result<()> {
+    let UpArgs { mountpoint, data, volume, size, settings, flags } = arguments;
+    let Some(mut server) = Server::start(&flags.process, Level::WARN)? else { return Ok(()) };
+    // This fails on a dead mount, and the next step explains any other failure.
+    let _ = fs::create_dir_all(mountpoint);
+    let mountpoint = mount::prepare(mountpoint, flags)?;
+    let absolute = std::path::absolute(data).at(data)?;
+    let existing = absolute.ancestors().find_map(|path| path.canonicalize().ok());
+    if existing.is_some_and(|path| path.starts_with(mountpoint.path())) {
+        return Err(Error::DataUnderMount(data.clone()));
+    }
+    let nodes = size.nodes.unwrap_or(DEFAULT_NODES);
+    if let Some(code) = settings.code
+        && code.nodes_needed() > nodes
+        && !LocalCluster::exists(data)
+    {
+        return Err(ClusterError::CodeDoesNotFit { code, nodes }.into());
+    }
+
+    let runtime = process::workers()?;
+    let stop = {
+        let _entered = runtime.enter();
+        process::stop_signal()?
+    };
+    let cluster = LocalCluster::open_or_found(data, size.nodes)?;
+    let _only_one = claim(&cluster)?;
+    let report = format!(
+        "mounted {volume} at {}; the cluster file is {}",
+        mountpoint.path().display(),
+        cluster.file_path().display()
+    );
+    let served = cluster.start().and_then(|missing| {
+        missing.iter().for_each(|why| tracing::warn!("going on without a node: {why}"));
+        runtime.block_on(async {
+            ensure_volume(&cluster, arguments).await?;
+            mount::serve(&mut server, &cluster.file, volume, mountpoint, flags, &report, stop).await
+        })
+    });
+    runtime.shutdown_background();
+    served.and(cluster.stop())
+}
+
+/// Two of these on one folder would stop each other's nodes.
+fn claim(cluster: &LocalCluster) -> Result<File> {
+    let path = cluster.dir.join(LOCK_FILE);
+    let file = File::create(&path).at(&path)?;
+    match file.try_lock() {
+        Ok(()) => Ok(file),
+        Err(TryLockError::WouldBlock) => Err(Error::DataBusy(cluster.dir.clone())),
+        Err(TryLockError::Error(error)) => Err(error).at(&path),
+    }
+}
+
+async fn ensure_volume(cluster: &LocalCluster, arguments: &UpArgs) -> Result<()> {
+    let UpArgs { volume: name, settings, .. } = arguments;
+    let client = Client::connect(&cluster.file, COMMAND_TIMEOUT).await?;
+    let has = match client.volume(name).await {
+        Err(ClusterError::NoSuchVolume(_)) => volume::create(&client, name, settings).await?.code,
+        found => found?.info().code,
+    };
+    if settings.code.is_some_and(|code| code != has) {
+        return Err(Error::OtherCode { name: name.clone(), has });
+    }
+    Ok(())
+}
