@@ -6,7 +6,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use bytes::Bytes;
 use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, TimeOrNow};
-use weftfs_proxy::{Attr, DBLOCK_BYTES, Kind, NewInode, Timestamp};
+use weftfs_proxy::{Attr, DBLOCK_BYTES, Ino, Kind, NewInode, Timestamp};
 
 use crate::errno::Result;
 
@@ -60,7 +60,6 @@ pub(crate) fn file_type(kind: Kind) -> FileType {
 
 pub(crate) fn file_attr(attr: &Attr) -> FileAttr {
     FileAttr {
-        ino: INodeNo(attr.ino.0),
         size: attr.size,
         blocks: attr.allocated.div_ceil(512),
         atime: attr.atime.into(),
@@ -74,14 +73,14 @@ pub(crate) fn file_attr(attr: &Attr) -> FileAttr {
         rdev: attr.device,
         // Programs size their writes by it, and a write of a whole dblock is the cheapest.
         blksize: if attr.kind == Kind::File { DBLOCK_BYTES } else { 4096 },
-        ..unknown_attr(attr.kind)
+        ..bare_attr(attr.ino, attr.kind)
     }
 }
 
-/// For a listed name that comes without attributes, which inode zero tells the kernel.
-pub(crate) fn unknown_attr(kind: Kind) -> FileAttr {
+/// All that the kernel uses of "." and ".." in a listing.
+pub(crate) fn bare_attr(ino: Ino, kind: Kind) -> FileAttr {
     FileAttr {
-        ino: INodeNo(0),
+        ino: INodeNo(ino.0),
         size: 0,
         blocks: 0,
         atime: UNIX_EPOCH,

@@ -1,10 +1,10 @@
 //! Opening and writing files: the flags of `open`, and what they mean for the kernel's pages.
 
 use bytes::Bytes;
-use fuser::{Errno, FopenFlags, ReplyWrite};
+use fuser::{Errno, FopenFlags, ReplyWrite, WriteFlags};
 use weftfs_proxy::{
-    Allocation, AttrChanges, Error, Handle, Ino, Kind, NewInode, OpenMode, Opened, Position, Proxy,
-    Seek,
+    Allocation, Attr, AttrChanges, Error, Handle, Ino, Kind, NewInode, OpenMode, Opened, Position,
+    Proxy, Seek,
 };
 
 use crate::dispatch::Reply;
@@ -25,14 +25,32 @@ pub(crate) struct Write {
     pub handle: Handle,
     pub offset: u64,
     pub data: Bytes,
-    pub appends: bool,
-    pub unprivileged: bool,
+    /// Those of the open file.
+    pub flags: i32,
+    pub how: WriteFlags,
 }
 
 impl Volume {
     fn with_flags(&self, opened: Opened, flags: i32) -> (Opened, FopenFlags) {
         let is_direct = !self.proxy.close_to_open() || flags & libc::O_APPEND != 0;
         (opened, self.pages.open(&opened, is_direct))
+    }
+
+    /// An open file is brought up to date by any use of its path. Programs take sizes from `stat`
+    /// to an `open` that follows, and so does the kernel.
+    pub async fn lookup(&self, dir: Ino, name: Bytes) -> Result<Attr> {
+        let attr = self.proxy.lookup(dir, name).await?;
+        let Some(handle) = self.pages.any_handle(attr.ino).filter(|_| self.proxy.close_to_open())
+        else {
+            return Ok(attr);
+        };
+        match self.proxy.refresh(handle).await {
+            Ok(fresh) => {
+                self.pages.catch_up(attr.ino, fresh.generation).await;
+                Ok(fresh.attr)
+            }
+            Err(_) => Ok(self.proxy.getattr(attr.ino).await?),
+        }
     }
 
     pub async fn open(
@@ -104,20 +122,29 @@ impl Volume {
     }
 
     pub async fn write(&self, write: Write, reply: ReplyWrite) {
-        let Write { ino, handle, offset, data, appends, unprivileged } = write;
-        let (len, position) =
-            (data.len() as u32, if appends { Position::End } else { Position::At(offset) });
-        let landed = match self.proxy.write(handle, position, data, unprivileged).await {
-            Ok(landed) => landed,
-            Err(error) => return reply.send(Err(error.into())),
+        let Write { ino, handle, offset, data, flags, how } = write;
+        // A mapped page is written back through whichever handle the kernel has.
+        let is_mapped = how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let appends = flags & libc::O_APPEND != 0 && !is_mapped;
+        let is_direct = self.pages.is_direct(ino, handle) && !is_mapped;
+        let written = async {
+            let position = if appends { Position::End } else { Position::At(offset) };
+            let unprivileged = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+            let landed = self.proxy.write(handle, position, data.clone(), unprivileged).await?;
+            if is_direct {
+                self.pages.bypassed(ino, landed.min(offset)).await;
+                // The kernel follows only a write through its cache with an fsync.
+                if flags & libc::O_DSYNC != 0 {
+                    self.pages.follow(ino, handle, self.proxy.fsync(handle).await?).await;
+                }
+            }
+            Ok(landed)
         };
-        if self.pages.is_direct(ino, handle) {
-            self.pages.bypassed(ino, landed.min(offset)).await;
-            return reply.written(len);
-        }
-        reply.written(len);
+        let landed: Result<u64> = written.await;
+        let elsewhere = landed.as_ref().ok().copied().filter(|at| *at != offset && !is_direct);
+        reply.send(landed.map(|_| data.len() as u32));
         // O_APPEND was set after the open, and the kernel has put the bytes in the wrong page.
-        if landed != offset {
+        if let Some(landed) = elsewhere {
             self.pages.drop_from(ino, landed.min(offset)).await;
         }
     }

@@ -84,6 +84,7 @@ impl Volume {
     ) -> Result<()> {
         let patience = if waiter.is_some() { PATIENCE } else { Duration::ZERO };
         let mut had_signal = false;
+        self.pages.before_lock(ino, &lock).await;
         loop {
             match (self.proxy.set_lock(handle, lock, patience).await, waiter) {
                 (Err(Error::WouldBlock), Some(thread)) => {
@@ -96,6 +97,7 @@ impl Volume {
                 }
                 (outcome, _) => {
                     self.pages.follow(ino, handle, outcome?).await;
+                    self.pages.note_lock(ino, &lock);
                     return Ok(());
                 }
             }

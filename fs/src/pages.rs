@@ -11,7 +11,7 @@ use std::sync::OnceLock;
 use fuser::{FopenFlags, INodeNo, Notifier};
 use lru::LruCache;
 use parking_lot::Mutex;
-use weftfs_proxy::{Generation, Handle, Ino, Opened};
+use weftfs_proxy::{Generation, Handle, Ino, Lock, LockKind, Opened};
 
 const REMEMBERED_FILES: NonZero<usize> = NonZero::new(32 << 10).unwrap();
 
@@ -22,8 +22,15 @@ struct Open {
     is_direct: bool,
 }
 
+#[derive(Default)]
+struct File {
+    handles: HashMap<Handle, Open>,
+    /// For each owner, the first and last byte that its exclusive locks may cover.
+    exclusive: HashMap<u64, (u64, u64)>,
+}
+
 struct Known {
-    handles: HashMap<Ino, HashMap<Handle, Open>>,
+    files: HashMap<Ino, File>,
     /// Noted only once the kernel has surely acted: it drops pages after the reply to an open, and
     /// a second open could overtake that.
     cached: LruCache<Ino, Generation>,
@@ -36,14 +43,19 @@ pub(crate) struct Pages {
 
 impl Pages {
     pub fn new() -> Self {
-        let known = Known { handles: HashMap::new(), cached: LruCache::sparse(REMEMBERED_FILES) };
+        let known = Known { files: HashMap::new(), cached: LruCache::sparse(REMEMBERED_FILES) };
         Self { known: known.into(), notifier: OnceLock::new() }
+    }
+
+    fn with_file<T>(&self, ino: Ino, look: impl FnOnce(&mut File) -> Option<T>) -> Option<T> {
+        self.known.lock().files.get_mut(&ino).and_then(look)
     }
 
     pub fn open(&self, opened: &Opened, is_direct: bool) -> FopenFlags {
         let (ino, generation) = (opened.attr.ino, opened.generation);
         let mut known = self.known.lock();
-        known.handles.entry(ino).or_default().insert(opened.handle, Open { generation, is_direct });
+        let file = known.files.entry(ino).or_default();
+        file.handles.insert(opened.handle, Open { generation, is_direct });
         if is_direct {
             FopenFlags::FOPEN_DIRECT_IO
         } else if known.cached.get(&ino) == Some(&generation) {
@@ -53,46 +65,86 @@ impl Pages {
         }
     }
 
+    /// A close or release ends `owner`'s locks, and the kernel has written back what it mapped.
+    pub fn forget_owner(&self, ino: Ino, owner: u64) {
+        self.with_file(ino, |file| file.exclusive.remove(&owner));
+    }
+
     pub fn release(&self, ino: Ino, handle: Handle) {
-        if let Entry::Occupied(mut handles) = self.known.lock().handles.entry(ino) {
-            handles.get_mut().remove(&handle);
-            if handles.get().is_empty() {
-                handles.remove();
+        if let Entry::Occupied(mut file) = self.known.lock().files.entry(ino) {
+            file.get_mut().handles.remove(&handle);
+            if file.get().handles.is_empty() {
+                file.remove();
             }
         }
+    }
+
+    pub fn any_handle(&self, ino: Ino) -> Option<Handle> {
+        self.with_file(ino, |file| file.handles.keys().next().copied())
+    }
+
+    pub fn is_direct(&self, ino: Ino, handle: Handle) -> bool {
+        self.with_file(ino, |file| Some(file.handles.get(&handle)?.is_direct)).unwrap_or(false)
     }
 
     /// Drops the pages if the session has moved on to other bytes since `handle` last asked.
     pub async fn follow(&self, ino: Ino, handle: Handle, generation: Generation) {
-        let Some(open) = self.find(ino, handle) else { return };
+        let Some(open) = self.with_file(ino, |file| file.handles.get(&handle).copied()) else {
+            return;
+        };
         if open.generation != generation {
+            self.renew(ino, generation).await;
+        }
+        if !open.is_direct {
+            self.known.lock().cached.put(ino, generation);
+        }
+    }
+
+    /// Drops the pages unless that has been seen to for `generation`.
+    pub async fn catch_up(&self, ino: Ino, generation: Generation) {
+        let is_known =
+            |file: &mut File| Some(file.handles.values().any(|it| it.generation == generation));
+        if self.with_file(ino, is_known) == Some(false) {
+            self.renew(ino, generation).await;
+        }
+    }
+
+    async fn renew(&self, ino: Ino, generation: Generation) {
+        self.drop_from(ino, 0).await;
+        if let Some(file) = self.known.lock().files.get_mut(&ino) {
+            file.handles.values_mut().for_each(|open| open.generation = generation);
+        }
+    }
+
+    /// What was stored through a mapping under an exclusive lock must be written before that lock
+    /// goes, and dropping the pages is the only way to have the kernel do so.
+    pub async fn before_lock(&self, ino: Ino, lock: &Lock) {
+        let held = self.with_file(ino, |file| file.exclusive.get(&lock.owner).copied());
+        if lock.kind != LockKind::Exclusive
+            && held.is_some_and(|(first, last)| lock.first <= last && first <= lock.last)
+        {
             self.drop_from(ino, 0).await;
         }
-        let Known { handles, cached } = &mut *self.known.lock();
-        if let Some(open) = handles.get_mut(&ino).and_then(|handles| handles.get_mut(&handle)) {
-            open.generation = generation;
-            if !open.is_direct {
-                cached.put(ino, generation);
+    }
+
+    pub fn note_lock(&self, ino: Ino, lock: &Lock) {
+        self.with_file(ino, |file| {
+            let (first, last) = file.exclusive.get(&lock.owner).copied().unwrap_or((u64::MAX, 0));
+            if lock.kind == LockKind::Exclusive {
+                file.exclusive.insert(lock.owner, (first.min(lock.first), last.max(lock.last)))
+            } else if lock.first <= first && last <= lock.last {
+                file.exclusive.remove(&lock.owner)
+            } else {
+                None
             }
-        }
-    }
-
-    fn find(&self, ino: Ino, handle: Handle) -> Option<Open> {
-        self.known.lock().handles.get(&ino)?.get(&handle).copied()
-    }
-
-    pub fn is_direct(&self, ino: Ino, handle: Handle) -> bool {
-        self.find(ino, handle).is_some_and(|open| open.is_direct)
+        });
     }
 
     /// After a write from `offset` on that went past the page cache.
     pub async fn bypassed(&self, ino: Ino, offset: u64) {
-        let has_readers = {
-            let mut known = self.known.lock();
-            known.cached.pop(&ino);
-            known.handles.get(&ino).is_some_and(|handles| handles.values().any(|it| !it.is_direct))
-        };
-        if has_readers {
+        self.known.lock().cached.pop(&ino);
+        let reader = |file: &mut File| file.handles.values().copied().find(|open| !open.is_direct);
+        if self.with_file(ino, reader).is_some() {
             self.drop_from(ino, offset).await;
         }
     }

@@ -60,7 +60,7 @@ impl Filesystem for Requests {
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = bytes(name);
-        self.answer(reply, async move |it| Ok(it.proxy.lookup(Ino(dir.0), name).await?));
+        self.answer(reply, async move |it| it.lookup(Ino(dir.0), name).await);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
@@ -270,9 +270,8 @@ impl Filesystem for Requests {
             handle: Handle(handle.0),
             offset,
             data: Bytes::copy_from_slice(data),
-            // A mapped page is written back through whichever handle the kernel has.
-            appends: flags.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE),
-            unprivileged: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+            flags: flags.0,
+            how,
         };
         let volume = self.volume.clone();
         start(&self.runtime, async move { volume.write(write, reply).await });
@@ -332,6 +331,7 @@ impl Filesystem for Requests {
     ) {
         let handle = Handle(handle.0);
         self.answer(reply, async move |it| {
+            it.pages.forget_owner(Ino(ino.0), owner.0);
             it.pages.follow(Ino(ino.0), handle, it.proxy.flush(handle, owner.0).await?).await;
             Ok(())
         });
@@ -351,10 +351,11 @@ impl Filesystem for Requests {
         ino: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
+        owner.inspect(|owner| self.volume.pages.forget_owner(Ino(ino.0), owner.0));
         self.volume.pages.release(Ino(ino.0), Handle(handle.0));
         self.answer(reply, async move |it| Ok(it.proxy.release(Handle(handle.0)).await?));
     }

@@ -276,6 +276,10 @@ operations! {
     /// Opens a file, and brings this mount's session up to date with all that is committed.
     false fn open(ino: Ino, mode: OpenMode) -> Opened;
 
+    /// Moves a session that has nothing to commit onto the newest content that this mount has
+    /// come across, in a lookup for one. It sends no message.
+    true fn refresh(handle: Handle) -> Opened;
+
     /// Up to `len` bytes, at most 4 MiB. There are fewer only at the end of the file.
     true fn read(handle: Handle, offset: u64, len: u32) -> Bytes;
 

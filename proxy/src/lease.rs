@@ -27,13 +27,15 @@ pub(crate) async fn list(store: &dyn RecordStore) -> Result<Vec<Versioned<Lease>
 /// Renews this mount's lease and ends dead mounts', for as long as the proxy lives.
 pub(crate) async fn keep(local: Weak<Local>) {
     let mut unchanged = HashMap::new();
-    for beat in 1.. {
+    let mut beat = 0;
+    loop {
         sleep(RENEWAL).await;
         let Some(local) = local.upgrade() else { return };
         let round = async {
-            local.renew_lease(beat).await?;
-            local.expire_leases(&mut unchanged).await?;
-            local.mend_lock_tables().await
+            local.renew_lease(beat + 1).await?;
+            // Only now, as the reaper counts on each beat beginning after the one before is stored.
+            beat += 1;
+            local.expire_leases(&mut unchanged).await
         };
         if let Err(error) = round.await {
             tracing::warn!("cannot renew the mount's lease: {error}");

@@ -15,7 +15,7 @@ use crate::format::keys::{self, Part};
 use crate::format::{Iblock, MountId, Superblock, encode};
 use crate::namespace::Hints;
 use crate::records::{Attempts, get, parse};
-use crate::session::Table;
+use crate::session::{Table, mend_tables};
 use crate::{DBLOCK_BYTES, Error, Ino, Kind, NewInode, Options, Timestamp, Usage, lease, reaper};
 
 /// How many inode serial numbers a mount takes at a time.
@@ -32,7 +32,7 @@ pub(crate) struct Local {
     pub sessions: Table,
     uniques: AtomicU64,
     serials: Mutex<Range<u64>>,
-    tasks: OnceLock<[AbortHandle; 2]>,
+    tasks: OnceLock<[AbortHandle; 3]>,
 }
 
 impl Local {
@@ -72,8 +72,12 @@ impl Local {
         local.renew_lease(0).await?;
         local.tasks.get_or_init(|| {
             let weak = || Arc::downgrade(&local);
-            [tokio::spawn(lease::keep(weak())), tokio::spawn(reaper::run(weak()))]
-                .map(|task| task.abort_handle())
+            [
+                tokio::spawn(lease::keep(weak())),
+                tokio::spawn(reaper::run(weak())),
+                tokio::spawn(mend_tables(weak())),
+            ]
+            .map(|task| task.abort_handle())
         });
         Ok(local)
     }

@@ -68,7 +68,7 @@ async fn fresh_fingerprints(store: &dyn RecordStore) -> Result<HashSet<u16>> {
         sleep(RENEWAL).await;
         let leases = lease::list(store).await?;
         let is_fresh =
-            |mount, beat: u64| beats.get(&mount).is_none_or(|at| beat.abs_diff(*at) >= 2);
+            |mount, beat: u64| beats.get(&mount).is_none_or(|at| beat.saturating_sub(*at) >= 2);
         if leases.iter().all(|lease| is_fresh(lease.mount, lease.beat)) {
             return Ok(leases.into_iter().flat_map(|lease| lease.value.open).collect());
         }

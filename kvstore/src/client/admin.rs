@@ -9,7 +9,7 @@ use super::{Client, RETRY_PAUSE, Volume};
 use crate::encoding::{decode, encode};
 use crate::ids::GroupId;
 use crate::map::{ClusterMap, MAP_KEY};
-use crate::{Batch, Code, Consistency, Error, Key, Outcome, Version, VolumeInfo};
+use crate::{Batch, Code, Consistency, Error, Key, Outcome, RecordStore, Version, VolumeInfo};
 
 impl Client {
     /// Opens the volume called `name`.
@@ -33,7 +33,7 @@ impl Client {
         self.map().nodes.len()
     }
 
-    /// Adds an empty volume, and returns once the nodes that are up know of it.
+    /// Adds an empty volume, and returns once it serves.
     pub async fn create_volume(
         &self,
         name: &str,
@@ -46,7 +46,12 @@ impl Client {
         while self.reports().await.values().flatten().any(|report| report.map_version < map.version)
             && self.pause(RETRY_PAUSE, deadline).await
         {}
-        self.volume_by_id(map.last_volume)
+        let volume = self.volume_by_id(map.last_volume)?;
+        // An answer shows that a partition has elected its leader. The volume exists either way.
+        let probes: Vec<_> =
+            (0..volume.partitions()).map(|partition| Key::new(partition, "")).collect();
+        let _ = volume.get(&probes).await;
+        Ok(volume)
     }
 
     /// Deletes a volume and all its data, for good.

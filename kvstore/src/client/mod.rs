@@ -148,10 +148,13 @@ impl Client {
         let _ = self.call(node, Request::Map, Bytes::new(), self.deadline()).await;
     }
 
+    fn patience(&self) -> Duration {
+        self.timeout.min(Duration::from_hours(24 * 365))
+    }
+
     fn deadline(&self) -> Instant {
         let outage = self.gave_up.lock().is_some_and(|at| at.elapsed() < OUTAGE_TIMEOUT);
-        let longest = if outage { OUTAGE_TIMEOUT } else { Duration::from_hours(24 * 365) };
-        Instant::now() + self.timeout.min(longest)
+        Instant::now() + if outage { self.timeout.min(OUTAGE_TIMEOUT) } else { self.patience() }
     }
 
     /// Waits before another try, or returns false if there is no time for one.

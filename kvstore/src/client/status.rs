@@ -23,7 +23,7 @@ pub struct NodeStatus {
     pub failure: Option<String>,
     /// The size of the pieces that it holds.
     pub stored_bytes: u64,
-    /// Free on its filesystem.
+    /// Free on its filesystem, less the reserve that it keeps for records.
     pub free_bytes: u64,
 }
 

@@ -25,17 +25,22 @@ struct Waiter<'a> {
     deadline: Instant,
     /// When each lock was first met.
     met: BTreeMap<TxnId, Instant>,
+    /// The client whose lock was last found stale. Its other locks get no time.
+    dead: Option<u64>,
     waits: u32,
 }
 
 impl<'a> Waiter<'a> {
     fn new(client: &'a Client) -> Self {
-        Self { client, deadline: client.deadline(), met: BTreeMap::new(), waits: 0 }
+        Self { client, deadline: client.deadline(), met: BTreeMap::new(), dead: None, waits: 0 }
     }
 
     async fn wait_out(&mut self, group: GroupId, txn: TxnId) -> Result<(), Error> {
         let Self { client, deadline, .. } = *self;
-        if self.met.entry(txn).or_insert_with(Instant::now).elapsed() > STALE {
+        let owner = Some(txn.decision.client);
+        if self.met.entry(txn).or_insert_with(Instant::now).elapsed() > STALE || self.dead == owner
+        {
+            self.dead = owner;
             let primary = GroupId { partition: txn.primary, ..group };
             let (verdict, _) =
                 client.submit(primary, Action::Settle(txn.decision), deadline).await?;

@@ -67,7 +67,10 @@ impl Placement<'_> {
     ) -> Result<(Response, Bytes), Miss> {
         let Self { map_version, epoch, .. } = *self;
         let request = Request::Piece { map_version, epoch, piece: self.piece(part), operation };
-        self.volume.client.call(self.holders[position], request, body, self.deadline).await
+        // A holder whose disk hangs still answers pings, and must leave time to go around it.
+        let client = &self.volume.client;
+        let deadline = self.deadline.min(Instant::now() + client.patience() / 3);
+        client.call(self.holders[position], request, body, deadline).await
     }
 }
 

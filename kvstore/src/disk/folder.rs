@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use serde::Deserialize;
 
-use super::{RaftLog, create_atomically, sync_parent};
+use super::{RaftLog, create_atomically, room_for_pieces, sync_parent};
 use crate::error::At;
 use crate::map::ClusterMap;
 use crate::records::LogRecord;
@@ -102,10 +102,10 @@ impl Folder {
     }
 
     pub fn disk(&self) -> Result<DiskReport, NodeError> {
-        let figures = rustix::fs::fstatvfs(&self.lock).map_err(Into::into).at(&self.path)?;
+        let free_bytes = room_for_pieces(&self.path).at(&self.path)?;
         let device = self.lock.metadata().at(&self.path)?.dev();
         let boot = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
         let id = u64::from(crc32fast::hash(&boot)) << 32 ^ device;
-        Ok(DiskReport { id, free_bytes: figures.f_bavail.saturating_mul(figures.f_frsize) })
+        Ok(DiskReport { id, free_bytes })
     }
 }

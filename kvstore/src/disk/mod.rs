@@ -45,3 +45,13 @@ pub(crate) fn create_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
     fs::remove_file(&draft)?;
     linked.and_then(|()| sync_parent(path))
 }
+
+/// The free bytes of the filesystem at `path`, less a reserve. A node that can't write its Raft log
+/// has to stop, and then nothing could be read or deleted either.
+fn room_for_pieces(path: &Path) -> io::Result<u64> {
+    const RESERVE_BYTES: u64 = 1 << 30;
+    let figures = rustix::fs::statvfs(path)?;
+    let [free, size] =
+        [figures.f_bavail, figures.f_blocks].map(|it| it.saturating_mul(figures.f_frsize));
+    Ok(free.saturating_sub(RESERVE_BYTES.min(size / 4)))
+}

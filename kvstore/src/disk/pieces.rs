@@ -13,6 +13,7 @@ use std::{fs, io};
 use bytes::Bytes;
 use parking_lot::Mutex;
 
+use super::room_for_pieces;
 use super::segments::{Location, Segments};
 use crate::encoding::encode;
 use crate::engine::{Engine, keys, parse};
@@ -116,6 +117,7 @@ pub(crate) enum PutError {
 
 pub(crate) struct PieceStore {
     pub pieces: Arc<Pieces>,
+    folder: PathBuf,
     volumes: BTreeMap<VolumeId, Segments>,
 }
 
@@ -127,7 +129,7 @@ impl PieceStore {
     ) -> Result<Self, NodeError> {
         let (usage, restamping) = Default::default();
         let pieces = Arc::new(Pieces { root: folder.join("segments"), engine, usage, restamping });
-        let mut store = Self { pieces, volumes: BTreeMap::new() };
+        let mut store = Self { pieces, folder: folder.to_owned(), volumes: BTreeMap::new() };
         store.follow(map)?;
         Ok(store)
     }
@@ -166,6 +168,12 @@ impl PieceStore {
                 }
             }
             if fresh.is_empty() {
+                continue;
+            }
+            let needed: usize = fresh.iter().map(|(put, _)| put.data.len()).sum();
+            if room_for_pieces(&self.folder).is_ok_and(|room| room < needed as u64) {
+                let full = Err(PutError::Disk(io::ErrorKind::StorageFull));
+                fresh.into_iter().for_each(|(_, result)| *result = full.clone());
                 continue;
             }
             let written = fresh

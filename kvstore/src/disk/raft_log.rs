@@ -26,10 +26,7 @@ impl RaftLog {
     fn replace(path: &Path, records: &[LogRecord]) -> Result<Self, NodeError> {
         let mut journal = Journal::create(path, MAGIC, Some(&encode(&records))).at(path)?;
         // With a frame after it, damage to the first can't be taken for a torn tail.
-        journal
-            .append(&[&encode(&Vec::<LogRecord>::new())])
-            .and_then(|_| journal.sync())
-            .at(path)?;
+        journal.append(&[&encode(&vec![LogRecord::Idle])]).and_then(|_| journal.sync()).at(path)?;
         Ok(Self(journal))
     }
 
@@ -65,6 +62,9 @@ impl RaftLog {
             *self = Self::replace(self.0.path(), &records)?;
             return Ok(());
         }
-        self.0.append(&[&encode(&records)]).and_then(|_| self.0.sync()).at(self.0.path())
+        let synced_len = self.0.len();
+        let written = self.0.append(&[&encode(&records)]).and_then(|_| self.0.sync());
+        // After a failed sync the page cache may hold a frame that the disk never gets.
+        written.inspect_err(|_| drop(self.0.cut(synced_len))).at(self.0.path())
     }
 }

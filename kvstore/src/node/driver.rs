@@ -16,7 +16,7 @@ use crate::gossip::Gossip;
 use crate::ids::GroupId;
 use crate::map::ClusterMap;
 use crate::net::Responder;
-use crate::records::{LogWrite, Operation, Replicas, TICK, Ticket};
+use crate::records::{Answer, LogWrite, Operation, Replicas, TICK, Ticket};
 use crate::wire::{Envelope, NodeReport, PeerContent, Response};
 use crate::{ClusterFile, NodeError};
 
@@ -140,6 +140,10 @@ impl<'a> Driver<'a> {
         }
         for (ticket, answer) in output.answers {
             if let Some(responder) = self.waiting.remove(&ticket) {
+                // A caller that is far behind with its answers is told to read again.
+                let is_read = matches!(answer, Answer::Values(_) | Answer::Page(_));
+                let answer =
+                    if is_read && !responder.has_room() { Answer::Deposed } else { answer };
                 responder.send(&Response::Records(answer), Bytes::new());
             }
         }

@@ -12,6 +12,7 @@ use super::machine::Machine;
 use super::message::{Chunk, GroupMessage, MAX_NUMBER, RaftMessage};
 use super::reads::Reads;
 use super::replicas::{GroupReport, Output, Ticket};
+use super::thrift::Thrift;
 use super::transfer::{Incoming, Outgoing, Received};
 use crate::encoding::{decode, encode};
 use crate::engine::Engine;
@@ -44,8 +45,9 @@ pub(super) struct Group {
     incoming: Incoming,
     /// The generation that holds the snapshot Raft has accepted.
     staged: Option<u32>,
-    /// The other replicas, the latest to answer a heartbeat first.
-    responsive: Vec<u64>,
+    thrift: Thrift,
+    /// Whether a leader has checked this log against its own since the start.
+    is_checked: bool,
     ticked: bool,
     /// Ticks left in which the preferred leader stands without waiting for a timeout.
     eager_ticks: usize,
@@ -84,7 +86,7 @@ impl Group {
             skip_bcast_commit: true,
             ..raft::Config::default()
         };
-        let responsive = log.voters.iter().copied().filter(|voter| *voter != config.id).collect();
+        let thrift = Thrift::new(log.voters.iter().copied().filter(|voter| *voter != config.id));
         let raft = RawNode::new(&config, log, &slog::Logger::root(slog::Discard, slog::o!()))
             .map_err(|error| NodeError::Damaged(format!("the Raft state of {id} ({error})")))?;
         Ok(Self {
@@ -100,7 +102,8 @@ impl Group {
             transfers: 0,
             incoming: Incoming::default(),
             staged: None,
-            responsive,
+            thrift,
+            is_checked: false,
             ticked: false,
             eager_ticks: if rank == 0 { ELECTION_TICKS } else { 0 },
         })
@@ -124,7 +127,11 @@ impl Group {
             .then(|| GroupReport { group: self.id, lagging: lagging.count() as u32 })
     }
 
-    pub fn tick(&mut self) {
+    pub fn tick(&mut self, out: &mut Output) {
+        let raft = &self.raft.raft;
+        let matched = |id| raft.prs().get(id).map_or(0, |progress| progress.matched);
+        let held = self.thrift.tick(raft.raft_log.last_index(), matched);
+        self.post(held, out);
         // Raft can't stand for election between taking a snapshot and having applied it.
         if self.raft.raft.raft_log.applied < self.machine.applied().index {
             return;
@@ -184,7 +191,7 @@ impl Group {
         out: &mut Output,
     ) -> Result<(), NodeError> {
         let peer = u64::from(from.0);
-        if !self.responsive.contains(&peer) {
+        if !self.thrift.knows(peer) {
             return Ok(());
         }
         match message {
@@ -208,9 +215,14 @@ impl Group {
         let last = raft.raft_log.last_index();
         match message.msg_type {
             // Damage to the last write of the log looks like a torn tail, and is cut off. The
-            // leader then counts on entries that are gone: don't follow its commit index, and have
-            // it send them again.
-            MessageType::MsgHeartbeat if message.commit > last => message.commit = 0,
+            // leader then counts on entries that are gone or were replaced: don't follow its commit
+            // index until an append has matched, and have it send them again.
+            MessageType::MsgHeartbeat if message.commit > last || !self.is_checked => {
+                message.commit = 0
+            }
+            MessageType::MsgAppend if message.term >= raft.term => {
+                self.is_checked |= raft.raft_log.match_term(message.index, message.log_term);
+            }
             MessageType::MsgAppendResponse if message.reject && message.term == raft.term => {
                 if let Some(progress) = raft.mut_prs().get_mut(message.from)
                     && message.reject_hint < progress.matched
@@ -222,9 +234,7 @@ impl Group {
                 }
             }
             MessageType::MsgAppendResponse if message.index > last => return,
-            MessageType::MsgHeartbeatResponse => {
-                self.responsive.sort_by_key(|peer| *peer != message.from);
-            }
+            MessageType::MsgHeartbeatResponse => self.thrift.note_answer(message.from),
             _ => {}
         }
         // Raft refuses only what is harmless to drop.
@@ -279,20 +289,35 @@ impl Group {
     fn send(&mut self, messages: Vec<Message>, out: &mut Output) -> Result<(), NodeError> {
         for message in messages {
             let to = message.to;
-            // A read needs only a majority. If one of those asked is gone, the next tick asks all.
-            let spare = message.msg_type == MessageType::MsgHeartbeat
-                && !self.ticked
-                && !self.responsive[..self.responsive.len().div_ceil(2)].contains(&to);
-            if message.msg_type == MessageType::MsgSnapshot {
-                self.transfers += 1;
-                self.outgoing
-                    .insert(to, Outgoing::new((message.term, self.transfers), &self.machine));
-                self.send_chunk(to, out)?;
-            } else if let Some(message) = RaftMessage::pack(message).filter(|_| !spare) {
-                out.send(NodeId(to as u32), self.id, GroupMessage::Raft(message));
+            match message.msg_type {
+                MessageType::MsgSnapshot => {
+                    self.transfers += 1;
+                    self.outgoing
+                        .insert(to, Outgoing::new((message.term, self.transfers), &self.machine));
+                    self.send_chunk(to, out)?;
+                }
+                MessageType::MsgAppend => {
+                    let progress = self.raft.raft.prs().get(to);
+                    let keeps_up =
+                        progress.is_some_and(|it| it.state == raft::ProgressState::Replicate);
+                    let due = self.thrift.pass(message, keeps_up);
+                    self.post(due, out);
+                }
+                // If one of those asked for a read is gone, the next tick asks all.
+                MessageType::MsgHeartbeat if !self.ticked && self.thrift.is_spare(to) => {}
+                _ => self.post([message], out),
             }
         }
         Ok(())
+    }
+
+    fn post(&self, messages: impl IntoIterator<Item = Message>, out: &mut Output) {
+        for message in messages {
+            let to = NodeId(message.to as u32);
+            if let Some(message) = RaftMessage::pack(message) {
+                out.send(to, self.id, GroupMessage::Raft(message));
+            }
+        }
     }
 
     /// The shared log is on disk up to `write`.

@@ -57,6 +57,9 @@ pub(crate) enum LogRecord {
     Entries(GroupId, Vec<Entry>),
     /// Empties the group's log. The engine durably holds all up to here.
     Base(GroupId, Position),
+    /// Written when nothing else is. With it behind them, damage to the last real records can't
+    /// pass for a torn tail.
+    Idle,
 }
 
 /// What the log file held at start.
@@ -71,6 +74,7 @@ impl Recovered {
     pub fn replay(&mut self, record: LogRecord) -> Result<(), NodeError> {
         match record {
             LogRecord::Map(map) => self.map = Some(map),
+            LogRecord::Idle => {}
             LogRecord::Vote { group, term, vote } => {
                 let log = self.logs.entry(group).or_default();
                 (log.term, log.vote) = (term, vote);

@@ -82,7 +82,10 @@ impl RaftMessage {
         let ordered = numbered.all(|(entry, index)| {
             entry.at.index == index && (self.log.term.max(1)..=self.term).contains(&entry.at.term)
         });
-        (ordered && !termless).then(|| Message {
+        // Raft takes any index past its log to have term zero.
+        let baseless =
+            msg_type == MessageType::MsgAppend && self.log.term == 0 && self.log.index > 0;
+        (ordered && !termless && !baseless).then(|| Message {
             msg_type,
             from,
             to,

@@ -16,6 +16,7 @@ mod reads;
 mod replicas;
 #[cfg(test)]
 mod tests;
+mod thrift;
 mod transfer;
 
 pub(crate) use command::{

@@ -21,6 +21,10 @@ pub(crate) const TICK: Duration = Duration::from_millis(100);
 /// The shared log is rewritten, shorter, whenever it has grown by this much.
 const CHECKPOINT_BYTES: usize = 24 << 20;
 const PURGE_KEYS_PER_TICK: usize = 2000;
+/// A node whose log has not synced for this long falls silent until it does. Otherwise it would go
+/// on leading without applying anything, and pile up entries in memory.
+const STALL_TICKS: u32 = 40;
+const IDLE_TICKS: u32 = 3;
 
 /// Ties an answer to its request.
 pub(crate) type Ticket = u64;
@@ -79,6 +83,12 @@ pub(crate) struct Replicas {
     touched: BTreeSet<GroupId>,
     garbage: VecDeque<KeyRange>,
     logged_bytes: usize,
+    /// The last write that was handed out, until it is on disk.
+    unsynced: Option<u64>,
+    /// Since the log last began to be written or finished a write.
+    quiet_ticks: u32,
+    /// Whether the last record is [`LogRecord::Idle`].
+    is_idle: bool,
     pub(super) checkpoint_bytes: usize,
     out: Output,
 }
@@ -97,6 +107,9 @@ impl Replicas {
             touched: BTreeSet::new(),
             garbage: VecDeque::new(),
             logged_bytes: log.size_bytes,
+            unsynced: None,
+            quiet_ticks: 0,
+            is_idle: false,
             checkpoint_bytes: CHECKPOINT_BYTES,
             out: Output::numbered(1),
         };
@@ -138,11 +151,16 @@ impl Replicas {
     }
 
     pub fn reports(&self) -> Vec<GroupReport> {
-        self.groups.values().filter_map(Group::report).collect()
+        self.groups.values().filter(|_| !self.is_stalled()).filter_map(Group::report).collect()
+    }
+
+    fn is_stalled(&self) -> bool {
+        self.unsynced.is_some() && self.quiet_ticks > STALL_TICKS
     }
 
     pub fn request(&mut self, ticket: Ticket, id: GroupId, operation: Operation) {
-        match self.groups.get_mut(&id) {
+        let is_stalled = self.is_stalled();
+        match self.groups.get_mut(&id).filter(|_| !is_stalled) {
             Some(group) => {
                 group.request(ticket, operation, &mut self.out);
                 self.touched.insert(id);
@@ -157,13 +175,22 @@ impl Replicas {
         id: GroupId,
         message: GroupMessage,
     ) -> Result<(), NodeError> {
-        let Some(group) = self.groups.get_mut(&id) else { return Ok(()) };
+        let is_stalled = self.is_stalled();
+        let Some(group) = self.groups.get_mut(&id).filter(|_| !is_stalled) else { return Ok(()) };
         self.touched.insert(id);
         group.receive(from, message, &mut self.out)
     }
 
     pub fn tick(&mut self) -> Result<(), NodeError> {
-        self.groups.values_mut().for_each(Group::tick);
+        self.quiet_ticks = self.quiet_ticks.saturating_add(1);
+        if self.is_stalled() {
+            self.groups.values_mut().for_each(|group| group.abandon_requests(&mut self.out));
+            return Ok(());
+        }
+        if self.unsynced.is_none() && self.quiet_ticks > IDLE_TICKS && !self.is_idle {
+            self.out.log.records.push(LogRecord::Idle);
+        }
+        self.groups.values_mut().for_each(|group| group.tick(&mut self.out));
         self.touched.extend(self.groups.keys());
         if let Some(range) = self.garbage.pop_front() {
             self.garbage.extend(self.engine.purge(range, PURGE_KEYS_PER_TICK)?);
@@ -173,6 +200,8 @@ impl Replicas {
 
     /// Every [`LogWrite`] up to number `write` is on disk.
     pub fn persisted(&mut self, write: u64) -> Result<(), NodeError> {
+        self.unsynced.take_if(|last| *last <= write);
+        self.quiet_ticks = 0;
         for (id, group) in &mut self.groups {
             if group.persisted(write, &mut self.out)? {
                 self.touched.insert(*id);
@@ -206,6 +235,12 @@ impl Replicas {
             self.checkpoint();
         }
         self.garbage.extend(self.out.garbage.drain(..).filter(|range| !range.is_empty()));
+        if !self.out.log.records.is_empty() {
+            self.is_idle = self.out.log.records == [LogRecord::Idle];
+            if self.unsynced.replace(self.out.log.number).is_none() {
+                self.quiet_ticks = 0;
+            }
+        }
         let next = Output::numbered(self.out.log.number + 1);
         Ok(std::mem::replace(&mut self.out, next))
     }

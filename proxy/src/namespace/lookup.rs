@@ -98,7 +98,6 @@ impl Local {
         Ok(dots.into_iter().skip(after as usize).map(entry).collect())
     }
 
-    /// An inode that has just been unlinked gets none.
     async fn add_attrs(&self, entries: &mut [DirEntry]) -> Result<()> {
         let count = |entry: &DirEntry| if entry.kind == Kind::Directory { 3 } else { 1 };
         let keys = entries.iter().flat_map(|it| Inode::keys(it.ino).into_iter().take(count(it)));
@@ -106,7 +105,7 @@ impl Local {
         for entry in entries {
             let mut own = records.by_ref().take(count(entry));
             let inode = Inode::parse(entry.ino, std::array::from_fn(|_| own.next().flatten()))?;
-            entry.attr = inode.filter(|it| it.iblock.links > 0).map(|it| self.attr_of(it));
+            entry.attr = inode.map(|inode| self.attr_of(inode));
         }
         Ok(())
     }

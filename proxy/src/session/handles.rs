@@ -38,6 +38,11 @@ impl OpenFile {
         if state.failures.fenced > self.opened_at { Err(Error::LockLost) } else { Ok(()) }
     }
 
+    /// A writer must not take the bytes from before its lost writes for its own.
+    pub fn check_reads(&self, state: &State) -> Result<()> {
+        if self.is_writable { self.check_failures(state) } else { self.check_fence(state) }
+    }
+
     /// Fails if writes were lost and no `fsync` of this handle has said so.
     pub fn check_failures(&self, state: &State) -> Result<()> {
         self.check_fence(state)?;
@@ -115,6 +120,19 @@ impl Local {
         } else {
             self.getattr(session.ino).await
         }
+    }
+
+    pub async fn refresh(&self, handle: Handle) -> Result<Opened> {
+        let session = &self.file(handle)?.session;
+        let latest = session.latest().ok_or(Error::Stale)?;
+        if session.summary().is_some_and(|it| !it.is_dirty && it.stamp != latest.content.stamp) {
+            let mut state = session.lock().await;
+            if state.pending.is_none() {
+                self.catch_up(&mut state, latest)?;
+            }
+        }
+        let generation = session.summary().ok_or(Error::Stale)?.generation;
+        Ok(Opened { handle, attr: self.session_attr(session)?, generation })
     }
 
     /// It leaves a failure to be reported again, as this may be the close of a mere duplicate.

@@ -5,9 +5,10 @@
 //! lease is gone are removed by whoever they are in the way of, and if that mount is alive after
 //! all, its next commit finds the table changed and fails.
 
+use std::sync::Weak;
 use std::time::Duration;
 
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, sleep, timeout_at};
 use weftfs_kvstore::{Batch, Version};
 
 use super::Guard;
@@ -20,6 +21,7 @@ use crate::records::{Attempts, Versioned};
 use crate::{Error, Generation, Handle, Lock, LockKind, LockSpace};
 
 const MAX_ROWS: usize = 4096;
+const MEND_PAUSE: Duration = Duration::from_secs(1);
 const MAX_PATIENCE: Duration = Duration::from_secs(1);
 /// `close` returns before the release that drops its `flock` is sent, so a lock of another mount
 /// gets this long to go, even from a caller that won't wait.
@@ -253,18 +255,20 @@ impl Local {
     fn settle(&self, state: &Guard<'_>) {
         self.sessions.stale.lock().remove(&state.session.ino);
     }
+}
 
-    pub async fn mend_lock_tables(&self) -> Result<()> {
-        let stale: Vec<_> = self.sessions.stale.lock().keys().copied().collect();
-        for session in stale.into_iter().filter_map(|ino| self.sessions.find(ino)) {
-            // One that is busy can wait for the next round, and the lease can't.
-            let Ok(state) = session.state.try_lock() else { continue };
-            let mut state = Guard { session: &session, state };
-            match self.write_table(&mut state).await {
-                Err(Error::Stale) => self.settle(&state),
-                outcome => outcome?,
+/// Writes stale tables again, for as long as the proxy lives.
+pub(crate) async fn mend_tables(local: Weak<Local>) {
+    loop {
+        sleep(MEND_PAUSE).await;
+        let Some(local) = local.upgrade() else { return };
+        let stale: Vec<_> = local.sessions.stale.lock().keys().copied().collect();
+        for session in stale.into_iter().filter_map(|ino| local.sessions.find(ino)) {
+            let mut state = session.lock().await;
+            let is_stale = local.sessions.stale.lock().contains_key(&session.ino);
+            if is_stale && local.write_table(&mut state).await == Err(Error::Stale) {
+                local.settle(&state);
             }
         }
-        Ok(())
     }
 }

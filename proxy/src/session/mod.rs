@@ -20,6 +20,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, Notify};
 
+pub(crate) use self::locking::mend_tables;
 use self::state::{State, Summary};
 pub(crate) use self::table::Table;
 use crate::Ino;

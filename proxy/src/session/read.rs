@@ -33,7 +33,9 @@ impl Snapshot<'_> {
 impl Local {
     pub(super) async fn snapshot<'a>(&self, file: &'a OpenFile) -> Result<Snapshot<'a>> {
         if self.options.close_to_open {
-            return Ok(Snapshot::Session(file.session.lock().await));
+            let state = file.session.lock().await;
+            file.check_reads(&state)?;
+            return Ok(Snapshot::Session(state));
         }
         let latest = file.session.observe(self.iblock(file.session.ino).await?);
         Ok(Snapshot::Committed(latest.value.content))

@@ -51,7 +51,7 @@ pub(crate) struct State {
 #[derive(Clone, Copy)]
 pub(super) struct Summary {
     version: Version,
-    stamp: u64,
+    pub stamp: u64,
     size: u64,
     allocated: u64,
     mtime: Timestamp,
@@ -60,6 +60,7 @@ pub(super) struct Summary {
     pub weight_bytes: usize,
     pub is_dirty: bool,
     pub has_locks: bool,
+    pub failures: u64,
 }
 
 impl Summary {
@@ -150,6 +151,7 @@ impl State {
             weight_bytes: pending.map_or(0, |pending| pending.draft.weight_bytes()),
             is_dirty: pending.is_some(),
             has_locks: !self.locks.own.is_empty(),
+            failures: self.failures.count,
         })
     }
 }

@@ -93,6 +93,7 @@ impl Local {
         let mut view = if self.options.close_to_open {
             // The target's commit won't wait for these.
             let mut state = source.session.lock().await;
+            source.check_reads(&state)?;
             let uploaded = source.session.uploads.finish().await;
             self.or_fail(&mut state, uploaded)?;
             state.view(wanted, COPY_SPANS)
@@ -138,6 +139,7 @@ impl Local {
         if !file.is_writable {
             return Err(Error::NotWritable);
         }
+        let failures = file.session.summary().map_or(0, |summary| summary.failures);
         let mut state = file.session.lock().await;
         if self.options.close_to_open {
             // Going on after lost writes would commit a file with a gap in it.
@@ -145,6 +147,13 @@ impl Local {
             file.has_written.store(true, Ordering::Relaxed);
         } else {
             file.check_fence(&state)?;
+            // Those that queued behind a write that ran out of time don't each wait again.
+            state
+                .failures
+                .last
+                .clone()
+                .filter(|_| state.failures.count > failures)
+                .map_or(Ok(()), Err)?;
         }
         self.apply(&mut state, edit).await?;
         let size = state.size();
