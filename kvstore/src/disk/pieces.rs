@@ -214,6 +214,7 @@ mod tests {
     use std::os::unix::fs::FileExt;
 
     use super::*;
+    use crate::encoding::hex;
     use crate::engine::MemoryEngine;
     use crate::map::tests::{cluster, volume};
 
@@ -222,6 +223,26 @@ mod tests {
         let piece =
             PieceId { volume: VolumeId(1), hash: BlockHash::of(&data), part: Part::Fragment(0) };
         Put { piece, epoch: 0, sums: checksum::sums(piece, 0, &data).into(), data }
+    }
+
+    #[test]
+    fn a_stored_piece_and_its_index_entry_are_pinned() {
+        let (folder, engine) = (tempfile::tempdir().unwrap(), Arc::new(MemoryEngine::default()));
+        let mut map = cluster(1);
+        map.add_volume(volume("v", "1+0")).unwrap();
+        let (piece, data) =
+            (PieceId { hash: BlockHash([7; 32]), ..put(0).piece }, Bytes::from("abc"));
+        let put = Put { piece, epoch: 9, sums: checksum::sums(piece, 0, &data).into(), data };
+        PieceStore::open(folder.path(), engine.clone(), &map).unwrap().put_all(&[put]).unwrap();
+
+        // The rest of the two headers depends on a random salt.
+        let file = fs::read(folder.path().join("segments/1/00000001.seg")).unwrap();
+        let entry = engine.get(&keys::piece(piece)).unwrap().unwrap();
+        assert_eq!(&file[..8], b"weftSEG1");
+        assert_eq!(
+            [&file[20..28], &file[32..], &keys::piece(piece), &entry].map(hex),
+            ["", "", "", ""]
+        );
     }
 
     #[test]

@@ -1,1 +1,93 @@
+//! Golden vectors: volumes that exist hold these bytes, so a change here needs a new version.
 
+use std::time::{Duration, UNIX_EPOCH};
+
+use proptest::prelude::*;
+use weftfs_kvstore::Block;
+
+use super::keys::Part;
+use super::*;
+use crate::content::{Child, Data, Extent, Node};
+use crate::lock::Held;
+use crate::{Handle, Lock, LockKind, LockSpace};
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// The encoding, which must read back as the same value.
+fn pinned<T: Stored + Serialize + PartialEq + std::fmt::Debug>(value: T) -> String {
+    let bytes = encode(&value);
+    assert_eq!(decode::<T>(&bytes), Ok(value));
+    hex(&bytes)
+}
+
+fn iblock(data: Data) -> Iblock {
+    let time = Timestamp::from(UNIX_EPOCH - Duration::new(1, 999_999_998));
+    let content = Content { stamp: 5, size: 300, data }.into();
+    Iblock { content, ..Iblock::new(&NewInode::new(Kind::File, 0o644, 10, 20), Ino(258), time) }
+}
+
+fn leaf() -> Node {
+    let block = Block::new("abc".into()).unwrap().reference();
+    Node::Leaf(vec![Extent { start: 100, len: 2, block, skip: 1 }])
+}
+
+#[test]
+fn values_are_pinned() {
+    let block = Block::new("abc".into()).unwrap().reference();
+    let lock = Lock::new(LockSpace::File, 4, LockKind::Exclusive);
+    let encoded = [
+        pinned(Superblock { dblock_bytes: 1 << 20 }),
+        pinned(iblock(Data::Inline("hi".into()))),
+        pinned(iblock(Data::Tree(leaf()))),
+        pinned(Node::Branch { level: 2, children: vec![Child { slot: 3, block, allocated: 4 }] }),
+        pinned(Entry { name: "a".into(), ino: Ino(258), kind: Kind::Symlink }),
+        pinned(Xattrs::from([("user.a".into(), "b".into())])),
+        pinned(Lease { mount: MountId(1), beat: 2, open: vec![fingerprint(Ino(258))] }),
+        pinned(vec![Held { mount: MountId(1), handle: Handle(2), lock }]),
+    ];
+    assert_eq!(encoded, ["", "", "", "", "", "", "", ""]);
+}
+
+#[test]
+fn keys_are_pinned() {
+    let ino = keys::ino(1, 2);
+    let keys = [
+        keys::superblock(),
+        keys::serials(),
+        keys::lease(MountId(7)),
+        keys::inode_count(2),
+        keys::orphan(ino),
+        keys::entry(ino, b"name"),
+        Part::Iblock.of(ino),
+        Part::Turn.of(ino),
+    ];
+    let keys = keys.map(|key| format!("{} {}", key.partition, hex(&key.name)));
+    assert_eq!(keys, ["", "", "", "", "", "", "", ""]);
+}
+
+#[test]
+fn an_unknown_version_is_refused_by_name() {
+    let error = decode::<Iblock>(&[9, 0]).unwrap_err().to_string();
+    assert_eq!(
+        error,
+        "an iblock has format 9, and this version reads 1; use the weftfs that wrote it"
+    );
+}
+
+proptest! {
+    #[test]
+    fn a_damaged_iblock_is_refused_or_usable(changes in prop::collection::vec(any::<(usize, u8)>(), 1..4)) {
+        let mut bytes = encode(&iblock(Data::Tree(leaf()))).to_vec();
+        for (at, byte) in changes {
+            let at = at % bytes.len();
+            bytes[at] = byte;
+        }
+        if let Ok(iblock) = decode::<Iblock>(&bytes) {
+            let attr = iblock.attr(Ino(258));
+            let _ = std::time::SystemTime::from(attr.mtime);
+            prop_assert!(attr.size <= crate::MAX_FILE_BYTES);
+        }
+    }
+}

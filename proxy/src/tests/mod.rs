@@ -1,1 +1,114 @@
+//! Proxies over stores in memory, on tokio's paused clock.
 
+mod contents;
+mod locks;
+mod names;
+mod races;
+mod sessions;
+mod store;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use self::store::{Cluster, Link};
+use crate::budget::Budget;
+use crate::local::Local;
+use crate::*;
+
+/// Small enough for a test to exhaust.
+const BUDGET_BYTES: usize = 16 << 20;
+
+struct Mount {
+    proxy: Proxy,
+    link: Arc<Link>,
+}
+
+impl std::ops::Deref for Mount {
+    type Target = Proxy;
+
+    fn deref(&self) -> &Proxy {
+        &self.proxy
+    }
+}
+
+/// Two mounts of a new volume.
+async fn mounts(close_to_open: bool) -> [Mount; 2] {
+    let cluster = Arc::new(Cluster::default());
+    let mount = async || {
+        let link = Link::to(&cluster);
+        let (options, budget) =
+            (Options { close_to_open, ..Options::default() }, Budget::new(BUDGET_BYTES));
+        let local = Local::start(link.clone(), link.clone(), link.clone(), options, budget);
+        Mount { proxy: Proxy::of(local.await.unwrap()), link }
+    };
+    [mount().await, mount().await]
+}
+
+fn block_on<T>(test: impl Future<Output = T>) -> T {
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    builder.enable_time().start_paused(true).build().unwrap().block_on(test)
+}
+
+fn new(kind: Kind) -> NewInode {
+    NewInode::new(kind, 0o755, 0, 0)
+}
+
+impl Mount {
+    async fn mkdir(&self, dir: Ino, name: &'static str) -> Ino {
+        self.make(dir, name.into(), new(Kind::Directory)).await.unwrap().ino
+    }
+
+    /// A closed file in the top directory.
+    async fn file(&self, name: &'static str, text: &'static str) -> Ino {
+        let opened = self.create(Ino::ROOT, Some(name.into()), new(Kind::File)).await.unwrap();
+        self.put(opened.handle, 0, text).await;
+        self.shut(opened.handle).await;
+        opened.attr.ino
+    }
+
+    async fn writer(&self, ino: Ino) -> Handle {
+        self.open(ino, OpenMode::Write).await.unwrap().handle
+    }
+
+    async fn put(&self, handle: Handle, offset: u64, data: impl Into<Bytes>) {
+        self.write(handle, Position::At(offset), data.into(), false).await.unwrap();
+    }
+
+    async fn shut(&self, handle: Handle) {
+        self.flush(handle, 0).await.unwrap();
+        self.release(handle).await.unwrap();
+    }
+
+    async fn all(&self, handle: Handle) -> Vec<u8> {
+        let mut all = Vec::new();
+        loop {
+            let part = self.read(handle, all.len() as u64, 3 << 20).await.unwrap();
+            if part.is_empty() {
+                return all;
+            }
+            all.extend_from_slice(&part);
+        }
+    }
+
+    /// What an open finds now.
+    async fn content(&self, ino: Ino) -> Vec<u8> {
+        let handle = self.open(ino, OpenMode::Read).await.unwrap().handle;
+        let all = self.all(handle).await;
+        self.shut(handle).await;
+        all
+    }
+
+    /// Read in pages of `page` entries.
+    async fn list(&self, dir: Ino, page: u32) -> Vec<DirEntry> {
+        let mut all = Vec::<DirEntry>::new();
+        loop {
+            let cursor = all.last().map_or(0, |entry| entry.cursor);
+            let more = self.readdir(dir, cursor, page, true).await.unwrap();
+            if more.is_empty() {
+                return all;
+            }
+            all.extend(more);
+        }
+    }
+}

@@ -1,0 +1,9 @@
+//! The `weftfs` binary, with real node processes and real mounts.
+
+mod commands;
+mod faults;
+mod histories;
+mod locks;
+mod posix;
+mod rig;
+mod sessions;

@@ -1,0 +1,177 @@
+//! A local cluster in a temporary folder, which cleans up after itself.
+
+use std::cell::RefCell;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Output};
+use std::sync::{Mutex, MutexGuard};
+use std::time::{Duration, Instant};
+
+use rustix::io::Errno;
+use rustix::process::{Pid, Signal, kill_process};
+use tempfile::TempDir;
+use weftfs_kvstore::ClusterFile;
+
+/// Starting a process closes a copy of every open file, and a close commits. So one test at a time.
+static TURN: Mutex<()> = Mutex::new(());
+
+pub struct Rig {
+    folder: TempDir,
+    mountpoints: RefCell<Vec<String>>,
+    _turn: MutexGuard<'static, ()>,
+}
+
+impl Rig {
+    pub fn empty() -> Self {
+        let _turn = TURN.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
+        Self { folder: TempDir::new().unwrap(), mountpoints: RefCell::default(), _turn }
+    }
+
+    /// With a volume called "vol".
+    pub fn with(nodes: usize, code: &str) -> Self {
+        let rig = Self::empty();
+        rig.run(&format!("local start cluster --nodes {nodes}"));
+        rig.run(&format!("volume create vol --code {code}"));
+        rig
+    }
+
+    pub fn new() -> Self {
+        Self::with(6, "4+2")
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    pub fn cluster_file(&self) -> ClusterFile {
+        ClusterFile::load(&self.path("cluster/cluster.toml")).unwrap()
+    }
+
+    pub fn command(&self, arguments: &str) -> Command {
+        let mut command = Command::new(env!("CARGO_BIN_EXE_weftfs"));
+        command.args(arguments.split_whitespace()).current_dir(self.folder.path());
+        command.env("WEFTFS_CLUSTER", "cluster/cluster.toml");
+        command
+    }
+
+    fn output(&self, arguments: &str) -> (bool, String, String) {
+        let Output { status, stdout, stderr } = self.command(arguments).output().unwrap();
+        (status.success(), String::from_utf8(stdout).unwrap(), String::from_utf8(stderr).unwrap())
+    }
+
+    #[track_caller]
+    pub fn run(&self, arguments: &str) -> String {
+        let (succeeded, stdout, stderr) = self.output(arguments);
+        assert!(succeeded, "weftfs {arguments}: {stderr}");
+        stdout
+    }
+
+    /// The command must fail with one line, which has `cause` and then a remedy.
+    #[track_caller]
+    pub fn refuses(&self, arguments: &str, cause: &str) {
+        let (succeeded, _, stderr) = self.output(arguments);
+        let has_remedy = stderr.split_once(cause).is_some_and(|(_, rest)| rest.contains("; "));
+        assert!(
+            !succeeded && has_remedy && stderr.lines().count() == 1,
+            "weftfs {arguments}: {stderr}"
+        );
+    }
+
+    /// A directory that is unmounted in the end.
+    pub fn mountpoint(&self, name: &str) -> PathBuf {
+        let _ = fs::create_dir(self.path(name));
+        self.mountpoints.borrow_mut().push(name.to_owned());
+        self.path(name)
+    }
+
+    #[track_caller]
+    pub fn mount(&self, name: &str, flags: &str) -> PathBuf {
+        let path = self.mountpoint(name);
+        self.run(&format!("mount vol {name} --daemon --pid-file {name}.pid {flags}"));
+        path
+    }
+
+    /// Two mounts.
+    pub fn pair(&self, flags: &str) -> [PathBuf; 2] {
+        ["a", "b"].map(|name| self.mount(name, flags))
+    }
+
+    pub fn signal(&self, pid_file: &str, signal: Signal) {
+        let pid = fs::read_to_string(self.path(pid_file)).unwrap().trim().parse().unwrap();
+        kill_process(Pid::from_raw(pid).unwrap(), signal).unwrap();
+    }
+
+    pub fn signal_nodes(&self, nodes: &[u32], signal: Signal) {
+        nodes.iter().for_each(|node| self.signal(&format!("cluster/node-{node}/pid"), signal));
+    }
+
+    pub fn kill_nodes(&self, nodes: &[u32]) {
+        self.signal_nodes(nodes, Signal::KILL);
+    }
+
+    pub fn start_nodes(&self) {
+        self.run("local start cluster");
+    }
+
+    /// Returns once the nodes' processes are gone.
+    pub fn stop_nodes(&self) {
+        self.run("local stop cluster");
+    }
+
+    pub fn status(&self) -> serde_json::Value {
+        serde_json::from_str(&self.run("status --json")).unwrap()
+    }
+
+    pub fn stored_bytes(&self) -> u64 {
+        self.status()["volumes"][0]["stored_bytes"].as_u64().unwrap()
+    }
+}
+
+impl Drop for Rig {
+    fn drop(&mut self) {
+        for name in self.mountpoints.take() {
+            if !self.output(&format!("umount {name}")).0 {
+                self.output(&format!("umount --lazy {name}"));
+            }
+        }
+        self.output("local stop cluster");
+    }
+}
+
+pub fn noise(len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    rand::fill(&mut bytes[..]);
+    bytes
+}
+
+#[track_caller]
+pub fn assert_holds(path: impl AsRef<Path>, expected: &[u8]) {
+    let found = fs::read(&path).unwrap();
+    assert!(found == expected, "{:?} has {} other bytes", path.as_ref(), found.len());
+}
+
+#[track_caller]
+pub fn errno<T: std::fmt::Debug>(outcome: std::io::Result<T>) -> Errno {
+    Errno::from_io_error(&outcome.unwrap_err()).unwrap()
+}
+
+/// The limit only keeps a broken test from hanging.
+#[track_caller]
+pub fn eventually(mut holds: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !holds() {
+        assert!(start.elapsed() < Duration::from_secs(120), "it never came about");
+        std::thread::sleep(Duration::from_millis(50));
+    }
+}
+
+pub fn read_write(path: impl AsRef<Path>) -> fs::File {
+    fs::File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
+}
+
+/// The first bytes of an open file.
+pub fn head(file: &fs::File) -> String {
+    let mut bytes = [0; 64];
+    let len = std::os::unix::fs::FileExt::read_at(file, &mut bytes, 0).unwrap();
+    String::from_utf8_lossy(&bytes[..len]).into_owned()
+}
