@@ -35,9 +35,7 @@ pub enum Error {
     NotLocalCluster(PathBuf),
     #[error("{0:?} holds no local cluster; check the path")]
     NoLocalCluster(PathBuf),
-    #[error(
-        "data folder {0:?} is held by another `weftfs up`; stop that one, or give another --data"
-    )]
+    #[error("data folder {0:?} is held by another process; stop that one, or use another folder")]
     DataBusy(PathBuf),
     #[error("data folder {0:?} lies within the mountpoint; give --data outside it")]
     DataUnderMount(PathBuf),

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
-use std::fs::{self, File};
+use std::fs::{self, File, TryLockError};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
 use std::ops::Range;
 use std::os::unix::fs::DirBuilderExt;
@@ -47,7 +47,17 @@ pub struct LocalCluster {
 
 /// Keeps other commands from starting or stopping nodes of the folder until it is dropped.
 fn exclude_others(dir: &Path) -> Result<File> {
-    File::open(dir).and_then(|folder| folder.lock().map(|()| folder)).at(dir)
+    let (folder, start) = (File::open(dir).at(dir)?, Instant::now());
+    loop {
+        match folder.try_lock() {
+            Ok(()) => return Ok(folder),
+            Err(TryLockError::Error(error)) => return Err(error).at(dir),
+            Err(_) if start.elapsed() > STOP_TIMEOUT => {
+                return Err(Error::DataBusy(dir.to_owned()));
+            }
+            Err(_) => std::thread::sleep(POLL_PAUSE),
+        }
+    }
 }
 
 impl LocalCluster {
@@ -66,6 +76,10 @@ impl LocalCluster {
     pub fn open_or_found(dir: &Path, nodes: Option<usize>) -> Result<Self> {
         check_cpu()?;
         fs::DirBuilder::new().recursive(true).mode(0o700).create(dir).at(dir)?;
+        // A running node holds the same lock on its own folder, which isn't worth waiting for.
+        if dir.join(PID_FILE).exists() && !Self::exists(dir) {
+            return Err(Error::NotLocalCluster(dir.to_owned()));
+        }
         let _alone = exclude_others(dir)?;
         if !Self::exists(dir) {
             if fs::read_dir(dir).at(dir)?.flatten().any(|entry| entry.file_name() != "lost+found") {

@@ -128,7 +128,8 @@ fn damage_is_decoded_around_or_is_an_error() {
             file.write_all_at(&noise(16), at).unwrap();
         }
     };
-    [1, 2].map(damage);
+    damage(1);
+    damage(2);
     assert_holds(rig.mount("b", "").join("f"), &data);
     damage(3);
     assert_eq!(errno(fs::read(rig.mount("c", "").join("f"))), Errno::IO);

@@ -47,7 +47,19 @@ fn values_are_pinned() {
         pinned(Lease { mount: MountId(1), beat: 2, open: vec![fingerprint(Ino(258))] }),
         pinned(vec![Held { mount: MountId(1), handle: Handle(2), lock }]),
     ];
-    assert_eq!(encoded, ["", "", "", "", "", "", "", ""]);
+    assert_eq!(
+        encoded,
+        [
+            "01808040",
+            "0100a4030a14010082020000030203020302030205ac0200026869",
+            "0100a4030a14010082020000030203020302030205ac0201000164026437b3ac38465133ffb63b75273a8db548c558465d79db03fd359c6cd5bd9d850301",
+            "01010201036437b3ac38465133ffb63b75273a8db548c558465d79db03fd359c6cd5bd9d850304",
+            "010161820202",
+            "010106757365722e610162",
+            "01010201e8e701",
+            "01010102010400ffffffffffffffffff010200"
+        ]
+    );
 }
 
 #[test]
@@ -64,7 +76,19 @@ fn keys_are_pinned() {
         Part::Turn.of(ino),
     ];
     let keys = keys.map(|key| format!("{} {}", key.partition, hex(&key.name)));
-    assert_eq!(keys, ["", "", "", "", "", "", "", ""]);
+    assert_eq!(
+        keys,
+        [
+            "0 73",
+            "0 61",
+            "0 6d0000000000000007",
+            "2 6e",
+            "2 6f0000000000000102",
+            "2 6500000000000001022d4883e36d4dc6e8",
+            "2 69000000000000010200",
+            "2 69000000000000010205"
+        ]
+    );
 }
 
 #[test]

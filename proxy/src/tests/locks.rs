@@ -71,7 +71,8 @@ async fn a_mount_that_is_cut_off_loses_its_lock_and_can_no_longer_commit() {
 async fn an_outage_of_the_whole_cluster_breaks_no_lock() {
     let ([a, b], [first, second]) = locked(true).await;
     for is_cut in [true, false] {
-        [&a, &b].map(|mount| mount.link.cut(is_cut));
+        a.link.cut(is_cut);
+        b.link.cut(is_cut);
         sleep(Duration::from_secs(300)).await;
     }
     assert_eq!(lock(&b, second, LockKind::Shared).await, Err(Error::WouldBlock));

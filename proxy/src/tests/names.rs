@@ -183,8 +183,10 @@ impl Model {
             let expected = dots.into_iter().chain(self.children(ino));
             let mut listed = mount.list(ino, 2).await;
             listed.sort_by_key(|entry| entry.name.clone());
-            assert!(
-                listed.iter().map(|it| (str::from_utf8(&it.name).unwrap(), it.ino)).eq(expected)
+            let expected: Vec<_> = expected.map(|(name, ino)| (Bytes::from(name), ino)).collect();
+            assert_eq!(
+                listed.iter().map(|it| (it.name.clone(), it.ino)).collect::<Vec<_>>(),
+                expected
             );
             for entry in &listed[2..] {
                 assert_eq!(mount.lookup(ino, entry.name.clone()).await.ok(), entry.attr);

@@ -195,7 +195,16 @@ fn the_stored_formats_are_pinned() {
         LogRecord::Base(GROUP, at),
         LogRecord::Idle,
     ];
-    assert_eq!(records.map(|record| hex(&encode(&record))), ["", "", "", "", ""]);
+    assert_eq!(
+        records.map(|record| hex(&encode(&record))),
+        [
+            "00010101007f0000010101010000",
+            "0101000506",
+            "020100010201200304040000000200000161000100016503000001620176010001630200016403",
+            "0301000201",
+            "04"
+        ]
+    );
 
     let mut rig = Rig::new();
     rig.submit(GROUP, command);
@@ -205,5 +214,13 @@ fn the_stored_formats_are_pinned() {
     let pairs = ranges.into_iter().flat_map(|range| engine.scan(range)).map(Result::unwrap);
     let pairs: Vec<_> =
         pairs.map(|(key, value)| format!("{} {}", hex(&key), hex(&value))).collect();
-    assert_eq!(pairs, [""]);
+    assert_eq!(
+        pairs,
+        [
+            "67000000010000 02010000",
+            "72000000010000000000000062 020176",
+            "72000000010000000000000064 0208feffffffffffffff",
+            "72000000010000000000000103 04000201040002"
+        ]
+    );
 }
