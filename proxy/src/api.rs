@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use weftfs_kvstore::{BlockStore, Client, ClusterFile, RecordStore};
+use weftfs_kvstore::{Client, ClusterFile};
 
 use crate::budget::Budget;
 use crate::error::Result;
@@ -164,17 +164,6 @@ impl Proxy {
     ) -> Result<Self> {
         let remote = Remote::connect(address, cluster, name, options).await?;
         Ok(Self { backend: Backend::Remote(remote.into()), close_to_open: options.close_to_open })
-    }
-
-    /// Runs over any pair of stores.
-    pub async fn over(
-        blocks: Arc<dyn BlockStore>,
-        records: Arc<dyn RecordStore>,
-        options: Options,
-    ) -> Result<Self> {
-        let budget = Budget::new(MOUNT_BUDGET_BYTES);
-        let local = Local::start(blocks, records.clone(), records, options, budget).await?;
-        Ok(Self { backend: Backend::Local(local), close_to_open: options.close_to_open })
     }
 
     #[cfg(test)]

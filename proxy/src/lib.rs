@@ -1,8 +1,7 @@
 //! Files and directories in a weftfs volume: iblocks, dblocks, sessions and locks.
 //!
-//! A [`Proxy`] is one mount's view of a volume. It runs in the caller's process over a block store
-//! and a record store, or on a node that runs a [`Service`]. It knows nothing of FUSE, and checks no
-//! permissions: those are for its caller.
+//! A [`Proxy`] is one mount's view of a volume. It runs in the caller's process, or on a node that
+//! runs a [`Service`]. It knows nothing of FUSE, and checks no permissions: those are for its caller.
 
 mod api;
 mod attr;

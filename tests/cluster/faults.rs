@@ -4,11 +4,13 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
+use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::process::Signal;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use weftfs_kvstore::net::{Service, dial};
+use weftfs_kvstore::{Batch, Client, Key, Outcome, RecordStore};
 
 use crate::rig::{Rig, assert_holds, errno, eventually, noise, read_write};
 
@@ -63,6 +65,48 @@ fn a_degraded_write_survives_two_other_losses_and_is_recoded() {
     rig.start_nodes();
     rig.run("status --wait-healthy 2m");
     assert_eq!(rig.stored_bytes(), SIZE as u64 * 3 / 2);
+}
+
+#[tokio::test]
+async fn a_node_that_missed_more_than_the_log_keeps_catches_up() {
+    let rig = Rig::with(3, "2+1");
+    let client = Client::connect(&rig.cluster_file(), Duration::from_secs(60)).await.unwrap();
+    let (volume, value) = (client.volume("vol").await.unwrap(), noise(200_000));
+    let keys: Vec<_> = (0..200).map(|number| Key::new(number % 2, number.to_string())).collect();
+    let put = async |key: &Key| {
+        let mut batch = Batch::default();
+        batch.put(key.clone(), value.clone());
+        assert_ne!(volume.commit(batch).await.unwrap(), Outcome::Conflict);
+    };
+    rig.kill_nodes(&[1]);
+    for key in &keys {
+        put(key).await;
+    }
+    assert!(fs::metadata(rig.path("cluster/node-2/raft.log")).unwrap().len() < 30 << 20);
+    rig.start_nodes();
+    rig.run("status --wait-healthy 2m");
+
+    // Only node 1 then has the newest entries, so it must lead, and answer from its own copy.
+    rig.kill_nodes(&[2]);
+    put(&keys[0]).await;
+    put(&keys[1]).await;
+    rig.kill_nodes(&[3]);
+    rig.run("node run cluster/node-2 --daemon");
+    assert!(volume.get(&keys).await.unwrap().iter().all(|it| it.as_ref().unwrap().value == value));
+}
+
+#[test]
+fn a_mount_can_be_ended_while_its_cluster_is_gone() {
+    let (rig, a, _) = with_file("--timeout 1s");
+    let b = rig.mount("b", "--timeout 1s");
+    let mut open = File::create(b.join("g")).unwrap();
+    rig.kill_nodes(&ALL);
+    rig.run("umount a");
+    assert!(!a.join("f").exists());
+    open.write_all(b"lost").unwrap();
+    rig.refuses("umount --lazy b", "are lost");
+    assert_eq!(errno(open.sync_all()), Errno::IO);
+    assert!(!b.join("f").exists());
 }
 
 #[test]
