@@ -319,7 +319,7 @@ operations! {
     /// How many other mounts hold a lease on the volume.
     true fn other_mounts() -> u32;
 
-    /// Commits every session, or reports a write that was lost with nobody left to tell.
+    /// Commits every session, and reports a lost write that its file may never report.
     false fn sync() -> ();
 
     /// Commits every session, and gives up all locks and the mount's lease.

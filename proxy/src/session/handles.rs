@@ -187,7 +187,12 @@ impl Local {
     pub async fn sync(&self) -> Result<()> {
         let commit = |session: Hold| async move { self.commit(&mut session.lock().await).await };
         let commits = stream::iter(self.sessions.dirty()).map(commit);
-        let outcomes: Vec<_> = commits.buffer_unordered(COMMITS_AT_ONCE).collect().await;
+        let mut outcomes: Vec<_> = commits.buffer_unordered(COMMITS_AT_ONCE).collect().await;
+        let files: Vec<_> = self.sessions.handles.lock().values().cloned().collect();
+        // After an unmount, these may never get to report what they lost.
+        for file in files.iter().filter(|file| file.is_writable && self.options.close_to_open) {
+            outcomes.push(file.check_failures(&*file.session.lock().await));
+        }
         let lost = self.sessions.lost.lock().take();
         outcomes.into_iter().chain(lost.map(Err)).collect()
     }
