@@ -168,9 +168,9 @@ pub struct VolumeFlags {
     /// K data and M parity fragments; it survives M lost nodes [default: 4+2, or what fits]
     #[arg(long, value_name = "K+M")]
     pub code: Option<Code>,
-    /// What its records promise
-    #[arg(long, value_name = "LEVEL", default_value = "linearizable", value_parser = consistency)]
-    pub consistency: Consistency,
+    /// linearizable, or sequential for faster reads that may be a little behind [default: linearizable]
+    #[arg(long, value_name = "LEVEL", value_parser = consistency)]
+    pub consistency: Option<Consistency>,
 }
 
 #[derive(Args)]
@@ -265,6 +265,7 @@ fn address(text: &str) -> Parsed<SocketAddr> {
 fn consistency(text: &str) -> Parsed<Consistency> {
     match text {
         "linearizable" => Ok(Consistency::Linearizable),
-        _ => Err("this version has only linearizable volumes".to_owned()),
+        "sequential" => Ok(Consistency::Sequential),
+        _ => Err("this version has only linearizable and sequential volumes".to_owned()),
     }
 }

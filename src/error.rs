@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use weftfs_kvstore::{Code, NodeId};
+use weftfs_kvstore::{NodeId, VolumeInfo};
 
 pub const PREFIX: &str = "weftfs: ";
 
@@ -51,8 +51,8 @@ pub enum Error {
     StillRunning(NodeId),
     #[error("found too few free ports on 127.0.0.1; free some, or ask for fewer nodes")]
     NoPorts,
-    #[error("volume {name:?} has the code {has}, which can't be changed; leave out --code")]
-    OtherCode { name: String, has: Code },
+    #[error("volume {:?} is {} and {}, which can't be changed; name another with --volume", .0.name, .0.code, .0.consistency)]
+    OtherSettings(VolumeInfo),
     #[error("volume {0:?} is mounted; unmount it everywhere, or give --force")]
     VolumeMounted(String),
     #[error("the cluster is not healthy yet ({0}); start the nodes that are down, or wait longer")]

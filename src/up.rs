@@ -70,11 +70,13 @@ async fn ensure_volume(cluster: &LocalCluster, arguments: &UpArgs) -> Result<()>
     let UpArgs { volume: name, settings, .. } = arguments;
     let client = Client::connect(&cluster.file, COMMAND_TIMEOUT).await?;
     let has = match client.volume(name).await {
-        Err(ClusterError::NoSuchVolume(_)) => volume::create(&client, name, settings).await?.code,
-        found => found?.info().code,
+        Err(ClusterError::NoSuchVolume(_)) => volume::create(&client, name, settings).await?,
+        found => found?.info().clone(),
     };
-    if settings.code.is_some_and(|code| code != has) {
-        return Err(Error::OtherCode { name: name.clone(), has });
+    if settings.code.is_some_and(|code| code != has.code)
+        || settings.consistency.is_some_and(|level| level != has.consistency)
+    {
+        return Err(Error::OtherSettings(has));
     }
     Ok(())
 }

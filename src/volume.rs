@@ -1,6 +1,6 @@
 //! `weftfs volume`.
 
-use weftfs_kvstore::{Client, Code, VolumeInfo};
+use weftfs_kvstore::{Client, Code, Consistency, VolumeInfo};
 use weftfs_proxy::{Options, Proxy};
 
 use crate::cli::{COMMAND_TIMEOUT, ClusterArg, VolumeCommand, VolumeFlags};
@@ -26,7 +26,8 @@ pub async fn run(command: VolumeCommand, cluster: &ClusterArg) -> Result<()> {
 
 pub async fn create(client: &Client, name: &str, settings: &VolumeFlags) -> Result<VolumeInfo> {
     let code = settings.code.unwrap_or_else(|| Code::default_for(client.node_count()));
-    Ok(client.create_volume(name, code, settings.consistency).await?.info().clone())
+    let consistency = settings.consistency.unwrap_or(Consistency::Linearizable);
+    Ok(client.create_volume(name, code, consistency).await?.info().clone())
 }
 
 fn describe(volume: &VolumeInfo) -> String {

@@ -1,4 +1,4 @@
-//! The weftfs cluster: immutable, erasure-coded blocks and small, linearizable records.
+//! The weftfs cluster: immutable, erasure-coded blocks and small, versioned records.
 //!
 //! A [`Client`] reaches the cluster that a [`ClusterFile`] names, and opens a [`Volume`], which is
 //! a [`BlockStore`] and a [`RecordStore`]. A [`Node`] is one member of the cluster. Nothing here

@@ -28,12 +28,16 @@ const MAX_VOLUMES: usize = 64;
 pub enum Consistency {
     /// Every operation takes effect at one instant between its call and its return.
     Linearizable,
+    /// Writes are linearizable. A read may miss other clients' latest writes, but all clients see
+    /// one order, and none goes back in it. Reads need no quorum.
+    Sequential,
 }
 
 impl fmt::Display for Consistency {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::Linearizable => "linearizable",
+            Self::Sequential => "sequential",
         })
     }
 }
@@ -114,6 +118,10 @@ impl ClusterMap {
         (VolumeId(1)..=self.last_volume).contains(&volume) && !self.volumes.contains_key(&volume)
     }
 
+    pub fn is_sequential(&self, volume: VolumeId) -> bool {
+        self.volumes.get(&volume).is_some_and(|it| it.info.consistency == Consistency::Sequential)
+    }
+
     pub fn replicas(&self, group: GroupId) -> Option<&[NodeId]> {
         if group == GroupId::MAP {
             return Some(&self.keepers);
@@ -147,7 +155,10 @@ impl ClusterMap {
             return Err(Error::CodeDoesNotFit { code, nodes: self.nodes.len() });
         }
         let id = VolumeId(self.last_volume.0 + 1);
-        let records = self.place(id, "records", RECORD_PARTITIONS, 2 * code.m() + 1);
+        // One order of all writes takes one log, once reads may be behind.
+        let partitions =
+            if info.consistency == Consistency::Sequential { 1 } else { RECORD_PARTITIONS };
+        let records = self.place(id, "records", partitions, 2 * code.m() + 1);
         let blocks = self.place(id, "blocks", BLOCK_PARTITIONS, code.nodes_needed());
         self.volumes.insert(id, VolumeMap { info, epoch: 0, records, blocks });
         self.last_volume = id;

@@ -6,4 +6,5 @@ mod histories;
 mod locks;
 mod posix;
 mod rig;
+mod sequential;
 mod sessions;

@@ -9,7 +9,8 @@ use super::{Client, RETRY_PAUSE, Volume};
 use crate::encoding::{decode, encode};
 use crate::ids::GroupId;
 use crate::map::{ClusterMap, MAP_KEY};
-use crate::{Batch, Code, Consistency, Error, Key, Outcome, RecordStore, Version, VolumeInfo};
+use crate::records::{Operation, Query};
+use crate::{Batch, Code, Consistency, Error, Key, Outcome, Version, VolumeInfo};
 
 impl Client {
     /// Opens the volume called `name`.
@@ -48,9 +49,11 @@ impl Client {
         {}
         let volume = self.volume_by_id(map.last_volume)?;
         // An answer shows that a partition has elected its leader. The volume exists either way.
-        let probes: Vec<_> =
-            (0..volume.partitions()).map(|partition| Key::new(partition, "")).collect();
-        let _ = volume.get(&probes).await;
+        let groups = map.groups().map(|(group, _)| group).filter(|it| it.volume == map.last_volume);
+        join_all(
+            groups.map(|group| self.ask(group, Operation::Read(Query::Get(Vec::new())), deadline)),
+        )
+        .await;
         Ok(volume)
     }
 

@@ -9,6 +9,7 @@ use tokio::time::Instant;
 
 use super::{Client, Miss, RETRY_PAUSE};
 use crate::ids::GroupId;
+use crate::map::ClusterMap;
 use crate::records::{Action, Answer, Command, CommandId, MAX_QUERY_KEYS, Operation, Verdict};
 use crate::wire::{Request, Response};
 use crate::{Error, Failures, NodeId};
@@ -18,10 +19,12 @@ const ATTEMPT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(super) struct GroupState {
-    leader: Option<NodeId>,
+    pub leader: Option<NodeId>,
+    pub last_write: Option<Instant>,
     last_sequence: u64,
     outstanding: BTreeSet<u64>,
-    seen_index: u64,
+    /// The highest log index that an answer has reflected.
+    pub seen_index: u64,
     finished: Vec<u64>,
 }
 
@@ -50,7 +53,10 @@ impl Slot<'_> {
         let command = Command { id, floor, since, finished, action };
         match client.ask(group, Operation::Write(command), deadline).await? {
             (Answer::Done(verdict, index), resent) => {
-                client.state(group, |state| state.seen_index = state.seen_index.max(index));
+                client.state(group, |state| {
+                    state.seen_index = state.seen_index.max(index);
+                    state.last_write = Some(Instant::now());
+                });
                 if verdict == Verdict::Expired && resent {
                     return Err(Error::OutcomeUnknown(group.to_string()));
                 }
@@ -67,7 +73,11 @@ impl Slot<'_> {
 }
 
 impl Client {
-    fn state<T>(&self, group: GroupId, with: impl FnOnce(&mut GroupState) -> T) -> T {
+    pub(super) fn replicas(map: &ClusterMap, group: GroupId) -> Result<&[NodeId], Error> {
+        map.replicas(group).ok_or_else(|| Error::NoSuchVolume(format!("#{}", group.volume.0)))
+    }
+
+    pub(super) fn state<T>(&self, group: GroupId, with: impl FnOnce(&mut GroupState) -> T) -> T {
         with(self.shared.groups.lock().entry(group).or_default())
     }
 
@@ -107,9 +117,7 @@ impl Client {
         let mut tried = Vec::new();
         loop {
             let map = self.map();
-            let replicas = map
-                .replicas(group)
-                .ok_or_else(|| Error::NoSuchVolume(format!("#{}", group.volume.0)))?;
+            let replicas = Self::replicas(&map, group)?;
             let mut candidates = next.take().into_iter().chain(replicas.iter().copied());
             let Some(node) =
                 candidates.find(|node| replicas.contains(node) && !tried.contains(node))

@@ -7,6 +7,7 @@ mod group;
 mod links;
 mod put;
 mod read;
+mod sequential;
 mod status;
 mod transaction;
 mod volume;

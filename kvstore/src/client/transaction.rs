@@ -65,6 +65,9 @@ type Ruling = (Verdict, GroupId, u64);
 
 impl Client {
     pub(super) async fn query(&self, group: GroupId, query: Query) -> Result<Answer, Error> {
+        if self.map().is_sequential(group.volume) {
+            return self.read_any(group, query).await;
+        }
         let mut waiter = Waiter::new(self);
         loop {
             match self.ask(group, Operation::Read(query.clone()), waiter.deadline).await?.0 {

@@ -136,7 +136,7 @@ impl Client {
                 names[records.len()..].iter().take(MAX_QUERY_KEYS).cloned().collect();
             let answered = 1..=asked.len();
             match self.query(group, Query::Get(asked)).await? {
-                Answer::Values(values) if answered.contains(&values.len()) => {
+                Answer::Values(values, _) if answered.contains(&values.len()) => {
                     records.extend(values)
                 }
                 _ => return Err(Error::BadAnswer(group.to_string())),
@@ -176,7 +176,7 @@ impl RecordStore for Volume {
         let query =
             Query::Scan { prefix: prefix.name.clone(), from: Bytes::copy_from_slice(from), limit };
         match self.client.query(group, query).await.map_err(|error| self.named(error))? {
-            Answer::Page(page) => Ok(page),
+            Answer::Page(page, _) => Ok(page),
             _ => Err(Error::BadAnswer(group.to_string())),
         }
     }

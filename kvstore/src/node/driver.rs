@@ -108,7 +108,7 @@ impl<'a> Driver<'a> {
             Event::Records(group, operation, responder) => {
                 self.last_ticket += 1;
                 self.waiting.insert(self.last_ticket, responder);
-                self.replicas.request(self.last_ticket, group, operation);
+                self.replicas.request(self.last_ticket, group, operation)?;
             }
             Event::Peer(envelope, _in_hand) => self.open(envelope)?,
             Event::Persisted(write) => self.replicas.persisted(write)?,
@@ -141,7 +141,7 @@ impl<'a> Driver<'a> {
         for (ticket, answer) in output.answers {
             if let Some(responder) = self.waiting.remove(&ticket) {
                 // A caller that is far behind with its answers is told to read again.
-                let is_read = matches!(answer, Answer::Values(_) | Answer::Page(_));
+                let is_read = matches!(answer, Answer::Values(..) | Answer::Page(..));
                 let answer =
                     if is_read && !responder.has_room() { Answer::Deposed } else { answer };
                 responder.send(&Response::Records(answer), Bytes::new());

@@ -66,19 +66,34 @@ pub(crate) enum Query {
     Scan { prefix: Bytes, from: Bytes, limit: u32 },
 }
 
+impl Query {
+    fn is_within_limits(&self) -> bool {
+        let fits = |key: &Bytes| key.len() <= MAX_KEY_BYTES;
+        match self {
+            Self::Get(keys) => keys.len() <= MAX_QUERY_KEYS && keys.iter().all(fits),
+            Self::Scan { prefix, from, .. } => fits(prefix) && fits(from),
+        }
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Operation {
     Read(Query),
     Write(Command),
+    /// From this replica's own state, if that has reached `index`. With `needs_leader`, only if
+    /// the replica leads or follows one that does.
+    ReadLocal {
+        query: Query,
+        index: u64,
+        needs_leader: bool,
+    },
 }
 
 impl Operation {
     /// Clients check the limits first, so only a faulty one fails this.
     pub fn is_within_limits(&self) -> bool {
-        let fits = |key: &Bytes| key.len() <= MAX_KEY_BYTES;
         match self {
-            Self::Read(Query::Get(keys)) => keys.len() <= MAX_QUERY_KEYS && keys.iter().all(fits),
-            Self::Read(Query::Scan { prefix, from, .. }) => fits(prefix) && fits(from),
+            Self::Read(query) | Self::ReadLocal { query, .. } => query.is_within_limits(),
             Self::Write(command) => {
                 let batch_fits = match &command.action {
                     Action::Commit(batch) | Action::Prepare(_, batch) | Action::Decide(batch) => {
@@ -94,9 +109,10 @@ impl Operation {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Answer {
-    /// For the first keys asked for: at least one, and all unless the values are large.
-    Values(Vec<Option<Record>>),
-    Page(Page),
+    /// For the first keys asked for: at least one, and all unless the values are large. This and a
+    /// page come with the log index of the state that was read.
+    Values(Vec<Option<Record>>, u64),
+    Page(Page, u64),
     /// A prepared batch may have changed what was to be read.
     Blocked(TxnId),
     /// A command's result, and the log index at which it was reached.

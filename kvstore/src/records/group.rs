@@ -46,6 +46,8 @@ pub(super) struct Group {
     /// The generation that holds the snapshot Raft has accepted.
     staged: Option<u32>,
     thrift: Thrift,
+    /// Whether followers answer reads, and so must be kept up to date.
+    followers_serve: bool,
     /// Whether a leader has checked this log against its own since the start.
     is_checked: bool,
     ticked: bool,
@@ -58,6 +60,7 @@ impl Group {
         id: GroupId,
         me: NodeId,
         replicas: &[NodeId],
+        followers_serve: bool,
         mut log: Log,
         engine: Arc<dyn Engine>,
         out: &mut Output,
@@ -82,8 +85,8 @@ impl Group {
             max_inflight_msgs: 128,
             check_quorum: true,
             pre_vote: true,
-            // Followers learn of a commit with the next append or heartbeat.
-            skip_bcast_commit: true,
+            // Unless they serve reads, followers learn of a commit with the next append or heartbeat.
+            skip_bcast_commit: !followers_serve,
             ..raft::Config::default()
         };
         let thrift = Thrift::new(log.voters.iter().copied().filter(|voter| *voter != config.id));
@@ -103,6 +106,7 @@ impl Group {
             incoming: Incoming::default(),
             staged: None,
             thrift,
+            followers_serve,
             is_checked: false,
             ticked: false,
             eager_ticks: if rank == 0 { ELECTION_TICKS } else { 0 },
@@ -150,23 +154,38 @@ impl Group {
         }
     }
 
-    pub fn request(&mut self, ticket: Ticket, operation: Operation, out: &mut Output) {
+    pub fn request(
+        &mut self,
+        ticket: Ticket,
+        operation: Operation,
+        out: &mut Output,
+    ) -> Result<(), NodeError> {
         self.notice_deposal(out);
-        if !self.leads() {
-            let leader = u32::try_from(self.raft.raft.leader_id).ok().filter(|id| *id != 0);
-            return out.answers.push((ticket, Answer::NotLeader(leader.map(NodeId))));
+        let leader = u32::try_from(self.raft.raft.leader_id).ok().filter(|id| *id != 0).map(NodeId);
+        let is_led = leader.is_some() && (self.leads() || self.is_checked);
+        if self.leads() {
+            self.led_term = self.raft.raft.term;
         }
-        self.led_term = self.raft.raft.term;
         match operation {
-            Operation::Read(query) => self.reads.push(ticket, query),
-            Operation::Write(command) => match self.writes.insert(command.id, ticket) {
-                // A retry of a command that is in the log already takes its place in the wait.
-                Some(earlier) => out.answers.push((earlier, Answer::Deposed)),
-                None => self
-                    .proposals
-                    .push(eraftpb::Entry { data: encode(&command).into(), ..Default::default() }),
-            },
+            Operation::ReadLocal { query, index, needs_leader }
+                if index <= self.machine.applied().index && (is_led || !needs_leader) =>
+            {
+                out.answers.push((ticket, self.machine.query(&query)?));
+            }
+            Operation::Read(query) if self.leads() => self.reads.push(ticket, query),
+            Operation::Write(command) if self.leads() => {
+                match self.writes.insert(command.id, ticket) {
+                    // A retry of a command that is in the log already takes its place in the wait.
+                    Some(earlier) => out.answers.push((earlier, Answer::Deposed)),
+                    None => self.proposals.push(eraftpb::Entry {
+                        data: encode(&command).into(),
+                        ..Default::default()
+                    }),
+                }
+            }
+            _ => out.answers.push((ticket, Answer::NotLeader(leader))),
         }
+        Ok(())
     }
 
     fn notice_deposal(&mut self, out: &mut Output) {
@@ -300,7 +319,7 @@ impl Group {
                     let progress = self.raft.raft.prs().get(to);
                     let keeps_up =
                         progress.is_some_and(|it| it.state == raft::ProgressState::Replicate);
-                    let due = self.thrift.pass(message, keeps_up);
+                    let due = self.thrift.pass(message, keeps_up && !self.followers_serve);
                     self.post(due, out);
                 }
                 // If one of those asked for a read is gone, the next tick asks all.

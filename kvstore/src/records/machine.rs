@@ -84,10 +84,10 @@ impl Machine {
                         break;
                     }
                 }
-                Ok(Answer::Values(values))
+                Ok(Answer::Values(values, self.applied().index))
             }
             Query::Scan { prefix, from, limit } => {
-                self.scan(prefix, from, *limit).map(Answer::Page)
+                self.scan(prefix, from, *limit).map(|page| Answer::Page(page, self.applied().index))
             }
         }
     }

@@ -143,8 +143,17 @@ impl Replicas {
         for (id, replicas) in map.groups() {
             if replicas.contains(&self.me) && !self.groups.contains_key(&id) {
                 let (log, engine) = (logs.remove(&id).unwrap_or_default(), self.engine.clone());
-                self.groups
-                    .insert(id, Group::open(id, self.me, replicas, log, engine, &mut self.out)?);
+                let followers_serve = map.is_sequential(id.volume);
+                let group = Group::open(
+                    id,
+                    self.me,
+                    replicas,
+                    followers_serve,
+                    log,
+                    engine,
+                    &mut self.out,
+                )?;
+                self.groups.insert(id, group);
             }
         }
         Ok(())
@@ -158,15 +167,21 @@ impl Replicas {
         self.unsynced.is_some() && self.quiet_ticks > STALL_TICKS
     }
 
-    pub fn request(&mut self, ticket: Ticket, id: GroupId, operation: Operation) {
+    pub fn request(
+        &mut self,
+        ticket: Ticket,
+        id: GroupId,
+        operation: Operation,
+    ) -> Result<(), NodeError> {
         let is_stalled = self.is_stalled();
         match self.groups.get_mut(&id).filter(|_| !is_stalled) {
             Some(group) => {
-                group.request(ticket, operation, &mut self.out);
+                group.request(ticket, operation, &mut self.out)?;
                 self.touched.insert(id);
             }
             None => self.out.answers.push((ticket, Answer::NotLeader(None))),
         }
+        Ok(())
     }
 
     pub fn receive(

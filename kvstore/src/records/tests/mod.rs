@@ -82,6 +82,30 @@ fn a_leader_that_is_cut_off_serves_no_read() {
 }
 
 #[test]
+fn a_replica_reads_locally_only_as_far_as_it_has_applied() {
+    let mut rig = Rig::new();
+    let [.., cut_off] = rig.ranks();
+    rig.submit(GROUP, add(1));
+    rig.run(3);
+    rig.member(cut_off).is_cut_off = true;
+    let Answer::Done(_, newest) = rig.ask(GROUP, Operation::Write(add(2))) else { panic!() };
+    let count = |rig: &mut Rig, index, needs_leader| {
+        let query = Query::Get(vec!["count".into()]);
+        let ticket = rig.send(cut_off, GROUP, Operation::ReadLocal { query, index, needs_leader });
+        let Answer::Values(values, at) = &rig.answers[&ticket] else { return None };
+        Some((values[0].as_ref()?.counter(), *at))
+    };
+    assert_eq!(count(&mut rig, newest - 1, true), Some((1, newest - 1)));
+    assert_eq!(count(&mut rig, newest, false), None);
+    rig.run(30);
+    assert_eq!(count(&mut rig, 0, true), None);
+    assert_eq!(count(&mut rig, 0, false), Some((1, newest - 1)));
+    rig.member(cut_off).is_cut_off = false;
+    rig.run(5);
+    assert_eq!(count(&mut rig, newest, true), Some((2, newest)));
+}
+
+#[test]
 fn a_leader_whose_disk_hangs_is_replaced() {
     let mut rig = Rig::new();
     let old = rig.leader(GROUP);

@@ -114,7 +114,7 @@ impl Rig {
     pub fn send(&mut self, to: NodeId, group: GroupId, operation: Operation) -> Ticket {
         self.last_ticket += 1;
         let ticket = self.last_ticket;
-        self.member(to).replicas.request(ticket, group, operation);
+        self.member(to).replicas.request(ticket, group, operation).unwrap();
         self.settle();
         ticket
     }
@@ -150,7 +150,7 @@ impl Rig {
 
     pub fn get(&mut self, group: GroupId, name: &'static str) -> Option<Record> {
         match self.ask(group, read(name)) {
-            Answer::Values(mut values) => values.remove(0),
+            Answer::Values(mut values, _) => values.remove(0),
             other => panic!("{other:?}"),
         }
     }

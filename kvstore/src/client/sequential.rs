@@ -1,0 +1,63 @@
+//! Reads of a sequential volume: from any replica that has applied all that this client has seen.
+//!
+//! Such a volume has one partition. Sequential consistency doesn't compose: with two logs, a client
+//! could see a directory's entry in one and miss its inode in the other.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use super::{Client, Miss, RETRY_PAUSE};
+use crate::ids::GroupId;
+use crate::records::{Answer, Operation, Query};
+use crate::wire::{Request, Response};
+use crate::{Error, Failures, NodeId};
+
+/// For this long after its own write a client asks the primary, as followers are likely behind.
+const FOLLOWER_LAG: Duration = Duration::from_millis(20);
+
+impl Client {
+    /// The order in which to ask. Each client has a replica of its own, which spreads the load and
+    /// keeps it from waiting for one replica to reach what another has shown it.
+    fn readers(&self, group: GroupId, replicas: &[NodeId]) -> Vec<NodeId> {
+        let mut order = replicas.to_vec();
+        order.rotate_left((self.shared.id % replicas.len() as u64) as usize);
+        let primary = self.state(group, |state| {
+            state.leader.filter(|_| state.last_write.is_some_and(|at| at.elapsed() < FOLLOWER_LAG))
+        });
+        order.sort_by_key(|node| Some(*node) != primary);
+        order
+    }
+
+    pub(super) async fn read_any(&self, group: GroupId, query: Query) -> Result<Answer, Error> {
+        let (deadline, mut failures) = (self.deadline(), Failures::default());
+        let index = self.state(group, |state| state.seen_index);
+        loop {
+            let map = self.map();
+            let order = self.readers(group, Self::replicas(&map, group)?);
+            // A replica that is cut off falls ever further behind, so it is the last resort.
+            for try_number in 0..2 * order.len() {
+                let (node, needs_leader) =
+                    (order[try_number % order.len()], try_number < order.len());
+                let operation = Operation::ReadLocal { query: query.clone(), index, needs_leader };
+                let request = Request::Records { map_version: map.version, group, operation };
+                match self.call(node, request, Bytes::new(), deadline).await {
+                    Ok((
+                        Response::Records(answer @ (Answer::Values(_, at) | Answer::Page(_, at))),
+                        _,
+                    )) if at >= index => {
+                        self.state(group, |state| state.seen_index = state.seen_index.max(at));
+                        return Ok(answer);
+                    }
+                    Ok(_) => failures.note(node, "is behind what this client has seen"),
+                    Err(Miss::NewMap) => break,
+                    Err(miss) => failures.note(node, miss),
+                }
+            }
+            if !self.pause(RETRY_PAUSE, deadline).await {
+                let what = format!("reading {group}");
+                return Err(Error::NoQuorum { what, needed: 1, reached: 0, failures });
+            }
+        }
+    }
+}
