@@ -4,10 +4,11 @@ use std::net::{SocketAddr, ToSocketAddrs};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::builder::{BoolishValueParser, RangedU64ValueParser};
+use clap::builder::{BoolishValueParser, PossibleValuesParser, RangedU64ValueParser};
 use clap::error::ErrorKind;
 use clap::{ArgAction, Args, Parser, Subcommand};
 use weftfs_kvstore::{Client, ClusterFile, Code, Consistency};
+use weftfs_lab::WORKLOADS;
 
 use crate::error::{Error, Result};
 
@@ -68,6 +69,30 @@ pub enum Command {
         #[arg(long, value_name = "DURATION", value_parser = duration)]
         wait_healthy: Option<Duration>,
     },
+    /// Time file workloads in a directory of any filesystem
+    Bench(BenchArgs),
+}
+
+#[derive(Args)]
+pub struct BenchArgs {
+    /// Where to work. It is left as it was found
+    pub mountpoint: PathBuf,
+    /// The same directory on another mount, to read through, so that no cache of the writer's helps
+    #[arg(long, value_name = "DIR")]
+    pub reader: Option<PathBuf>,
+    /// The workloads to run [default: all]
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    #[arg(value_parser = PossibleValuesParser::new(WORKLOADS.iter().map(|it| it.name)))]
+    pub only: Vec<String>,
+    /// How often to run each
+    #[arg(long, default_value = "3", value_parser = RangedU64ValueParser::<usize>::new().range(1..=1000))]
+    pub runs: usize,
+    /// Multiplies the 256 MiB and the 1,000 files of a workload, whose data is held in memory
+    #[arg(long, default_value = "1", value_parser = scale)]
+    pub scale: f64,
+    /// Print JSON
+    #[arg(long)]
+    pub json: bool,
 }
 
 #[derive(Args)]
@@ -255,6 +280,11 @@ fn duration(text: &str) -> Parsed<Duration> {
 fn timeout(text: &str) -> Parsed<Duration> {
     let is_enough = |timeout: &Duration| *timeout >= Duration::from_millis(100);
     Some(duration(text)?).filter(is_enough).ok_or_else(|| "give at least 100ms".to_owned())
+}
+
+fn scale(text: &str) -> Parsed<f64> {
+    let scale = text.parse().ok().filter(|scale| (0.001..=16.0).contains(scale));
+    scale.ok_or_else(|| "give a number from 0.001 to 16".to_owned())
 }
 
 fn address(text: &str) -> Parsed<SocketAddr> {

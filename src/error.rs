@@ -22,6 +22,8 @@ pub enum Error {
     Proxy(#[from] weftfs_proxy::Error),
     #[error(transparent)]
     Mount(#[from] weftfs_fs::MountError),
+    #[error(transparent)]
+    Lab(#[from] weftfs_lab::Error),
     /// The line that a process started in the background failed with.
     #[error("{0}")]
     Background(String),

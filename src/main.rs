@@ -1,5 +1,6 @@
 //! The `weftfs` command: arguments, wiring and output.
 
+mod bench;
 mod cli;
 mod error;
 mod local;
@@ -7,6 +8,7 @@ mod mount;
 mod node;
 mod process;
 mod status;
+mod table;
 mod up;
 mod volume;
 
@@ -37,6 +39,7 @@ fn run(Cli { cluster, command }: Cli) -> Result<()> {
         Command::Node(command) => node::run(&command, &cluster),
         Command::Volume(command) => process::block_on(volume::run(command, &cluster)),
         Command::Mount(arguments) => mount::run(&arguments, &cluster),
+        Command::Bench(arguments) => bench::run(arguments),
         Command::Umount { mountpoint, lazy } => mount::unmount(&mountpoint, lazy),
         Command::Status { json, wait_healthy } => {
             process::block_on(status::run(&cluster, json, wait_healthy))

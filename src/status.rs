@@ -8,6 +8,7 @@ use weftfs_kvstore::{ClusterStatus, Error as ClusterError, NodeStatus, VolumeSta
 use crate::cli::ClusterArg;
 use crate::error::{Error, Result};
 use crate::say;
+use crate::table::table;
 
 const POLL_PAUSE: Duration = Duration::from_millis(100);
 
@@ -102,17 +103,6 @@ fn troubles(volume: &VolumeStatus) -> String {
     let found = counts.iter().filter(|(count, _)| *count > 0);
     let found: Vec<_> = found.map(|(count, what)| format!("{count} {what}")).collect();
     if found.is_empty() { "healthy".to_owned() } else { found.join(", ") }
-}
-
-fn table<const N: usize>(head: [&str; N], rows: impl Iterator<Item = [String; N]>) -> String {
-    let rows: Vec<_> = [head.map(str::to_owned)].into_iter().chain(rows).collect();
-    let width = |column: usize| rows.iter().map(|row| row[column].len()).max().unwrap_or(0);
-    let widths: [usize; N] = std::array::from_fn(width);
-    let line = |row: &[String; N]| {
-        let cells = row.iter().zip(widths).map(|(cell, width)| format!("{cell:width$}  "));
-        cells.collect::<String>().trim_end().to_owned()
-    };
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
 }
 
 fn size(bytes: u64) -> String {

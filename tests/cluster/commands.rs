@@ -53,6 +53,23 @@ fn volumes_are_separate_and_deleting_one_frees_its_space() {
 }
 
 #[test]
+fn bench_writes_through_one_mount_and_reads_through_another() {
+    let rig = Rig::with(3, "2+1 --consistency sequential");
+    let [a, _] = rig.pair("");
+    let report = rig.run("bench a --reader b --scale 0.01 --runs 1 --json");
+    let report: serde_json::Value = serde_json::from_str(&report).unwrap();
+    let rows = report["workloads"].as_array().unwrap();
+    assert!(rows.len() == 9 && rows.iter().all(|row| row["median"].as_f64().unwrap() > 0.0));
+    let text = rig.run("bench a --scale 0.01 --only delete,create");
+    let names: Vec<_> = text.lines().filter_map(|line| line.split(' ').next()).collect();
+    assert_eq!(names, ["WORKLOAD", "create", "delete"]);
+    assert_eq!(fs::read_dir(a).unwrap().count(), 0);
+    rig.refuses("bench nowhere", "cannot use \"nowhere\"");
+    rig.refuses("bench a --only everything", "seq_write");
+    rig.refuses("bench a --scale NaN", "from 0.001 to 16");
+}
+
+#[test]
 fn nodes_can_be_set_up_one_by_one() {
     let rig = Rig::empty();
     let address = std::net::TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
