@@ -101,6 +101,10 @@ impl LocalCluster {
         self.dir.join(CLUSTER_FILE)
     }
 
+    pub fn is_running(&self) -> bool {
+        self.ids().any(|id| Node::is_running(&self.folder(id)))
+    }
+
     fn ids(&self) -> impl Iterator<Item = NodeId> {
         self.file.nodes().keys().copied()
     }

@@ -44,6 +44,7 @@ pub fn run(arguments: &UpArgs) -> Result<()> {
         mountpoint.path().display(),
         cluster.file_path().display()
     );
+    let was_running = cluster.is_running();
     let served = cluster.start().and_then(|missing| {
         missing.iter().for_each(|why| tracing::warn!("going on without a node: {why}"));
         runtime.block_on(async {
@@ -52,7 +53,8 @@ pub fn run(arguments: &UpArgs) -> Result<()> {
         })
     });
     runtime.shutdown_background();
-    served.and(cluster.stop())
+    // A mistake in this command must not take away a cluster that others may be using.
+    if served.is_err() && was_running { served } else { served.and(cluster.stop()) }
 }
 
 /// Two of these on one folder would stop each other's nodes.

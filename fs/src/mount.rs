@@ -1,6 +1,7 @@
 //! A mount, from its start to its end.
 
 use std::io;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,6 +24,8 @@ const GRACE: Duration = Duration::from_secs(2);
 /// A mounted volume. It needs a tokio runtime, and [`serve`](Self::serve) ends it in good order.
 pub struct Mount {
     proxy: Proxy,
+    path: PathBuf,
+    device: Option<String>,
     unmounter: SessionUnmounter,
     ended: oneshot::Receiver<io::Result<()>>,
 }
@@ -40,15 +43,16 @@ impl Mount {
             shared.pages.notifier.get_or_init(|| session.notifier());
             let unmounter = session.unmount_callable();
             std::thread::Builder::new().spawn(move || end.send(session.run()))?;
-            if let Some(Mounted { device, .. }) = Mounted::at(&at.path) {
+            let device = Mounted::at(&at.path).map(|mounted| mounted.device);
+            if let Some(device) = &device {
                 // Only root may. Without it the kernel reads 128 KiB at a time.
                 let setting = format!("/sys/class/bdi/{device}/read_ahead_kb");
                 let _ = std::fs::write(setting, (DBLOCK_BYTES >> 10).to_string());
             }
-            io::Result::Ok(unmounter)
+            io::Result::Ok((unmounter, device))
         };
         match spawn_blocking(mount).await.unwrap_or_else(|error| Err(error.into())) {
-            Ok(unmounter) => Ok(Self { proxy, unmounter, ended }),
+            Ok((unmounter, device)) => Ok(Self { proxy, path, device, unmounter, ended }),
             Err(error) => {
                 let _ = proxy.close().await;
                 Err(MountError::Refused { path, reason: one_line(&error.to_string()) })
@@ -58,11 +62,14 @@ impl Mount {
 
     /// Serves until it is unmounted or `stop` completes, and then commits what is left.
     pub async fn serve(self, stop: impl Future<Output = ()>) -> Result<(), MountError> {
-        let Self { proxy, mut unmounter, mut ended } = self;
+        let Self { proxy, path, device, mut unmounter, mut ended } = self;
         let outcome = tokio::select! {
             outcome = &mut ended => outcome.unwrap_or(Ok(())),
             () = stop => {
-                let unmounted = spawn_blocking(move || unmounter.unmount()).await;
+                // After a lazy unmount the path is bare, or another mount's.
+                let is_ours = Mounted::at(&path).map(|mounted| mounted.device) == device;
+                let unmount = move || if is_ours { unmounter.unmount() } else { Ok(()) };
+                let unmounted = spawn_blocking(unmount).await;
                 let _ = timeout(GRACE, ended).await;
                 unmounted.unwrap_or_else(|error| Err(error.into()))
             }

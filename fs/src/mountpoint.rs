@@ -5,6 +5,8 @@ use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::mpsc;
+use std::time::Duration;
 
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
@@ -14,6 +16,8 @@ use crate::options::SOURCE_PREFIX;
 use crate::{MountError, MountOptions, control};
 
 const HELPER: &str = "fusermount3";
+/// A lazy unmount is the way out from under a mount whose process is frozen.
+const LAZY_PATIENCE: Duration = Duration::from_secs(5);
 
 /// A directory that is ready to be mounted on, on a machine that can mount.
 #[derive(Debug)]
@@ -55,11 +59,16 @@ impl Mountpoint {
 }
 
 /// Commits all that the mount at `path` holds, and unmounts it. With `lazy`, programs that use it
-/// go on doing so. Returns the id of the mount's process, if that was alive.
+/// go on doing so, and the commit is not waited for long. Returns the id of the mount's process, if
+/// that answered.
 pub fn unmount(path: &Path, lazy: bool) -> Result<Option<u32>, MountError> {
     let is_ours = |path: &PathBuf| Mounted::at(path).is_some_and(|mounted| mounted.is_weftfs);
     let path = resolve(path).ok().filter(is_ours).ok_or(MountError::NotMounted(path.to_owned()))?;
-    let (pid, failure) = control::commit(&path).unzip();
+    let (send, answer) = mpsc::channel();
+    let asked = path.clone();
+    std::thread::spawn(move || send.send(control::commit(&asked)));
+    let answer = if lazy { answer.recv_timeout(LAZY_PATIENCE).ok() } else { answer.recv().ok() };
+    let (pid, failure) = answer.flatten().unzip();
     detach(&path, lazy || (pid.is_none() && is_dead(&path)))?;
     failure.flatten().map_or(Ok(pid), |failure| Err(MountError::WritesLost(failure)))
 }

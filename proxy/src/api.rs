@@ -316,7 +316,7 @@ operations! {
     /// How full the volume is.
     true fn usage() -> Usage;
 
-    /// How many other mounts hold a lease on the volume.
+    /// How many other mounts of the volume are alive. It takes a few seconds to tell.
     true fn other_mounts() -> u32;
 
     /// Commits every session, and reports a lost write that its file may never report.

@@ -83,7 +83,14 @@ impl Local {
     }
 
     pub async fn other_mounts(&self) -> Result<u32> {
-        let leases = list(&*self.records).await?;
-        Ok(leases.iter().filter(|lease| lease.mount != self.id).count() as u32)
+        let before = list(&*self.records).await?;
+        let is_other = |lease: &&Versioned<Lease>| lease.mount != self.id;
+        let is_renewed =
+            |lease: &&Versioned<Lease>| before.iter().all(|old| old.version != lease.version);
+        if before.iter().any(|lease| is_other(&lease)) {
+            // A lease outlasts a mount that crashed, until some other mount has run for a while.
+            sleep(2 * RENEWAL).await;
+        }
+        Ok(list(&*self.records).await?.iter().filter(is_other).filter(is_renewed).count() as u32)
     }
 }

@@ -44,8 +44,9 @@ fn volumes_are_separate_and_deleting_one_frees_its_space() {
     rig.run("volume create second");
     assert_eq!(rig.run("volume list"), "vol  2+1  linearizable\nsecond  2+1  linearizable\n");
     rig.refuses("volume delete vol", "is mounted");
-    rig.run("umount a");
+    rig.signal("a.pid", Signal::KILL);
     rig.run("volume delete vol");
+    rig.run("umount a");
     crate::rig::eventually(|| !rig.path("cluster/node-1/segments/1").exists());
     rig.refuses("mount vol a", "there is no volume named \"vol\"");
     rig.run("volume create vol");
@@ -67,6 +68,24 @@ fn bench_writes_through_one_mount_and_reads_through_another() {
     rig.refuses("bench nowhere", "cannot use \"nowhere\"");
     rig.refuses("bench a --only everything", "seq_write");
     rig.refuses("bench a --scale NaN", "from 0.001 to 16");
+}
+
+#[test]
+fn a_lazily_unmounted_process_leaves_its_successor_alone() {
+    let rig = Rig::with(1, "1+0");
+    let a = rig.mount("a", "");
+    fs::write(a.join("f"), "kept").unwrap();
+    fs::rename(rig.path("a.pid"), rig.path("old.pid")).unwrap();
+    let mut user = std::process::Command::new("sleep").arg("600").current_dir(&a).spawn().unwrap();
+    rig.signal("old.pid", Signal::STOP);
+    rig.run("umount --lazy a");
+    rig.mount("a", "");
+    rig.signal("old.pid", Signal::TERM);
+    rig.signal("old.pid", Signal::CONT);
+    let old = format!("/proc/{}/exe", fs::read_to_string(rig.path("old.pid")).unwrap().trim());
+    crate::rig::eventually(|| fs::read_link(&old).is_err());
+    user.kill().and_then(|()| user.wait()).unwrap();
+    assert_holds(a.join("f"), b"kept");
 }
 
 #[test]
@@ -112,6 +131,10 @@ fn bad_arguments_get_one_line_and_change_nothing() {
         ("local stop empty", "holds no local cluster"),
         ("up empty --data empty/data", "lies within the mountpoint"),
         ("up empty --data new --nodes 3 --code 4+2", "needs 6 nodes"),
+        (
+            "up empty --data cluster --volume vol --consistency sequential",
+            "is 2+1 and linearizable",
+        ),
         ("status --cluster nowhere.toml", "No such file"),
     ] {
         rig.refuses(arguments, cause);

@@ -123,7 +123,7 @@ isolated() {
 
 ordinary_user() {
   private_dev
-  install -d -o nobody "$L/home" && install "$WEFTFS" "$L/weftfs" && cd "$L/home"
+  install -d -o nobody "$L/home" && install "$WEFTFS" "$L/weftfs" && cd "$L/home" || return
   local up=("$L/weftfs" up mnt --nodes 3 --daemon --close-to-open "$CLOSE_TO_OPEN")
   refused '/dev/fuse is missing' as_nobody "${up[@]}"
   mknod -m 600 /dev/fuse c 10 229
@@ -146,7 +146,7 @@ ordinary_user() {
 case_ordinary_user() { isolated ordinary_user; }
 
 full_disk() {
-  mkdir "$L/disk" && mount -t tmpfs -o size=200M none "$L/disk" && cd "$L"
+  mkdir "$L/disk" && mount -t tmpfs -o size=200M none "$L/disk" && cd "$L" || return
   trap '"$WEFTFS" umount mnt' EXIT
   "$WEFTFS" up mnt --data disk/data --daemon --close-to-open "$CLOSE_TO_OPEN"
   head -c 5M /dev/urandom | tee first >mnt/first

@@ -96,6 +96,9 @@ impl<'a> Driver<'a> {
                 responder
                     .send(&Response::Pong(self.gossip.down(self.replicas.map())), Bytes::new());
             }
+            Event::Report(responder) if self.replicas.is_stalled() => {
+                responder.send(&Response::Failed("its disk has stalled".to_owned()), Bytes::new());
+            }
             Event::Report(responder) => {
                 let report = NodeReport {
                     map_version: self.replicas.map().version,

@@ -237,7 +237,18 @@ impl Group {
             // leader then counts on entries that are gone or were replaced: don't follow its commit
             // index until an append has matched, and have it send them again.
             MessageType::MsgHeartbeat if message.commit > last || !self.is_checked => {
-                message.commit = 0
+                let index = std::mem::take(&mut message.commit);
+                if index > last {
+                    // An idle leader sends no append to reject, so one is made up for it.
+                    let (msg_type, log_term) = (MessageType::MsgAppend, message.term);
+                    let _ = raft.step(Message {
+                        msg_type,
+                        index,
+                        log_term,
+                        entries: Default::default(),
+                        ..message.clone()
+                    });
+                }
             }
             MessageType::MsgAppend if message.term >= raft.term => {
                 self.is_checked |= raft.raft_log.match_term(message.index, message.log_term);

@@ -163,7 +163,7 @@ impl Replicas {
         self.groups.values().filter(|_| !self.is_stalled()).filter_map(Group::report).collect()
     }
 
-    fn is_stalled(&self) -> bool {
+    pub fn is_stalled(&self) -> bool {
         self.unsynced.is_some() && self.quiet_ticks > STALL_TICKS
     }
 

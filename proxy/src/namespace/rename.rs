@@ -37,11 +37,21 @@ impl Local {
                 tokio::join!(self.resolve(dir, &name), self.target(&mut batch, new_dir, &new_name));
             let (entry, inode) = source?;
             let (source, target) = (Named { dir, entry, iblock: inode.iblock }, target?);
-            match (&target, mode) {
-                (None, RenameMode::Exchange) => return Err(Error::NotFound),
-                (Some(_), RenameMode::NoReplace) => return Err(Error::Exists),
-                (Some(target), _) if target.entry.ino == source.entry.ino => return Ok(()),
-                _ => {}
+            let unchanged = match (&target, mode) {
+                (None, RenameMode::Exchange) => Some(Err(Error::NotFound)),
+                (Some(_), RenameMode::NoReplace) => Some(Err(Error::Exists)),
+                (Some(target), _) if target.entry.ino == source.entry.ino => Some(Ok(())),
+                _ => None,
+            };
+            if let Some(outcome) = unchanged {
+                // The names were read one after the other, and may never have been so at once.
+                for Named { dir, entry, .. } in [&source].into_iter().chain(&target) {
+                    batch.expect(keys::entry(*dir, &entry.name), Some(entry.version));
+                }
+                match attempts.commit(batch, &[]).await? {
+                    Some(_) => return outcome,
+                    None => continue,
+                }
             }
             for named in [&source].into_iter().chain(&target) {
                 detach(&mut batch, named.dir, &named.entry, now);

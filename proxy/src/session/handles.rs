@@ -193,7 +193,7 @@ impl Local {
         for file in files.iter().filter(|file| file.is_writable && self.options.close_to_open) {
             outcomes.push(file.check_failures(&*file.session.lock().await));
         }
-        let lost = self.sessions.lost.lock().take();
+        let lost = self.sessions.lost.lock().clone();
         outcomes.into_iter().chain(lost.map(Err)).collect()
     }
 }

@@ -42,6 +42,23 @@ async fn of_two_renames_that_would_close_a_loop_one_fails() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn of_two_equal_renames_one_finds_the_source_gone() {
+    let [a, b] = mounts(true).await;
+    for round in 0..4 * ROUNDS as u64 {
+        a.file("job", "").await;
+        let claim = async |mount: &Mount, after_ms| {
+            tokio::time::sleep(std::time::Duration::from_millis(after_ms)).await;
+            let mode = if round % 2 == 0 { RenameMode::Replace } else { RenameMode::NoReplace };
+            mount.rename(Ino::ROOT, "job".into(), Ino::ROOT, "claimed".into(), mode).await
+        };
+        let mut outcomes: [_; 2] = tokio::join!(claim(&a, 0), claim(&b, round / 30)).into();
+        outcomes.sort_by_key(Result::is_err);
+        assert_eq!(outcomes, [Ok(()), Err(Error::NotFound)]);
+        a.unlink(Ino::ROOT, "claimed".into()).await.unwrap();
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn no_file_is_made_in_a_directory_that_is_removed() {
     let [a, b] = mounts(true).await;
     let mut removals = 0;

@@ -92,7 +92,8 @@ async fn a_failed_upload_is_never_committed() {
     a.link.cut(false);
     assert!(a.release(handle).await.is_err());
     assert!(a.sync().await.is_err(), "nobody waits for a release");
-    assert_eq!((a.sync().await, b.content(ino).await), (Ok(()), b"old".into()));
+    assert!(a.close().await.is_err());
+    assert_eq!(b.content(ino).await, b"old");
 }
 
 #[tokio::test(start_paused = true)]

@@ -155,8 +155,6 @@ fn a_follower_that_lost_the_end_of_its_log_is_sent_it_again() {
     rig.member(follower).disk.truncate(before);
     rig.crash(follower);
     rig.run(5);
-    rig.submit(GROUP, add(2));
-    rig.run(5);
     let mut state = |id| {
         let state = rig.member(id).engine.scan(keys::with_prefix(keys::group_state(GROUP, 0)));
         state.map(Result::unwrap).collect::<Vec<_>>()
