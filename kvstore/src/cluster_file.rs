@@ -51,6 +51,16 @@ impl ClusterFile {
         &self.nodes
     }
 
+    /// The same cluster, as seen from where its nodes have other addresses, such as behind relays.
+    /// A process reaches a node at the address in its own file, and a node listens at its own.
+    pub fn with_addresses(
+        &self,
+        mut address: impl FnMut(NodeId, SocketAddr) -> SocketAddr,
+    ) -> Result<Self, Error> {
+        let nodes = self.nodes.iter().map(|(id, old)| (*id, address(*id, *old))).collect();
+        Self::checked(self.secret, nodes).map_err(Error::NodeList)
+    }
+
     /// Reads a file in UTF-8 or, with a byte-order mark, UTF-16.
     pub fn load(path: &Path) -> Result<Self, Error> {
         let mut bytes = Vec::new();

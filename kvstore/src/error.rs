@@ -82,6 +82,10 @@ pub enum Error {
         code.nodes_needed(), Code::default_for(*nodes)
     )]
     CodeDoesNotFit { code: Code, nodes: usize },
+    #[error("N={n} R={r} W={w} can't be; give N from 1 to 16, and R and W from 1 to N")]
+    BadQuorums { n: usize, r: usize, w: usize },
+    #[error("{replicas} replicas need as many nodes and the cluster has {nodes}; ask for fewer")]
+    ReplicasDoNotFit { replicas: usize, nodes: usize },
     #[error("{what} of {size} bytes is past the limit of {limit}")]
     TooLarge { what: &'static str, size: usize, limit: usize },
     #[error("this CPU lacks AVX2; build weftfs with --no-default-features")]

@@ -18,6 +18,7 @@ mod map;
 #[doc(hidden)]
 pub mod net;
 mod node;
+mod quorums;
 mod records;
 mod store;
 mod wire;
@@ -29,6 +30,7 @@ pub use error::{Error, Failures, NodeError};
 pub use ids::{BlockHash, NodeId};
 pub use map::{Consistency, VolumeInfo};
 pub use node::Node;
+pub use quorums::Quorums;
 pub use store::{
     Batch, Block, BlockRef, BlockStore, Condition, Key, MAX_BATCH_BYTES, MAX_BLOCK_BYTES,
     MAX_KEY_BYTES, MAX_VALUE_BYTES, Mutation, Outcome, Page, Record, RecordStore, Space, Version,

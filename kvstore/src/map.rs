@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::encoding::encode;
 use crate::ids::{GroupId, VolumeId};
-use crate::{BlockHash, Code, Error, NodeId};
+use crate::{BlockHash, Code, Error, NodeId, Quorums};
 
 /// The record that holds the map, in [`GroupId::MAP`].
 pub(crate) const MAP_KEY: &[u8] = b"map";
@@ -31,6 +31,9 @@ pub enum Consistency {
     /// Writes are linearizable. A read may miss other clients' latest writes, but all clients see
     /// one order, and none goes back in it. Reads need no quorum.
     Sequential,
+    /// There is no leader. A client reads its own writes, and replicas agree once they have heard
+    /// from each other. Conditions are checked at one replica, so two clients may both win a swap.
+    Eventual(Quorums),
 }
 
 impl fmt::Display for Consistency {
@@ -38,6 +41,7 @@ impl fmt::Display for Consistency {
         f.write_str(match self {
             Self::Linearizable => "linearizable",
             Self::Sequential => "sequential",
+            Self::Eventual(_) => "eventual",
         })
     }
 }

@@ -88,6 +88,16 @@ impl Client {
         join_all(map.nodes.keys().copied().map(ask)).await.into_iter().collect()
     }
 
+    /// One round trip that does nothing, over the connection that records take.
+    pub async fn ping(&self, node: NodeId) -> Result<(), Error> {
+        let answer = self.call(node, Request::Ping, Bytes::new(), self.deadline()).await;
+        answer.map(drop).map_err(|miss| {
+            let mut failures = Failures::default();
+            failures.note(node, miss);
+            Error::NoQuorum { what: "a ping".to_owned(), needed: 1, reached: 0, failures }
+        })
+    }
+
     /// Asks every node. It needs no quorum.
     pub async fn status(&self) -> ClusterStatus {
         let reports = self.reports().await;

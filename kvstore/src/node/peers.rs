@@ -72,7 +72,8 @@ impl Peers {
     }
 
     pub fn send(&mut self, map: &ClusterMap, to: NodeId, content: PeerContent) {
-        let Some(&address) = map.nodes.get(&to) else { return };
+        let address = self.cluster.nodes().get(&to).or_else(|| map.nodes.get(&to));
+        let Some(&address) = address else { return };
         let envelope = Envelope { from: self.me, map_version: map.version, content };
         let shared = self.links.entry(to).or_default();
         let mut link = shared.lock();
