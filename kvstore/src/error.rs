@@ -21,6 +21,10 @@ impl Failures {
         self.0.entry(node).or_insert_with(|| failure.to_owned());
     }
 
+    pub(crate) fn extend(&mut self, later: Self) {
+        self.0.extend(later.0);
+    }
+
     pub(crate) fn len(&self) -> usize {
         self.0.len()
     }

@@ -19,7 +19,7 @@ impl fmt::Display for NodeId {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct VolumeId(pub u32);
 
-/// The Raft group that holds one partition of a volume's records.
+/// The replicas of one partition of a volume's records: a Raft group, unless the volume is eventual.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct GroupId {
     pub volume: VolumeId,

@@ -12,6 +12,7 @@ mod disk;
 mod encoding;
 mod engine;
 mod error;
+mod eventual;
 mod gossip;
 mod ids;
 mod map;
@@ -23,7 +24,7 @@ mod records;
 mod store;
 mod wire;
 
-pub use client::{Client, ClusterStatus, NodeStatus, Volume, VolumeStatus};
+pub use client::{Client, ClusterStatus, NodeStatus, Reach, Volume, VolumeStatus};
 pub use cluster_file::ClusterFile;
 pub use code::{Code, check_cpu};
 pub use error::{Error, Failures, NodeError};

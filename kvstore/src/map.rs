@@ -52,10 +52,17 @@ impl fmt::Display for Consistency {
 pub struct VolumeInfo {
     /// Unique in the cluster.
     pub name: String,
-    /// The code of its blocks. Records have 2m+1 replicas.
+    /// The code of its blocks. Records have 2m+1 replicas, or on an eventual volume N.
     pub code: Code,
     /// The level of its records.
     pub consistency: Consistency,
+}
+
+impl VolumeInfo {
+    /// Those of an eventual volume.
+    pub fn quorums(&self) -> Option<Quorums> {
+        if let Consistency::Eventual(quorums) = self.consistency { Some(quorums) } else { None }
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -108,7 +115,11 @@ impl ClusterMap {
         known(&self.keepers, 1)
             && !self.nodes.contains_key(&NodeId(0))
             && self.volumes.values().all(|volume| {
+                let fits = |it: Quorums| {
+                    it.is_sound() && volume.records.iter().all(|nodes| nodes.len() == it.n())
+                };
                 placed(&volume.records, 1)
+                    && volume.info.quorums().is_none_or(fits)
                     && placed(&volume.blocks, volume.info.code.nodes_needed())
             })
     }
@@ -124,6 +135,10 @@ impl ClusterMap {
 
     pub fn is_sequential(&self, volume: VolumeId) -> bool {
         self.volumes.get(&volume).is_some_and(|it| it.info.consistency == Consistency::Sequential)
+    }
+
+    pub fn is_eventual(&self, volume: VolumeId) -> bool {
+        self.volumes.get(&volume).is_some_and(|it| it.info.quorums().is_some())
     }
 
     pub fn replicas(&self, group: GroupId) -> Option<&[NodeId]> {
@@ -158,11 +173,15 @@ impl ClusterMap {
         if code.nodes_needed() > self.nodes.len() {
             return Err(Error::CodeDoesNotFit { code, nodes: self.nodes.len() });
         }
+        let replicas = info.quorums().map_or(2 * code.m() + 1, Quorums::n);
+        if replicas > self.nodes.len() {
+            return Err(Error::ReplicasDoNotFit { replicas, nodes: self.nodes.len() });
+        }
         let id = VolumeId(self.last_volume.0 + 1);
         // One order of all writes takes one log, once reads may be behind.
         let partitions =
             if info.consistency == Consistency::Sequential { 1 } else { RECORD_PARTITIONS };
-        let records = self.place(id, "records", partitions, 2 * code.m() + 1);
+        let records = self.place(id, "records", partitions, replicas);
         let blocks = self.place(id, "blocks", BLOCK_PARTITIONS, code.nodes_needed());
         self.volumes.insert(id, VolumeMap { info, epoch: 0, records, blocks });
         self.last_volume = id;

@@ -129,6 +129,8 @@ pub enum Mutation {
     Delete(Key),
     /// Adds to a counter. Additions don't conflict, and a counter at zero is absent.
     Add(Key, i64),
+    /// Removes the value that has this version, if it is still there, and none of its siblings.
+    Discard(Key, Version),
 }
 
 impl Condition {
@@ -140,12 +142,17 @@ impl Condition {
 
 impl Mutation {
     pub(crate) fn key(&self) -> &Key {
-        let (Self::Put(key, _) | Self::Delete(key) | Self::Add(key, _)) = self;
+        let (Self::Put(key, _) | Self::Delete(key) | Self::Add(key, _) | Self::Discard(key, _)) =
+            self;
         key
     }
 }
 
 /// A compare-and-swap over several keys, of any partitions: all of it happens, or none.
+///
+/// On an eventual volume that holds among one client's calls only. There a put or a delete replaces
+/// the version that its condition names, or without one all that the replica has, and a concurrent
+/// write stays as a sibling.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Batch {
     /// Checked first.
@@ -176,6 +183,12 @@ impl Batch {
     /// Adds a [`Mutation::Add`].
     pub fn add(&mut self, key: Key, amount: i64) -> &mut Self {
         self.mutations.push(Mutation::Add(key, amount));
+        self
+    }
+
+    /// Adds a [`Mutation::Discard`].
+    pub fn discard(&mut self, key: Key, version: Version) -> &mut Self {
+        self.mutations.push(Mutation::Discard(key, version));
         self
     }
 
@@ -237,6 +250,7 @@ pub trait RecordStore: Send + Sync {
     /// Up to `limit` records whose names start with `prefix` and whose rest is at or after `from`.
     async fn scan(&self, prefix: &Key, from: &[u8], limit: u32) -> Result<Page, Error>;
 
-    /// Applies `batch` at most once. After an error it may or may not have been applied.
+    /// Applies `batch` at most once. After an error it may or may not have been applied. On an
+    /// eventual volume a part of it may have been, and an addition that was cut off may count twice.
     async fn commit(&self, batch: Batch) -> Result<Outcome, Error>;
 }

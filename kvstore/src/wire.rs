@@ -7,10 +7,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::NodeId;
 use crate::ids::{GroupId, Part, PieceId, VolumeId};
 use crate::map::ClusterMap;
 use crate::records::{Answer, GroupMessage, GroupReport, Operation};
+use crate::{NodeId, eventual};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -19,6 +19,7 @@ pub(crate) enum Request {
     Report,
     Records { map_version: u64, group: GroupId, operation: Operation },
     Piece { map_version: u64, epoch: u64, piece: PieceId, operation: PieceOperation },
+    Eventual { map_version: u64, group: GroupId, operation: eventual::Operation },
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -50,6 +51,7 @@ pub(crate) enum Response {
     },
     Full,
     Failed(String),
+    Eventual(eventual::Answer),
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -88,11 +90,5 @@ pub(crate) enum PeerContent {
     Groups(Vec<(GroupId, GroupMessage)>),
     Gossip(Bytes),
     Map(Arc<ClusterMap>),
-}
-
-impl GroupMessage {
-    /// Close enough to keep an envelope under the frame limit.
-    pub fn size_bytes(&self) -> usize {
-        postcard::experimental::serialized_size(self).unwrap_or(0)
-    }
+    Eventual(Vec<(GroupId, eventual::Message)>),
 }

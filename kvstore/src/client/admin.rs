@@ -49,7 +49,8 @@ impl Client {
         {}
         let volume = self.volume_by_id(map.last_volume)?;
         // An answer shows that a partition has elected its leader. The volume exists either way.
-        let groups = map.groups().map(|(group, _)| group).filter(|it| it.volume == map.last_volume);
+        let is_led = |it: &GroupId| it.volume == map.last_volume && !map.is_eventual(it.volume);
+        let groups = map.groups().map(|(group, _)| group).filter(is_led);
         join_all(
             groups.map(|group| self.ask(group, Operation::Read(Query::Get(Vec::new())), deadline)),
         )

@@ -2,11 +2,13 @@
 //! send them again.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::time::Instant;
 
+use super::eventual::Attachment;
 use super::{Client, Miss, RETRY_PAUSE};
 use crate::ids::GroupId;
 use crate::map::ClusterMap;
@@ -15,7 +17,7 @@ use crate::wire::{Request, Response};
 use crate::{Error, Failures, NodeId};
 
 /// A leader that is alive answers, or steps down, well within this.
-const ATTEMPT: Duration = Duration::from_secs(5);
+pub(super) const ATTEMPT: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub(super) struct GroupState {
@@ -26,6 +28,8 @@ pub(super) struct GroupState {
     /// The highest log index that an answer has reflected.
     pub seen_index: u64,
     finished: Vec<u64>,
+    /// On an eventual volume, this alone is used.
+    pub attachment: Arc<Attachment>,
 }
 
 /// A command's number. While it lives, the group keeps that command's result.

@@ -3,6 +3,7 @@
 //! Its protocols reach nodes only through a [`Transport`], and time only through tokio's clock.
 
 mod admin;
+mod eventual;
 mod group;
 mod links;
 mod put;
@@ -14,6 +15,7 @@ mod volume;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -22,6 +24,7 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::{Mutex, RwLock};
 use tokio::time::{Instant, timeout_at};
 
+pub use self::eventual::Reach;
 use self::group::GroupState;
 use self::links::Links;
 pub use self::status::{ClusterStatus, NodeStatus, VolumeStatus};
@@ -67,11 +70,23 @@ enum Miss {
     Failed(String),
     #[error("unexpected answer")]
     Unexpected,
+    #[error("has yet to hear of the volume")]
+    NoReplica,
+    #[error("is behind what this client has seen")]
+    Behind,
+}
+
+impl Miss {
+    /// Whether the request may have been carried out all the same.
+    fn may_have_arrived(&self) -> bool {
+        !matches!(self, Self::NewMap | Self::NoReplica)
+    }
 }
 
 struct Shared {
     /// Random, and new for each process: sequence numbers are counted under it.
     id: u64,
+    uniques: AtomicU64,
     transport: Arc<dyn Transport>,
     map: RwLock<Arc<ClusterMap>>,
     groups: Mutex<HashMap<GroupId, GroupState>>,
@@ -123,7 +138,13 @@ impl Client {
         timeout: Duration,
     ) -> Self {
         transport.follow(&map);
-        let shared = Shared { id, transport, map: RwLock::new(map), groups: Mutex::default() };
+        let shared = Shared {
+            id,
+            uniques: id.into(),
+            transport,
+            map: RwLock::new(map),
+            groups: Mutex::default(),
+        };
         Self { shared: shared.into(), timeout, gave_up: Arc::default() }
     }
 
@@ -134,6 +155,11 @@ impl Client {
 
     fn map(&self) -> Arc<ClusterMap> {
         self.shared.map.read().clone()
+    }
+
+    /// A number that this client never gets twice, and that no other is likely to.
+    fn unique(&self) -> u64 {
+        self.shared.uniques.fetch_add(1, Ordering::Relaxed)
     }
 
     fn adopt(&self, map: Arc<ClusterMap>) {

@@ -49,7 +49,7 @@ impl Client {
                         self.state(group, |state| state.seen_index = state.seen_index.max(at));
                         return Ok(answer);
                     }
-                    Ok(_) => failures.note(node, "is behind what this client has seen"),
+                    Ok(_) => failures.note(node, Miss::Behind),
                     Err(Miss::NewMap) => break,
                     Err(miss) => failures.note(node, miss),
                 }

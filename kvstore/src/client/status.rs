@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 
 use super::{Client, Miss, RETRY_PAUSE, Volume};
-use crate::ids::VolumeId;
+use crate::ids::{GroupId, VolumeId};
 use crate::wire::{NodeReport, Request, Response, Usage};
 use crate::{Error, Failures, NodeId, Space, VolumeInfo};
 
@@ -35,7 +35,8 @@ pub struct VolumeStatus {
     pub info: VolumeInfo,
     /// The size of its pieces on all nodes.
     pub stored_bytes: u64,
-    /// Record partitions without a leader, which serve nothing.
+    /// Record partitions without a leader, which serve nothing. On an eventual volume, those with
+    /// fewer than R or W replicas up.
     pub leaderless_partitions: usize,
     /// Replicas of record partitions that are down or catching up.
     pub lagging_replicas: usize,
@@ -109,8 +110,12 @@ impl Client {
         }
         let map = self.map();
         let leading = reports.values().flatten().flat_map(|report| &report.leading);
-        let lagging: BTreeMap<_, _> =
-            leading.map(|report| (report.group, report.lagging as usize)).collect();
+        // For each group, how many nodes speak for it and the most that any finds behind.
+        let mut groups = BTreeMap::<GroupId, (usize, usize)>::new();
+        for report in leading {
+            let (speakers, lagging) = groups.entry(report.group).or_default();
+            (*speakers, *lagging) = (*speakers + 1, (*lagging).max(report.lagging as usize));
+        }
         let nodes = map.nodes.iter().zip(reports.values()).map(|((&id, &address), report)| {
             let up = report.as_ref().ok();
             NodeStatus {
@@ -123,16 +128,20 @@ impl Client {
             }
         });
         let volumes = map.volumes.iter().map(|(&id, volume)| {
-            let led: Vec<_> = lagging.iter().filter(|(group, _)| group.volume == id).collect();
+            let needed = volume.info.quorums().map_or(1, |it| it.r().max(it.w()));
+            let serves = |(group, (speakers, _)): &(&GroupId, &(usize, usize))| {
+                group.volume == id && *speakers >= needed
+            };
+            let led: Vec<_> = groups.iter().filter(serves).collect();
             VolumeStatus {
                 info: volume.info.clone(),
                 stored_bytes: usage(&reports, id).map(|usage| usage.stored_bytes).sum(),
                 leaderless_partitions: volume.records.len().saturating_sub(led.len()),
-                lagging_replicas: led.iter().map(|(_, lagging)| **lagging).sum(),
+                lagging_replicas: led.iter().map(|(_, (_, lagging))| lagging).sum(),
                 copies: usage(&reports, id).map(|usage| usage.copies).sum(),
             }
         });
-        let map_has_leader = lagging.contains_key(&crate::ids::GroupId::MAP);
+        let map_has_leader = groups.contains_key(&GroupId::MAP);
         ClusterStatus { nodes: nodes.collect(), volumes: volumes.collect(), map_has_leader }
     }
 }

@@ -60,6 +60,29 @@ impl<'a> Waiter<'a> {
     }
 }
 
+/// A batch, split by partition. The primary is that of its first key.
+pub(super) struct Shares {
+    pub primary: GroupId,
+    pub own: Batch,
+    pub others: BTreeMap<GroupId, Batch>,
+}
+
+impl Shares {
+    /// `None` for an empty batch.
+    pub fn of(volume: VolumeId, partitions: u16, batch: Batch) -> Option<Self> {
+        let group = |partition: u16| GroupId { volume, partition: partition % partitions };
+        let primary = group(batch.keys().next()?.partition);
+        let mut others = BTreeMap::<GroupId, Batch>::new();
+        for condition in batch.conditions {
+            others.entry(group(condition.key().partition)).or_default().conditions.push(condition);
+        }
+        for mutation in batch.mutations {
+            others.entry(group(mutation.key().partition)).or_default().mutations.push(mutation);
+        }
+        Some(Self { primary, own: others.remove(&primary)?, others })
+    }
+}
+
 /// A verdict, the group that gave it, and its log index there.
 type Ruling = (Verdict, GroupId, u64);
 
@@ -84,18 +107,10 @@ impl Client {
         batch: Batch,
     ) -> Result<Outcome, Error> {
         batch.check_limits()?;
-        let group = |partition: u16| GroupId { volume, partition: partition % partitions };
-        let Some(primary) = batch.keys().next().map(|key| group(key.partition)) else {
+        let Some(Shares { primary, own, others: shares }) = Shares::of(volume, partitions, batch)
+        else {
             return Ok(Outcome::Applied(Version(0)));
         };
-        let mut shares = BTreeMap::<GroupId, Batch>::new();
-        for condition in batch.conditions {
-            shares.entry(group(condition.key().partition)).or_default().conditions.push(condition);
-        }
-        for mutation in batch.mutations {
-            shares.entry(group(mutation.key().partition)).or_default().mutations.push(mutation);
-        }
-        let own = shares.remove(&primary).unwrap_or_default();
         let mut waiter = Waiter::new(self);
         loop {
             let ruling = if shares.is_empty() {

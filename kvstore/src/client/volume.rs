@@ -8,8 +8,9 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 use tokio::time::Instant;
 
-use super::{Client, Miss};
+use super::{Client, Miss, Reach};
 use crate::code::Layout;
+use crate::eventual::Register;
 use crate::ids::{GroupId, Part, PieceId, VolumeId};
 use crate::records::{Answer, MAX_QUERY_KEYS, Query};
 use crate::store::within;
@@ -26,6 +27,7 @@ pub struct Volume {
     pub(super) id: VolumeId,
     pub(super) info: VolumeInfo,
     partitions: u16,
+    reach: Reach,
 }
 
 /// Where one block goes, by one version of the map.
@@ -80,7 +82,13 @@ impl Client {
         let volume =
             map.volumes.get(&id).ok_or_else(|| Error::NoSuchVolume(format!("#{}", id.0)))?;
         let partitions = volume.records.len() as u16;
-        Ok(Volume { client: self.clone(), id, info: volume.info.clone(), partitions })
+        Ok(Volume {
+            client: self.clone(),
+            id,
+            info: volume.info.clone(),
+            partitions,
+            reach: Reach::Quorum,
+        })
     }
 }
 
@@ -93,6 +101,56 @@ impl Volume {
     /// The same volume, for calls with a timeout of their own.
     pub fn with_timeout(&self, timeout: std::time::Duration) -> Self {
         Self { client: self.client.with_timeout(timeout), ..self.clone() }
+    }
+
+    /// The same volume, whose reads ask other than R replicas. Only an eventual one differs.
+    pub fn with_reach(&self, reach: Reach) -> Self {
+        Self { reach, ..self.clone() }
+    }
+
+    /// The concurrent versions of each key, the last writer's first, which is the one that
+    /// [`RecordStore::get`] gives. Only an eventual volume has more than one.
+    pub async fn siblings(&self, keys: &[Key]) -> Result<Vec<Vec<Record>>, Error> {
+        let mut wanted = BTreeMap::<GroupId, (Vec<usize>, Vec<Bytes>)>::new();
+        for (position, key) in keys.iter().enumerate() {
+            within("a key", key.name.len(), MAX_KEY_BYTES)?;
+            let (positions, names) = wanted.entry(self.group(key)).or_default();
+            positions.push(position);
+            names.push(key.name.clone());
+        }
+        let reads = wanted.iter().map(|(group, (_, names))| self.siblings_in(*group, names));
+        let found = try_join_all(reads).await.map_err(|error| self.named(error))?;
+        let mut records = vec![Vec::new(); keys.len()];
+        let positions = wanted.values().flat_map(|(positions, _)| positions);
+        for (position, siblings) in positions.zip(found.into_iter().flatten()) {
+            records[*position] = siblings;
+        }
+        Ok(records)
+    }
+
+    async fn siblings_in(
+        &self,
+        group: GroupId,
+        names: &[Bytes],
+    ) -> Result<Vec<Vec<Record>>, Error> {
+        Ok(match self.info.quorums() {
+            Some(quorums) => {
+                let registers = self.client.reader(group, quorums, self.reach)?.get(names).await?;
+                registers.iter().map(Register::siblings).collect()
+            }
+            None => self.client.get(group, names).await?.into_iter().map(Vec::from_iter).collect(),
+        })
+    }
+
+    async fn page(&self, prefix: &Key, from: Bytes, limit: u32) -> Result<Page, Error> {
+        let (group, prefix) = (self.group(prefix), prefix.name.clone());
+        if let Some(quorums) = self.info.quorums() {
+            return self.client.reader(group, quorums, self.reach)?.scan(prefix, from, limit).await;
+        }
+        match self.client.query(group, Query::Scan { prefix, from, limit }).await? {
+            Answer::Page(page, _) => Ok(page),
+            _ => Err(Error::BadAnswer(group.to_string())),
+        }
     }
 
     pub(super) fn deleted(&self) -> Error {
@@ -153,36 +211,21 @@ impl RecordStore for Volume {
     }
 
     async fn get(&self, keys: &[Key]) -> Result<Vec<Option<Record>>, Error> {
-        let mut wanted = BTreeMap::<GroupId, (Vec<usize>, Vec<Bytes>)>::new();
-        for (position, key) in keys.iter().enumerate() {
-            within("a key", key.name.len(), MAX_KEY_BYTES)?;
-            let (positions, names) = wanted.entry(self.group(key)).or_default();
-            positions.push(position);
-            names.push(key.name.clone());
-        }
-        let reads = wanted.iter().map(|(group, (_, names))| self.client.get(*group, names));
-        let found = try_join_all(reads).await.map_err(|error| self.named(error))?;
-        let mut records = vec![None; keys.len()];
-        let positions = wanted.values().flat_map(|(positions, _)| positions);
-        for (position, record) in positions.zip(found.into_iter().flatten()) {
-            records[*position] = record;
-        }
-        Ok(records)
+        Ok(self.siblings(keys).await?.into_iter().map(|it| it.into_iter().next()).collect())
     }
 
     async fn scan(&self, prefix: &Key, from: &[u8], limit: u32) -> Result<Page, Error> {
         within("a key", prefix.name.len().max(from.len()), MAX_KEY_BYTES)?;
-        let group = self.group(prefix);
-        let query =
-            Query::Scan { prefix: prefix.name.clone(), from: Bytes::copy_from_slice(from), limit };
-        match self.client.query(group, query).await.map_err(|error| self.named(error))? {
-            Answer::Page(page, _) => Ok(page),
-            _ => Err(Error::BadAnswer(group.to_string())),
-        }
+        self.page(prefix, Bytes::copy_from_slice(from), limit).await.map_err(|it| self.named(it))
     }
 
     async fn commit(&self, batch: Batch) -> Result<Outcome, Error> {
-        self.client.commit(self.id, self.partitions, batch).await.map_err(|error| self.named(error))
+        let Self { client, id, partitions, .. } = self;
+        match self.info.quorums() {
+            Some(quorums) => client.commit_eventually(*id, *partitions, quorums, batch).await,
+            None => client.commit(*id, *partitions, batch).await,
+        }
+        .map_err(|error| self.named(error))
     }
 }
 

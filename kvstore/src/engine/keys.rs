@@ -7,8 +7,16 @@
 //! | `f` volume hash row | where a fragment is |
 //! | `c` volume hash | where a complete copy is |
 //! | `s` volume | how far the segment files are indexed |
+//! | `v` volume partition name | an eventual record that has a value |
+//! | `d` volume partition name | one that has none: a tombstone |
+//! | `x` volume partition hash name | the digest of one that has a value, for the Merkle tree |
+//! | `h` volume partition stamp name | nothing: a hint that other replicas may lack this write |
+//! | `p` volume partition | an eventual replica's clock, and how far it has the others' hints |
+
+use bytes::Bytes;
 
 use super::KeyRange;
+use crate::NodeError;
 use crate::ids::{GroupId, Part, PieceId, VolumeId};
 
 fn of_volume(tag: u8, volume: VolumeId) -> Vec<u8> {
@@ -42,9 +50,41 @@ pub(crate) fn segment_progress(volume: VolumeId) -> Vec<u8> {
     of_volume(b's', volume)
 }
 
+/// The kinds of keys of an eventual partition.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(u8)]
+pub(crate) enum Rack {
+    Live = b'v',
+    Tombstones = b'd',
+    Digests = b'x',
+    Hints = b'h',
+    Progress = b'p',
+}
+
+pub(crate) fn eventual(rack: Rack, group: GroupId, rest: &[&[u8]]) -> Vec<u8> {
+    let mut key = of_group(rack as u8, group);
+    rest.iter().for_each(|part| key.extend_from_slice(part));
+    key
+}
+
+/// What follows the partition in a key from [`eventual`].
+pub(crate) fn eventual_rest(key: Vec<u8>) -> Bytes {
+    const GROUP_BYTES: usize = 7;
+    let start = key.len().min(GROUP_BYTES);
+    Bytes::from(key).slice(start..)
+}
+
+/// The number that the rest of a key starts with, and the name after it.
+pub(crate) fn numbered(rest: Bytes) -> Result<(u64, Bytes), NodeError> {
+    let number = rest
+        .first_chunk()
+        .ok_or_else(|| NodeError::Damaged("a key in the record engine".to_owned()))?;
+    Ok((u64::from_be_bytes(*number), rest.slice(number.len()..)))
+}
+
 /// Every key of a volume.
 pub(crate) fn whole_volume(volume: VolumeId) -> impl Iterator<Item = KeyRange> {
-    b"grfcs".iter().map(move |tag| with_prefix(of_volume(*tag, volume)))
+    b"grfcsvdxhp".iter().map(move |tag| with_prefix(of_volume(*tag, volume)))
 }
 
 /// Every key that starts with `prefix`, which starts with one of the tags above.

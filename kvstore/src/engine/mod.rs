@@ -1,7 +1,8 @@
 //! The ordered key-value engine on a node's disk, which holds records and the index of pieces.
 //!
-//! Writes are atomic and reach the disk in order, but only [`Engine::sync`] waits for them. That
-//! is enough, since all in an engine can be made again from the Raft log and the segment files.
+//! Writes are atomic and reach the disk in order, but only [`Engine::sync`] waits for them.
+//! Eventual records call it before they answer. All else in an engine can be made again from the
+//! Raft log and the segment files.
 
 mod fjall;
 pub(crate) mod keys;

@@ -1,6 +1,6 @@
 //! The task that feeds the Raft groups and the gossip, and carries out what they ask for.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, mpsc};
 use std::time::{SystemTime, UNIX_EPOCH};
 
@@ -10,15 +10,17 @@ use tokio::sync::watch;
 use tokio::time::MissedTickBehavior;
 
 use super::blocks::Blocks;
+use super::eventual::{Eventual, Job};
 use super::peers::Peers;
 use crate::disk::Folder;
+use crate::eventual::Message;
 use crate::gossip::Gossip;
 use crate::ids::GroupId;
 use crate::map::ClusterMap;
 use crate::net::Responder;
 use crate::records::{Answer, LogWrite, Operation, Replicas, TICK, Ticket};
 use crate::wire::{Envelope, NodeReport, PeerContent, Response};
-use crate::{ClusterFile, NodeError};
+use crate::{ClusterFile, NodeError, NodeId};
 
 const EVENTS_PER_DRAIN: usize = 256;
 
@@ -28,6 +30,8 @@ pub(super) enum Event {
     Report(Responder),
     Records(GroupId, Operation, Responder),
     Peer(Envelope, Responder),
+    /// To be sent for the eventual replicas, which stop pushing to a node that is slow to answer.
+    Eventual(BTreeMap<NodeId, Vec<(GroupId, Message)>>),
     Persisted(u64),
     Failed(NodeError),
 }
@@ -39,6 +43,7 @@ pub(super) struct Driver<'a> {
     peers: Peers,
     log: mpsc::Sender<LogWrite>,
     blocks: Blocks,
+    eventual: Eventual,
     map: watch::Sender<Arc<ClusterMap>>,
     waiting: HashMap<Ticket, Responder>,
     last_ticket: Ticket,
@@ -51,6 +56,7 @@ impl<'a> Driver<'a> {
         replicas: Replicas,
         log: mpsc::Sender<LogWrite>,
         blocks: Blocks,
+        eventual: Eventual,
         map: watch::Sender<Arc<ClusterMap>>,
     ) -> Self {
         let life = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
@@ -63,6 +69,7 @@ impl<'a> Driver<'a> {
             peers,
             log,
             blocks,
+            eventual,
             map,
             waiting: HashMap::new(),
             last_ticket: 0,
@@ -81,6 +88,10 @@ impl<'a> Driver<'a> {
                 }
                 _ = ticks.tick() => {
                     self.gossip.tick(self.replicas.map());
+                    let map = self.replicas.map();
+                    if map.volumes.keys().any(|volume| map.is_eventual(*volume)) {
+                        self.eventual.queue(Job::Tick);
+                    }
                     self.replicas.tick()
                 }
             };
@@ -102,7 +113,7 @@ impl<'a> Driver<'a> {
             Event::Report(responder) => {
                 let report = NodeReport {
                     map_version: self.replicas.map().version,
-                    leading: self.replicas.reports(),
+                    leading: [self.replicas.reports(), self.eventual.reports()].concat(),
                     disk: self.folder.disk()?,
                     volumes: self.blocks.pieces.usage(),
                 };
@@ -113,14 +124,20 @@ impl<'a> Driver<'a> {
                 self.waiting.insert(self.last_ticket, responder);
                 self.replicas.request(self.last_ticket, group, operation)?;
             }
-            Event::Peer(envelope, _in_hand) => self.open(envelope)?,
+            Event::Peer(envelope, in_hand) => self.open(envelope, in_hand)?,
+            Event::Eventual(messages) => {
+                for (to, messages) in messages {
+                    self.peers.send_all(self.replicas.map(), to, messages, PeerContent::Eventual);
+                }
+            }
             Event::Persisted(write) => self.replicas.persisted(write)?,
             Event::Failed(error) => return Err(error),
         }
         Ok(())
     }
 
-    fn open(&mut self, Envelope { from, map_version, content }: Envelope) -> Result<(), NodeError> {
+    fn open(&mut self, envelope: Envelope, in_hand: Responder) -> Result<(), NodeError> {
+        let Envelope { from, map_version, content } = envelope;
         self.peers.heard(self.replicas.map(), from, map_version);
         match content {
             PeerContent::Groups(messages) => {
@@ -130,6 +147,9 @@ impl<'a> Driver<'a> {
             }
             PeerContent::Gossip(packet) => self.gossip.receive(&packet),
             PeerContent::Map(map) => self.replicas.learn_map(map),
+            PeerContent::Eventual(messages) => {
+                self.eventual.queue(Job::Messages(from, messages, in_hand))
+            }
         }
         Ok(())
     }
@@ -139,6 +159,7 @@ impl<'a> Driver<'a> {
         let map = self.replicas.map();
         if map.version != self.map.borrow().version {
             self.blocks.follow(map.clone());
+            self.eventual.queue(Job::Follow(map.clone()));
             self.map.send_replace(map.clone());
         }
         for (ticket, answer) in output.answers {
@@ -151,7 +172,7 @@ impl<'a> Driver<'a> {
             }
         }
         for (to, messages) in output.messages {
-            self.peers.send_groups(map, to, messages);
+            self.peers.send_all(map, to, messages, PeerContent::Groups);
         }
         for (to, packet) in self.gossip.drain() {
             self.peers.send(map, to, PeerContent::Gossip(packet));

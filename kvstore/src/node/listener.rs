@@ -12,6 +12,7 @@ use tokio::task::JoinSet;
 
 use super::blocks::Blocks;
 use super::driver::Event;
+use super::eventual::Eventual;
 use crate::map::ClusterMap;
 use crate::net::{NetError, Requests, Service, admit};
 use crate::wire::{Request, Response};
@@ -23,6 +24,7 @@ pub(super) struct Listener {
     pub map: watch::Receiver<Arc<ClusterMap>>,
     pub events: UnboundedSender<Event>,
     pub blocks: Blocks,
+    pub eventual: Eventual,
     pub guest: Box<dyn Fn(std::net::TcpStream) + Send + Sync>,
 }
 
@@ -89,7 +91,20 @@ impl Listener {
                 {
                     self.blocks.serve(piece, epoch, operation, body, responder);
                 }
-                Request::Map | Request::Records { .. } | Request::Piece { .. } => {
+                Request::Eventual { map_version, group, operation }
+                    if map_version >= map.version =>
+                {
+                    if !operation.is_within_limits() {
+                        return Err(NetError::Malformed("request past the limits"));
+                    }
+                    let is_replica = map.is_eventual(group.volume)
+                        && map.replicas(group).is_some_and(|nodes| nodes.contains(&self.me));
+                    self.eventual.serve(group, is_replica, operation, responder);
+                }
+                Request::Map
+                | Request::Records { .. }
+                | Request::Piece { .. }
+                | Request::Eventual { .. } => {
                     responder.send(&Response::Map(map), Bytes::new());
                 }
             }

@@ -1,11 +1,12 @@
 //! A node: the I/O around the state machines.
 //!
 //! One task owns the Raft groups and the gossip, and on a single-threaded runtime a message reaches
-//! it without a thread switch. One thread syncs the Raft log and another the segment files, each
-//! taking all that is waiting at once. Piece reads go to the runtime's blocking pool.
+//! it without a thread switch. One thread syncs the Raft log, one the segment files and one the
+//! eventual records, each taking all that is waiting at once. Piece reads go to the blocking pool.
 
 mod blocks;
 mod driver;
+mod eventual;
 mod listener;
 mod peers;
 mod recode;
@@ -21,10 +22,12 @@ use tokio::sync::watch;
 
 use self::blocks::Blocks;
 use self::driver::{Driver, Event};
+use self::eventual::{Eventual, Job};
 use self::listener::Listener;
 use crate::disk::{Folder, PieceStore, RaftLog};
 use crate::engine::{Engine, FjallEngine};
 use crate::error::At;
+use crate::eventual::Host;
 use crate::records::{LogWrite, Replicas};
 use crate::{ClusterFile, NodeError, NodeId, check_cpu};
 
@@ -35,6 +38,7 @@ pub struct Node {
     engine: Arc<dyn Engine>,
     log: RaftLog,
     replicas: Replicas,
+    host: Host,
     store: PieceStore,
     folder: Folder,
 }
@@ -63,7 +67,8 @@ impl Node {
         let engine: Arc<dyn Engine> = Arc::new(FjallEngine::open(&folder.path.join("engine"))?);
         let replicas = Replicas::open(folder.node, engine.clone(), recovered)?;
         let store = PieceStore::open(&folder.path, engine.clone(), replicas.map())?;
-        Ok(Self { cluster: cluster.into(), address, engine, log, replicas, store, folder })
+        let host = Host::open(folder.node, engine.clone(), replicas.map())?;
+        Ok(Self { cluster: cluster.into(), address, engine, log, replicas, host, store, folder })
     }
 
     /// Which node this is.
@@ -79,7 +84,7 @@ impl Node {
         guest: impl Fn(TcpStream) + Send + Sync + 'static,
         stop: impl Future<Output = ()>,
     ) -> Result<(), NodeError> {
-        let Self { cluster, address, engine, mut log, replicas, store, folder } = self;
+        let Self { cluster, address, engine, mut log, replicas, host, store, folder } = self;
         let socket = TcpListener::bind(address).await;
         let socket = socket.map_err(|source| NodeError::Listen { address, source })?;
         let (events, inbox) = unbounded_channel();
@@ -95,6 +100,8 @@ impl Node {
         })
         .at(&folder.path)?;
         let (blocks, segment_thread) = Blocks::start(store, events.clone()).at(&folder.path)?;
+        let (eventual, eventual_thread) =
+            Eventual::start(host, engine.clone(), events.clone()).at(&folder.path)?;
 
         let me = folder.node;
         let listener = Listener {
@@ -103,19 +110,22 @@ impl Node {
             map: map.clone(),
             events,
             blocks: blocks.clone(),
+            eventual: eventual.clone(),
             guest: Box::new(guest),
         };
         tracing::info!("{me} serves at {address}");
         let outcome = tokio::select! {
-            error = Driver::new(&folder, cluster.clone(), replicas, log_writes, blocks.clone(), publish_map).run(inbox) => Err(error),
+            error = Driver::new(&folder, cluster.clone(), replicas, log_writes, blocks.clone(), eventual.clone(), publish_map).run(inbox) => Err(error),
             never = listener.run(socket) => match never {},
             never = recode::run(me, &cluster, map, &blocks) => match never {},
             () = stop => Ok(()),
         };
         // The folder's lock must outlast the threads that write to it.
         blocks.stop();
-        let joined =
-            tokio::task::spawn_blocking(|| [log_thread, segment_thread].map(JoinHandle::join));
+        eventual.queue(Job::Stop);
+        let joined = tokio::task::spawn_blocking(|| {
+            [log_thread, segment_thread, eventual_thread].map(JoinHandle::join)
+        });
         let _ = joined.await;
         outcome.and_then(|()| engine.sync())
     }

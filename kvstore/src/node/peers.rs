@@ -1,5 +1,5 @@
-//! A node's connections to the others. Raft and gossip both cope with lost messages, so what
-//! can't be sent now is dropped.
+//! A node's connections to the others. Every protocol copes with lost messages, so what can't
+//! be sent now is dropped.
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use rustix::net::sockopt;
+use serde::Serialize;
 use tokio::time::Instant;
 
-use crate::ids::GroupId;
 use crate::map::ClusterMap;
 use crate::net::{Caller, Service, dial};
-use crate::records::{GroupMessage, TICK};
+use crate::records::TICK;
 use crate::wire::{Envelope, PeerContent};
 use crate::{ClusterFile, NodeId};
 
@@ -53,22 +53,24 @@ impl Peers {
         }
     }
 
-    pub fn send_groups(
+    /// Sends them in as few envelopes as the limit of a frame allows.
+    pub fn send_all<M: Serialize>(
         &mut self,
         map: &ClusterMap,
         to: NodeId,
-        messages: Vec<(GroupId, GroupMessage)>,
+        messages: Vec<M>,
+        wrap: fn(Vec<M>) -> PeerContent,
     ) {
         let (mut batch, mut bytes) = (Vec::new(), 0);
-        for (group, message) in messages {
+        for message in messages {
             if bytes > ENVELOPE_BYTES {
-                self.send(map, to, PeerContent::Groups(std::mem::take(&mut batch)));
+                self.send(map, to, wrap(std::mem::take(&mut batch)));
                 bytes = 0;
             }
-            bytes += message.size_bytes();
-            batch.push((group, message));
+            bytes += postcard::experimental::serialized_size(&message).unwrap_or(0);
+            batch.push(message);
         }
-        self.send(map, to, PeerContent::Groups(batch));
+        self.send(map, to, wrap(batch));
     }
 
     pub fn send(&mut self, map: &ClusterMap, to: NodeId, content: PeerContent) {

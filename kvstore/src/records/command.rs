@@ -67,7 +67,7 @@ pub(crate) enum Query {
 }
 
 impl Query {
-    fn is_within_limits(&self) -> bool {
+    pub fn is_within_limits(&self) -> bool {
         let fits = |key: &Bytes| key.len() <= MAX_KEY_BYTES;
         match self {
             Self::Get(keys) => keys.len() <= MAX_QUERY_KEYS && keys.iter().all(fits),

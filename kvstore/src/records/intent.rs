@@ -34,7 +34,9 @@ fn accesses(batch: &Batch) -> impl Iterator<Item = Access<'_>> {
     });
     reads.chain(batch.mutations.iter().map(|mutation| match mutation {
         Mutation::Add(key, _) => Access::Add(&key.name),
-        Mutation::Put(key, _) | Mutation::Delete(key) => Access::Write(&key.name),
+        Mutation::Put(key, _) | Mutation::Delete(key) | Mutation::Discard(key, _) => {
+            Access::Write(&key.name)
+        }
     }))
 }
 

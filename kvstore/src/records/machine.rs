@@ -209,15 +209,21 @@ impl Machine {
     fn mutate(&self, batch: Batch, index: u64, changes: &mut Changes) -> Result<(), NodeError> {
         for mutation in batch.mutations {
             let key = self.key(Space::Record, &mutation.key().name);
+            let current = || -> Result<Option<Record>, NodeError> {
+                match changes.get(&key) {
+                    Some(changed) => changed.as_deref().map(parse).transpose(),
+                    None => self.engine.load(&key),
+                }
+            };
             let value = match mutation {
                 Mutation::Put(_, value) => Some(value),
                 Mutation::Delete(_) => None,
+                Mutation::Discard(_, version) => match current()? {
+                    Some(record) if record.version == version => None,
+                    _ => continue,
+                },
                 Mutation::Add(_, amount) => {
-                    let current: Option<Record> = match changes.get(&key) {
-                        Some(changed) => changed.as_deref().map(parse).transpose()?,
-                        None => self.engine.load(&key)?,
-                    };
-                    let sum = current.map_or(0, |record| record.counter()).wrapping_add(amount);
+                    let sum = current()?.map_or(0, |record| record.counter()).wrapping_add(amount);
                     (sum != 0).then(|| Bytes::copy_from_slice(&sum.to_le_bytes()))
                 }
             };

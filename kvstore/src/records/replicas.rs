@@ -62,7 +62,7 @@ impl Output {
     }
 }
 
-/// A leader's view of its group.
+/// A leader's view of its group, or any replica's of an eventual partition.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct GroupReport {
     pub group: GroupId,
@@ -140,7 +140,7 @@ impl Replicas {
         }
         let deleted = (1..=map.last_volume.0).map(VolumeId).filter(|id| map.is_deleted(*id));
         self.garbage.extend(deleted.flat_map(keys::whole_volume));
-        for (id, replicas) in map.groups() {
+        for (id, replicas) in map.groups().filter(|(id, _)| !map.is_eventual(id.volume)) {
             if replicas.contains(&self.me) && !self.groups.contains_key(&id) {
                 let (log, engine) = (logs.remove(&id).unwrap_or_default(), self.engine.clone());
                 let followers_serve = map.is_sequential(id.volume);

@@ -1,0 +1,161 @@
+//! Taking a client's batch: its conditions are checked against this replica alone.
+//!
+//! A stamp is microseconds of this node's clock, with the replica's place in the low bits. It is
+//! moved past every stamp that the batch meets, so a write is later than whatever it replaces, however
+//! wrong the clocks are. They only order writes that are concurrent.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+
+use super::register::{MAX_STAMP, Slot, Value};
+use super::replica::{Edits, Replica};
+use super::{Answer, Proposal, Register};
+use crate::quorums::MAX_REPLICAS;
+use crate::{Condition, Mutation, NodeError, Version};
+
+const PLACES: u64 = MAX_REPLICAS as u64;
+/// An expected version that is further ahead of this node's clock is not one that was ever given.
+const MAX_SKEW_MICROS: u64 = 24 * 3600 * 1_000_000;
+
+/// What a batch's conditions come to.
+#[derive(Default)]
+struct Findings {
+    failed: BTreeSet<Bytes>,
+    /// The one sibling that a write of the key replaces. Without one it replaces all.
+    named: BTreeMap<Bytes, Version>,
+    newest: u64,
+}
+
+impl Replica {
+    fn check(&self, conditions: &[Condition], now_micros: u64) -> Result<Findings, NodeError> {
+        let mut findings = Findings::default();
+        for condition in conditions {
+            let name = &condition.key().name;
+            let holds = match condition {
+                Condition::NoneWithPrefix(_) => {
+                    self.shelf.scan(name, &[]).next().transpose()?.is_none()
+                }
+                Condition::Unchanged(_, expected) => {
+                    let register = self.shelf.register(name)?;
+                    match (register.last_written(), *expected) {
+                        (Some(found), Some(expected)) if found.version == expected => {
+                            findings.named.insert(name.clone(), expected);
+                            true
+                        }
+                        // The client read it elsewhere, and this replica may never catch up.
+                        (Some(_), Some(Version(expected)))
+                            if expected > register.newest()
+                                && expected / PLACES
+                                    < now_micros.saturating_add(MAX_SKEW_MICROS) =>
+                        {
+                            findings.newest = findings.newest.max(expected);
+                            true
+                        }
+                        (found, expected) => found.is_none() && expected.is_none(),
+                    }
+                }
+            };
+            if !holds {
+                findings.failed.insert(name.clone());
+            }
+        }
+        Ok(findings)
+    }
+
+    pub fn commit(&mut self, proposal: Proposal, now_micros: u64) -> Result<Answer, NodeError> {
+        let Proposal { batch, attempt, earlier, is_decided } = proposal;
+        let Findings { failed, named, newest } = self.check(&batch.conditions, now_micros)?;
+        let mut edits = Edits::default();
+        for mutation in &batch.mutations {
+            edits.of(&self.shelf, &mutation.key().name)?;
+        }
+        let registers = || edits.0.values().map(|[old, _]| old);
+        let tried = |register: &Register| {
+            register.slots.iter().find(|slot| earlier.contains(&slot.attempt)).cloned()
+        };
+        let is_resumed = is_decided || registers().any(|register| tried(register).is_some());
+        // A void try is one that its client gave up on, and made again elsewhere.
+        if registers().any(|register| register.is_void(attempt))
+            || !(is_resumed || failed.is_empty())
+        {
+            return Ok(Answer::Conflict);
+        }
+        if edits.0.is_empty() {
+            return Ok(Answer::Applied { stamp: 0, written: Vec::new(), stable: self.stable() });
+        }
+
+        let newest = registers().map(Register::newest).fold(newest, u64::max);
+        let micros = now_micros.max(newest.max(self.progress.clock) / PLACES + 1);
+        let place = self.replicas.iter().position(|node| *node == self.me).unwrap_or(0);
+        let stamp = micros.min(MAX_STAMP / PLACES - 1) * PLACES + place as u64;
+        let is_write = |mutation: &&Mutation| !matches!(mutation, Mutation::Discard(..));
+        let writes: BTreeSet<_> =
+            batch.mutations.iter().filter(is_write).map(|it| it.key().name.clone()).collect();
+        let blank = Slot { node: self.me, stamp, attempt, value: None };
+        for mutation in batch.mutations {
+            let name = mutation.key().name.clone();
+            let [old, new] = edits.of(&self.shelf, &name)?;
+            // An earlier try's value is written again, so that there is one whether that try
+            // arrives or not. What it added, deleted or has had replaced since is done with.
+            let is_due = match tried(old) {
+                Some(slot) => matches!(slot.value, Some(Value::Bytes(_))),
+                None => !failed.contains(&name),
+            };
+            if is_due {
+                let named = named.get(&name).copied();
+                let seen = named.or(tried(old).map(|slot| Version(slot.stamp)));
+                apply(new, mutation, seen, blank.clone());
+                new.annul(&earlier);
+            }
+        }
+        self.progress.clock = stamp;
+        let hints = self.hints_for(&edits, stamp);
+        self.store(&edits, hints)?;
+        // That a sibling was discarded must not arrive anywhere without those that are left.
+        edits.0.retain(|name, [_, new]| writes.contains(name) || new.is_tombstone());
+        let written = edits.0.into_iter().map(|(name, [_, new])| (name, new.news_from(self.me)));
+        Ok(Answer::Applied { stamp, written: written.collect(), stable: self.stable() })
+    }
+}
+
+/// `own` is this replica's slot for the batch, without a value.
+///
+/// A write also takes the place of an earlier one through the same replica, so a record has at most
+/// one sibling from each.
+fn apply(register: &mut Register, mutation: Mutation, seen: Option<Version>, mut own: Slot) {
+    let is_count = |slot: &Slot| matches!(slot.value, Some(Value::Count(_)));
+    // The value in the slot that has `version`. All slots of a counter go together.
+    let value_of = |register: &Register, version: Version| {
+        register.slots.iter().find(|slot| slot.stamp == version.0).and_then(|it| it.value.clone())
+    };
+    match mutation {
+        Mutation::Put(..) | Mutation::Delete(_) => {
+            match seen.map(|version| value_of(register, version)) {
+                None => register.empty(|_| true),
+                Some(Some(Value::Count(_))) => register.empty(is_count),
+                Some(value) => register.empty(|slot| slot.value == value),
+            }
+            if let Mutation::Put(_, value) = mutation {
+                own.value = Some(Value::Bytes(value));
+            }
+        }
+        Mutation::Discard(_, version) => {
+            match value_of(register, version) {
+                Some(Value::Count(_)) => register.empty(is_count),
+                _ => register.empty(|slot| slot.stamp == version.0),
+            }
+            if register.slot(own.node).is_some_and(|slot| slot.value.is_some()) {
+                return;
+            }
+        }
+        Mutation::Add(_, amount) => {
+            let total = |it: &Register| it.last_written().map_or(0, |record| record.counter());
+            let sum = total(register).wrapping_add(amount);
+            register.empty(|slot| !is_count(slot));
+            register.set(own.clone());
+            own.value = Some(Value::Count(sum.wrapping_sub(total(register))));
+        }
+    }
+    register.set(own);
+}

@@ -1,0 +1,117 @@
+//! All the eventual replicas of one node.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use super::handoff::Peer;
+use super::replica::Replica;
+use super::{Answer, Message, Operation, Shelf};
+use crate::engine::Engine;
+use crate::ids::GroupId;
+use crate::map::ClusterMap;
+use crate::records::GroupReport;
+use crate::{NodeError, NodeId};
+
+/// With `needs_sync`, the engine must be synced before these messages or any answer since the last
+/// output is sent, and before anyone else reads a partition that was written. A stamp that got out and
+/// was then lost in a crash would be taken for that of a deleted value.
+#[derive(Debug, Default)]
+pub(crate) struct Output {
+    pub needs_sync: bool,
+    pub messages: BTreeMap<NodeId, Vec<(GroupId, Message)>>,
+}
+
+pub(crate) struct Host {
+    me: NodeId,
+    engine: Arc<dyn Engine>,
+    replicas: BTreeMap<GroupId, Replica>,
+    touched: BTreeSet<GroupId>,
+    ticks: u64,
+    out: Output,
+}
+
+impl Host {
+    pub fn open(me: NodeId, engine: Arc<dyn Engine>, map: &ClusterMap) -> Result<Self, NodeError> {
+        // A killed process may have left writes that only the page cache holds.
+        engine.sync()?;
+        let (replicas, touched, out) = Default::default();
+        let mut host = Self { me, engine, replicas, touched, ticks: 0, out };
+        host.follow(map)?;
+        Ok(host)
+    }
+
+    pub fn follow(&mut self, map: &ClusterMap) -> Result<(), NodeError> {
+        self.replicas.retain(|group, _| !map.is_deleted(group.volume));
+        for (group, nodes) in map.groups().filter(|(group, _)| map.is_eventual(group.volume)) {
+            if nodes.contains(&self.me) && !self.replicas.contains_key(&group) {
+                let shelf = Shelf { engine: self.engine.clone(), group };
+                let mut replica = Replica::open(self.me, nodes, shelf)?;
+                if replica.progress.clock == 0 {
+                    replica.peers.values_mut().for_each(Peer::start_afresh);
+                }
+                self.replicas.insert(group, replica);
+                self.touched.insert(group);
+            }
+        }
+        Ok(())
+    }
+
+    pub fn reports(&self) -> Vec<GroupReport> {
+        let report = |(group, replica): (&GroupId, &Replica)| {
+            let lagging = replica.peers.values().filter(|peer| peer.is_behind()).count();
+            GroupReport { group: *group, lagging: lagging as u32 }
+        };
+        self.replicas.iter().map(report).collect()
+    }
+
+    pub fn request(
+        &mut self,
+        group: GroupId,
+        operation: Operation,
+        now_micros: u64,
+    ) -> Result<Answer, NodeError> {
+        let Some(replica) = self.replicas.get_mut(&group) else { return Ok(Answer::NoReplica) };
+        match operation {
+            Operation::Read(query) => replica.shelf.read(&query),
+            Operation::Commit(proposal) => {
+                let clock = replica.progress.clock;
+                let answer = replica.commit(proposal, now_micros);
+                self.out.needs_sync |= replica.progress.clock != clock;
+                self.touched.insert(group);
+                answer
+            }
+            Operation::Merge { registers, durable } if replica.accepts(&registers) => {
+                self.out.needs_sync |= durable;
+                replica.merge(&registers).map(|_| Answer::Merged(replica.received()))
+            }
+            Operation::Merge { .. } => Ok(Answer::NoReplica),
+        }
+    }
+
+    pub fn receive(
+        &mut self,
+        from: NodeId,
+        group: GroupId,
+        message: Message,
+    ) -> Result<(), NodeError> {
+        let Some(replica) = self.replicas.get_mut(&group) else { return Ok(()) };
+        self.touched.insert(group);
+        replica.receive(from, message, &mut self.out)
+    }
+
+    /// To be called every [`TICK`](crate::records::TICK).
+    pub fn tick(&mut self) -> Result<(), NodeError> {
+        self.ticks += 1;
+        self.replicas.values_mut().try_for_each(|replica| replica.tick(self.ticks, &mut self.out))
+    }
+
+    /// What the inputs since the last call lead to.
+    pub fn drain(&mut self) -> Result<Output, NodeError> {
+        for group in std::mem::take(&mut self.touched) {
+            if let Some(replica) = self.replicas.get_mut(&group) {
+                replica.hand_off(&mut self.out)?;
+            }
+        }
+        Ok(std::mem::take(&mut self.out))
+    }
+}

@@ -1,0 +1,186 @@
+//! One node's replica of one partition: its state, and the merging and storing of registers.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::handoff::{Mark, Peer};
+use super::tombstones::Sweep;
+use super::tree::Tree;
+use super::{Message, Named, Output, Received, Register, Shelf};
+use crate::encoding::encode;
+use crate::engine::Change;
+use crate::engine::keys::Rack;
+use crate::{MAX_KEY_BYTES, NodeError, NodeId};
+
+const SUMMARY_TICKS: u64 = 10;
+
+/// Written together with the registers that it speaks of.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Progress {
+    /// The last stamp that this replica gave.
+    pub clock: u64,
+    /// How far it has each other replica's hints.
+    pub marks: BTreeMap<NodeId, Mark>,
+}
+
+/// Registers that are being changed, each as it was and as it is to be.
+#[derive(Default)]
+pub(super) struct Edits(pub BTreeMap<Bytes, [Register; 2]>);
+
+impl Edits {
+    pub fn of(&mut self, shelf: &Shelf, name: &Bytes) -> Result<&mut [Register; 2], NodeError> {
+        use std::collections::btree_map::Entry;
+        Ok(match self.0.entry(name.clone()) {
+            Entry::Occupied(entry) => entry.into_mut(),
+            Entry::Vacant(entry) => {
+                let register = shelf.register(name)?;
+                entry.insert([register.clone(), register])
+            }
+        })
+    }
+}
+
+pub(super) struct Replica {
+    pub me: NodeId,
+    pub replicas: Vec<NodeId>,
+    pub shelf: Shelf,
+    pub progress: Progress,
+    pub tree: Tree,
+    pub peers: BTreeMap<NodeId, Peer>,
+    /// Hints up to this stamp are deleted.
+    pub trimmed: u64,
+    pub sweep: Sweep,
+}
+
+impl Replica {
+    pub fn open(me: NodeId, replicas: &[NodeId], shelf: Shelf) -> Result<Self, NodeError> {
+        let others = replicas.iter().filter(|node| **node != me);
+        Ok(Self {
+            me,
+            replicas: replicas.to_vec(),
+            progress: shelf.engine.load(&shelf.key(Rack::Progress, &[]))?.unwrap_or_default(),
+            tree: Tree::open(&shelf)?,
+            peers: others.map(|node| (*node, Peer::default())).collect(),
+            trimmed: 0,
+            sweep: Sweep::default(),
+            shelf,
+        })
+    }
+
+    pub fn received(&self) -> Received {
+        self.progress.marks.iter().map(|(node, mark)| (*node, mark.through)).collect()
+    }
+
+    /// The stamp up to which this replica has had every write that `node` coordinated.
+    fn floor(&self, node: NodeId) -> u64 {
+        match self.progress.marks.get(&node) {
+            Some(mark) => mark.through,
+            None if node == self.me => self.progress.clock,
+            None => 0,
+        }
+    }
+
+    pub fn accepts(&self, registers: &[Named]) -> bool {
+        registers
+            .iter()
+            .all(|(name, it)| name.len() <= MAX_KEY_BYTES && it.is_sound(&self.replicas))
+    }
+
+    /// A value that this replica has had and knows nothing of was deleted, and its tombstone purged.
+    /// So it is refused, however late it comes and from wherever.
+    pub fn merged(&self, registers: &[Named]) -> Result<Edits, NodeError> {
+        let mut edits = Edits::default();
+        for (name, theirs) in registers {
+            let [_, ours] = edits.of(&self.shelf, name)?;
+            let mut theirs = theirs.clone();
+            theirs.empty(|slot| {
+                let is_unknown = ours.slot(slot.node).is_none_or(|it| it.stamp < slot.stamp);
+                is_unknown && slot.stamp <= self.floor(slot.node)
+            });
+            ours.merge(&theirs);
+        }
+        Ok(edits)
+    }
+
+    /// Writes the edits, `changes` and the progress at once.
+    pub fn store(&mut self, edits: &Edits, mut changes: Vec<Change>) -> Result<(), NodeError> {
+        let rack = |it: &Register| if it.is_tombstone() { Rack::Tombstones } else { Rack::Live };
+        for (name, [old, new]) in edits.0.iter().filter(|(_, [old, new])| old != new) {
+            if rack(old) != rack(new) && *old != Register::default() {
+                changes.push((self.shelf.key(rack(old), &[name]), None));
+            }
+            changes.push((self.shelf.key(rack(new), &[name]), Some(encode(new))));
+            changes.extend(self.tree.replace(
+                &self.shelf,
+                name,
+                [old, new].map(|it| it.digest(name)),
+            ));
+        }
+        changes.push((self.shelf.key(Rack::Progress, &[]), Some(encode(&self.progress))));
+        self.shelf.engine.write(changes)
+    }
+
+    pub fn merge(&mut self, registers: &[Named]) -> Result<Edits, NodeError> {
+        let edits = self.merged(registers)?;
+        self.store(&edits, Vec::new())?;
+        Ok(edits)
+    }
+
+    pub fn send(&self, to: NodeId, message: Message, out: &mut Output) {
+        out.messages.entry(to).or_default().push((self.shelf.group, message));
+    }
+
+    /// A message that makes no sense is dropped.
+    pub fn receive(
+        &mut self,
+        from: NodeId,
+        message: Message,
+        out: &mut Output,
+    ) -> Result<(), NodeError> {
+        let Some(peer) = self.peers.get_mut(&from) else { return Ok(()) };
+        let reply = match message {
+            Message::Push(push) => return self.take_push(from, push),
+            Message::Ack(mark) => {
+                peer.acknowledge(mark, self.progress.clock);
+                None
+            }
+            Message::Summary { mark, stable, root } => {
+                peer.acknowledge(mark, self.progress.clock);
+                peer.stable = peer.stable.max(stable);
+                // One of the two begins, and only once hints have done what they can.
+                let begins = self.me < from && !peer.is_behind() && root != self.tree.root();
+                begins.then(|| self.top_branches()).transpose()?
+            }
+            Message::Branches(branches) => return self.compare_branches(from, &branches, out),
+            Message::Leaves(leaves) => self.compare_leaves(leaves)?,
+            Message::Offer(registers) => self.take_offer(registers)?,
+            Message::Reply(registers) if self.accepts(&registers) => {
+                self.merge(&registers).map(|_| None)?
+            }
+            Message::Reply(_) => None,
+        };
+        reply.into_iter().for_each(|reply| self.send(from, reply, out));
+        Ok(())
+    }
+
+    pub fn tick(&mut self, ticks: u64, out: &mut Output) -> Result<(), NodeError> {
+        let (group, stable) = (self.shelf.group, self.stable());
+        let root = ticks.is_multiple_of(SUMMARY_TICKS).then(|| self.tree.root());
+        for (node, peer) in &mut self.peers {
+            peer.tick();
+            let is_owed = std::mem::take(&mut peer.is_owed_an_ack);
+            let mark = || self.progress.marks.get(node).cloned().unwrap_or_default();
+            let message = match root {
+                Some(root) => Message::Summary { mark: mark(), stable, root },
+                None if is_owed => Message::Ack(mark()),
+                None => continue,
+            };
+            out.needs_sync |= is_owed;
+            out.messages.entry(*node).or_default().push((group, message));
+        }
+        self.trim_hints()?;
+        self.sweep_tombstones(ticks)
+    }
+}

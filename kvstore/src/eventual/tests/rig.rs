@@ -1,0 +1,211 @@
+//! Real hosts and real clients, with a network that is stepped by hand and disks that can crash.
+
+use std::collections::{BTreeSet, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use parking_lot::Mutex;
+
+use crate::client::Transport;
+use crate::encoding::encode;
+use crate::engine::keys::{self, Rack};
+use crate::engine::{Engine, MemoryEngine};
+use crate::eventual::{Host, Message, Register, Shelf};
+use crate::ids::{GroupId, VolumeId};
+use crate::map::{ClusterMap, tests};
+use crate::net::NetError;
+use crate::wire::{Request, Response};
+use crate::{Client, Consistency, NodeId, Quorums, Volume, VolumeInfo};
+
+pub const GROUP: GroupId = GroupId { volume: VolumeId(1), partition: 0 };
+
+pub struct World {
+    map: Arc<ClusterMap>,
+    engines: Vec<Arc<MemoryEngine>>,
+    hosts: Vec<Host>,
+    /// Nodes that hear nothing from the others.
+    pub apart: BTreeSet<u32>,
+    pub in_flight: VecDeque<(u32, u32, GroupId, Message)>,
+    pub delivered_bytes: usize,
+    /// Each node's, in microseconds.
+    pub clocks: Vec<u64>,
+}
+
+fn at(node: u32) -> usize {
+    node as usize - 1
+}
+
+impl World {
+    fn flush(&mut self, node: u32) {
+        let output = self.hosts[at(node)].drain().unwrap();
+        if output.needs_sync {
+            self.engines[at(node)].sync().unwrap();
+        }
+        for (to, messages) in output.messages {
+            self.in_flight.extend(messages.into_iter().map(|(group, it)| (node, to.0, group, it)));
+        }
+    }
+
+    pub fn deliver(&mut self, (from, to, group, message): (u32, u32, GroupId, Message)) {
+        if self.apart.contains(&from) == self.apart.contains(&to) {
+            self.delivered_bytes += encode(&message).len();
+            self.hosts[at(to)].receive(NodeId(from), group, message).unwrap();
+            self.flush(to);
+        }
+    }
+
+    pub fn tick(&mut self) {
+        for node in 1..=self.hosts.len() as u32 {
+            self.clocks[at(node)] += 100_000;
+            self.hosts[at(node)].tick().unwrap();
+            self.flush(node);
+        }
+    }
+
+    pub fn run(&mut self, ticks: u32) {
+        for _ in 0..ticks {
+            self.tick();
+            while let Some(message) = self.in_flight.pop_front() {
+                self.deliver(message);
+            }
+        }
+    }
+
+    /// It loses what it had not synced, and starts again.
+    pub fn crash(&mut self, node: u32) {
+        let engine = self.engines[at(node)].clone();
+        engine.crash();
+        self.hosts[at(node)] = Host::open(NodeId(node), engine, &self.map).unwrap();
+    }
+
+    pub fn register(&self, node: u32, name: &str) -> Register {
+        Shelf { engine: self.engines[at(node)].clone(), group: GROUP }
+            .register(name.as_bytes())
+            .unwrap()
+    }
+
+    pub fn values(&self, node: u32, name: &str) -> Vec<Bytes> {
+        self.register(node, name).siblings().into_iter().map(|record| record.value).collect()
+    }
+
+    pub fn stored(&self, node: u32, rack: Rack) -> Vec<(Vec<u8>, Vec<u8>)> {
+        let range = keys::with_prefix(keys::eventual(rack, GROUP, &[]));
+        self.engines[at(node)].scan(range).map(Result::unwrap).collect()
+    }
+
+    pub fn lagging(&self) -> u32 {
+        self.hosts.iter().flat_map(Host::reports).map(|report| report.lagging).sum()
+    }
+}
+
+/// One client's connections.
+pub struct Wire {
+    world: Arc<Mutex<World>>,
+    reachable: Mutex<Vec<u32>>,
+    /// The next commit is carried out, but its node is then lost, and these take its place.
+    fails_over_to: Mutex<Option<Vec<u32>>>,
+}
+
+#[async_trait]
+impl Transport for Wire {
+    async fn call(
+        &self,
+        node: NodeId,
+        request: Request,
+        _: Bytes,
+    ) -> Result<(Response, Bytes), NetError> {
+        tokio::task::yield_now().await;
+        self.suspicion(node).map_or(Ok(()), Err)?;
+        let Request::Eventual { group, operation, .. } = request else {
+            return Ok((Response::Pong(Vec::new()), Bytes::new()));
+        };
+        assert!(operation.is_within_limits());
+        let is_commit = matches!(operation, crate::eventual::Operation::Commit(_));
+        let mut world = self.world.lock();
+        world.clocks.iter_mut().for_each(|clock| *clock += 10);
+        let now = world.clocks[at(node.0)];
+        let answer = world.hosts[at(node.0)].request(group, operation, now).unwrap();
+        world.flush(node.0);
+        match self.fails_over_to.lock().take_if(|_| is_commit) {
+            Some(others) => {
+                *self.reachable.lock() = others;
+                Err(NetError::Closed)
+            }
+            None => Ok((Response::Eventual(answer), Bytes::new())),
+        }
+    }
+
+    fn suspicion(&self, node: NodeId) -> Option<NetError> {
+        (!self.reachable.lock().contains(&node.0)).then_some(NetError::Silent)
+    }
+
+    fn follow(&self, _: &ClusterMap) {}
+}
+
+pub struct User {
+    pub volume: Volume,
+    wire: Arc<Wire>,
+}
+
+impl User {
+    pub fn reach(&self, nodes: &[u32]) {
+        *self.wire.reachable.lock() = nodes.to_vec();
+    }
+
+    pub fn lose_next_answer_and_reach(&self, nodes: &[u32]) {
+        *self.wire.fails_over_to.lock() = Some(nodes.to_vec());
+    }
+}
+
+/// Three nodes, each a replica of every partition.
+pub struct Rig {
+    world: Arc<Mutex<World>>,
+}
+
+impl Rig {
+    pub fn new(r: usize, w: usize) -> Self {
+        let (mut map, consistency) =
+            (tests::cluster(3), Consistency::Eventual(Quorums::new(3, r, w).unwrap()));
+        map.add_volume(VolumeInfo { consistency, ..tests::volume("v", "2+1") }).unwrap();
+        let engines: Vec<Arc<MemoryEngine>> = (0..3).map(|_| Arc::default()).collect();
+        let open = |(engine, node): (&Arc<MemoryEngine>, _)| {
+            Host::open(NodeId(node), engine.clone(), &map).unwrap()
+        };
+        let hosts = engines.iter().zip(1..).map(open).collect();
+        let (apart, in_flight, clocks) = (BTreeSet::new(), VecDeque::new(), vec![1_000_000; 3]);
+        let mut world =
+            World { map: map.into(), engines, hosts, apart, in_flight, delivered_bytes: 0, clocks };
+        world.run(2);
+        Self { world: Arc::new(world.into()) }
+    }
+
+    pub fn world(&self) -> parking_lot::MutexGuard<'_, World> {
+        self.world.lock()
+    }
+
+    pub fn part(&self, nodes: &[u32]) {
+        self.world().apart = nodes.iter().copied().collect();
+    }
+
+    pub fn run(&self, ticks: u32) {
+        self.world().run(ticks);
+    }
+
+    pub fn user(&self, id: u64, reachable: &[u32]) -> User {
+        let (reachable, fails_over_to) = (reachable.to_vec().into(), Mutex::default());
+        let wire = Arc::new(Wire { world: self.world.clone(), reachable, fails_over_to });
+        let client =
+            Client::new(id << 32, wire.clone(), self.world().map.clone(), Duration::from_secs(5));
+        User { volume: client.volume_by_id(GROUP.volume).unwrap(), wire }
+    }
+
+    /// Every node must have these siblings.
+    #[track_caller]
+    pub fn assert_everywhere(&self, name: &str, values: &[&str]) {
+        for node in 1..=3 {
+            assert_eq!(self.world().values(node, name), values, "{name} on node {node}");
+        }
+    }
+}

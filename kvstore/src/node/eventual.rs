@@ -1,0 +1,142 @@
+//! Runs the eventual replicas on a thread of their own, with one sync for all that waits.
+//!
+//! A read of a partition that the thread is not at work on is answered at once, without it.
+
+use std::collections::BTreeSet;
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::mpsc::UnboundedSender;
+
+use super::driver::Event;
+use super::worker;
+use crate::engine::Engine;
+use crate::eventual::{Host, Message, Operation, Shelf};
+use crate::ids::GroupId;
+use crate::map::ClusterMap;
+use crate::net::Responder;
+use crate::records::GroupReport;
+use crate::wire::Response;
+use crate::{NodeError, NodeId};
+
+pub(super) enum Job {
+    Request(GroupId, Operation, Responder),
+    /// The responder holds the connection's room until they are done.
+    Messages(NodeId, Vec<(GroupId, Message)>, Responder),
+    Follow(Arc<ClusterMap>),
+    Tick,
+    Stop,
+}
+
+#[derive(Default)]
+struct Shared {
+    /// Partitions that are being written, or are not synced yet.
+    busy: BTreeSet<GroupId>,
+    reports: Vec<GroupReport>,
+}
+
+#[derive(Clone)]
+pub(super) struct Eventual {
+    engine: Arc<dyn Engine>,
+    shared: Arc<Mutex<Shared>>,
+    jobs: mpsc::Sender<Job>,
+}
+
+impl Eventual {
+    pub fn start(
+        mut host: Host,
+        engine: Arc<dyn Engine>,
+        events: UnboundedSender<Event>,
+    ) -> io::Result<(Self, JoinHandle<()>)> {
+        let shared = Arc::new(Mutex::new(Shared { reports: host.reports(), ..Shared::default() }));
+        let (its_engine, its_shared) = (engine.clone(), shared.clone());
+        let (jobs, thread) = worker("eventual", move |jobs| {
+            work(&mut host, &*its_engine, &its_shared, &events, jobs)
+                .map_err(|error| drop(events.send(Event::Failed(error))))
+                .unwrap_or(false)
+        })?;
+        Ok((Self { engine, shared, jobs }, thread))
+    }
+
+    pub fn queue(&self, job: Job) {
+        // The thread is gone only when the node is stopping.
+        let _ = self.jobs.send(job);
+    }
+
+    pub fn reports(&self) -> Vec<GroupReport> {
+        self.shared.lock().reports.clone()
+    }
+
+    /// `is_replica` is whether the map has this node hold the partition.
+    pub fn serve(
+        &self,
+        group: GroupId,
+        is_replica: bool,
+        operation: Operation,
+        responder: Responder,
+    ) {
+        if let Operation::Read(query) = &operation
+            && let shared = self.shared.lock()
+            && is_replica
+            && !shared.busy.contains(&group)
+            && let Ok(answer) = (Shelf { engine: self.engine.clone(), group }).read(query)
+        {
+            drop(shared);
+            return responder.send(&Response::Eventual(answer), Bytes::new());
+        }
+        self.queue(Job::Request(group, operation, responder));
+    }
+}
+
+/// Returns whether to go on.
+fn work(
+    host: &mut Host,
+    engine: &dyn Engine,
+    shared: &Mutex<Shared>,
+    events: &UnboundedSender<Event>,
+    jobs: Vec<Job>,
+) -> Result<bool, NodeError> {
+    let (mut answers, mut has_ticked) = (Vec::new(), false);
+    for job in jobs {
+        match job {
+            // A caller that is far behind with its answers gets no more large ones.
+            Job::Request(_, Operation::Read(_), responder) if !responder.has_room() => {
+                responder
+                    .send(&Response::Failed("too many reads at once".to_owned()), Bytes::new());
+            }
+            Job::Request(group, operation, responder) => {
+                shared.lock().busy.insert(group);
+                let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+                answers.push((responder, host.request(group, operation, now.as_micros() as u64)?));
+            }
+            Job::Messages(from, messages, _in_hand) => {
+                for (group, message) in messages {
+                    shared.lock().busy.insert(group);
+                    host.receive(from, group, message)?;
+                }
+            }
+            Job::Follow(map) => host.follow(&map)?,
+            // Ticks that piled up behind a slow sync are not silence from the others.
+            Job::Tick if has_ticked => {}
+            Job::Tick => {
+                host.tick()?;
+                shared.lock().reports = host.reports();
+                has_ticked = true;
+            }
+            Job::Stop => return Ok(false),
+        }
+    }
+    let output = host.drain()?;
+    if output.needs_sync {
+        engine.sync()?;
+    }
+    shared.lock().busy.clear();
+    for (responder, answer) in answers {
+        responder.send(&Response::Eventual(answer), Bytes::new());
+    }
+    Ok(output.messages.is_empty() || events.send(Event::Eventual(output.messages)).is_ok())
+}
