@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use clap::builder::{BoolishValueParser, PossibleValuesParser, RangedU64ValueParser};
 use clap::error::ErrorKind;
-use clap::{ArgAction, Args, Parser, Subcommand};
-use weftfs_kvstore::{Client, ClusterFile, Code, Consistency};
+use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum};
+use weftfs_kvstore::{Client, ClusterFile, Code};
 use weftfs_lab::WORKLOADS;
 
 use crate::error::{Error, Result};
@@ -193,9 +193,28 @@ pub struct VolumeFlags {
     /// K data and M parity fragments; it survives M lost nodes [default: 4+2, or what fits]
     #[arg(long, value_name = "K+M")]
     pub code: Option<Code>,
-    /// linearizable, or sequential for faster reads that may be a little behind [default: linearizable]
-    #[arg(long, value_name = "LEVEL", value_parser = consistency)]
-    pub consistency: Option<Consistency>,
+    /// What mounts see of each other's changes [default: linearizable]
+    #[arg(long, value_name = "LEVEL")]
+    pub consistency: Option<ConsistencyName>,
+    /// N of an eventual volume: how many nodes keep each record [default: 2M+1]
+    #[arg(long, value_name = "N")]
+    pub replicas: Option<usize>,
+    /// R of an eventual volume: how many replicas a read asks [default: 1]
+    #[arg(long, value_name = "R")]
+    pub read_quorum: Option<usize>,
+    /// W of an eventual volume: how many replicas a write waits for [default: 1]
+    #[arg(long, value_name = "W")]
+    pub write_quorum: Option<usize>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum ConsistencyName {
+    /// Every change at once
+    Linearizable,
+    /// Every change in one order, a little later; reads need no quorum
+    Sequential,
+    /// Every change in time; both sides of a partition go on, and clashes are put right afterwards
+    Eventual,
 }
 
 #[derive(Args)]
@@ -290,12 +309,4 @@ fn scale(text: &str) -> Parsed<f64> {
 fn address(text: &str) -> Parsed<SocketAddr> {
     let mut found = text.to_socket_addrs().map_err(|error| format!("{error}; write HOST:PORT"))?;
     found.next().ok_or_else(|| "the host has no address".to_owned())
-}
-
-fn consistency(text: &str) -> Parsed<Consistency> {
-    match text {
-        "linearizable" => Ok(Consistency::Linearizable),
-        "sequential" => Ok(Consistency::Sequential),
-        _ => Err("this version has only linearizable and sequential volumes".to_owned()),
-    }
 }

@@ -53,8 +53,12 @@ pub enum Error {
     StillRunning(NodeId),
     #[error("found too few free ports on 127.0.0.1; free some, or ask for fewer nodes")]
     NoPorts,
-    #[error("volume {:?} is {} and {}, which can't be changed; name another with --volume", .0.name, .0.code, .0.consistency)]
+    #[error("volume {:?} is {} and {}, which can't be changed; name another with --volume", .0.name, .0.code, crate::volume::level(.0))]
     OtherSettings(VolumeInfo),
+    #[error(
+        "only an eventual volume has N, R and W; add --consistency eventual, or leave them out"
+    )]
+    QuorumsNotEventual,
     #[error("volume {0:?} is mounted; unmount it everywhere, or give --force")]
     VolumeMounted(String),
     #[error("the cluster is not healthy yet ({0}); start the nodes that are down, or wait longer")]

@@ -59,6 +59,7 @@ fn to_json(status: &ClusterStatus) -> serde_json::Value {
             "name": volume.info.name,
             "code": volume.info.code.to_string(),
             "consistency": volume.info.consistency.to_string(),
+            "quorums": volume.info.quorums().map(|it| json!({ "n": it.n(), "r": it.r(), "w": it.w() })),
             "stored_bytes": volume.stored_bytes,
             "leaderless_partitions": volume.leaderless_partitions,
             "lagging_replicas": volume.lagging_replicas,
@@ -83,7 +84,7 @@ fn to_text(status: &ClusterStatus) -> String {
     });
     let volumes = status.volumes.iter().map(|volume| {
         let VolumeStatus { info, stored_bytes, .. } = volume;
-        let (code, level) = (info.code.to_string(), info.consistency.to_string());
+        let (code, level) = (info.code.to_string(), crate::volume::level(info));
         [info.name.clone(), code, level, size(*stored_bytes), troubles(volume)]
     });
     format!(
@@ -96,7 +97,7 @@ fn to_text(status: &ClusterStatus) -> String {
 
 fn troubles(volume: &VolumeStatus) -> String {
     let counts = [
-        (volume.leaderless_partitions as u64, "partitions without a leader"),
+        (volume.leaderless_partitions as u64, "partitions without a quorum"),
         (volume.lagging_replicas as u64, "replicas behind"),
         (volume.copies, "copies to recode"),
     ];

@@ -3,9 +3,9 @@
 use std::fs::{self, File, TryLockError};
 
 use tracing::Level;
-use weftfs_kvstore::{Client, Error as ClusterError};
+use weftfs_kvstore::{Client, Code, Consistency, Error as ClusterError};
 
-use crate::cli::{COMMAND_TIMEOUT, UpArgs};
+use crate::cli::{COMMAND_TIMEOUT, UpArgs, VolumeFlags};
 use crate::error::{At, Error, Result};
 use crate::local::{DEFAULT_NODES, LocalCluster};
 use crate::process::{self, Server};
@@ -24,12 +24,8 @@ pub fn run(arguments: &UpArgs) -> Result<()> {
     if existing.is_some_and(|path| path.starts_with(mountpoint.path())) {
         return Err(Error::DataUnderMount(data.clone()));
     }
-    let nodes = size.nodes.unwrap_or(DEFAULT_NODES);
-    if let Some(code) = settings.code
-        && code.nodes_needed() > nodes
-        && !LocalCluster::exists(data)
-    {
-        return Err(ClusterError::CodeDoesNotFit { code, nodes }.into());
+    if !LocalCluster::exists(data) {
+        check_fit(settings, size.nodes.unwrap_or(DEFAULT_NODES))?;
     }
 
     let runtime = process::workers()?;
@@ -57,6 +53,20 @@ pub fn run(arguments: &UpArgs) -> Result<()> {
     if served.is_err() && was_running { served } else { served.and(cluster.stop()) }
 }
 
+/// Refuses a volume that can't be, before a cluster is made for it.
+fn check_fit(settings: &VolumeFlags, nodes: usize) -> Result<()> {
+    let code = settings.code.unwrap_or_else(|| Code::default_for(nodes));
+    match settings.consistency(code, Consistency::Linearizable)? {
+        _ if code.nodes_needed() > nodes => {
+            Err(ClusterError::CodeDoesNotFit { code, nodes }.into())
+        }
+        Consistency::Eventual(quorums) if quorums.n() > nodes => {
+            Err(ClusterError::ReplicasDoNotFit { replicas: quorums.n(), nodes }.into())
+        }
+        _ => Ok(()),
+    }
+}
+
 /// Two of these on one folder would stop each other's nodes.
 fn claim(cluster: &LocalCluster) -> Result<File> {
     let path = cluster.dir.join(LOCK_FILE);
@@ -76,7 +86,7 @@ async fn ensure_volume(cluster: &LocalCluster, arguments: &UpArgs) -> Result<()>
         found => found?.info().clone(),
     };
     if settings.code.is_some_and(|code| code != has.code)
-        || settings.consistency.is_some_and(|level| level != has.consistency)
+        || settings.consistency(has.code, has.consistency)? != has.consistency
     {
         return Err(Error::OtherSettings(has));
     }

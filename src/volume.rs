@@ -1,9 +1,9 @@
 //! `weftfs volume`.
 
-use weftfs_kvstore::{Client, Code, Consistency, VolumeInfo};
+use weftfs_kvstore::{Client, Code, Consistency, Quorums, VolumeInfo};
 use weftfs_proxy::{Options, Proxy};
 
-use crate::cli::{COMMAND_TIMEOUT, ClusterArg, VolumeCommand, VolumeFlags};
+use crate::cli::{COMMAND_TIMEOUT, ClusterArg, ConsistencyName, VolumeCommand, VolumeFlags};
 use crate::error::{Error, Result};
 use crate::say;
 
@@ -26,12 +26,44 @@ pub async fn run(command: VolumeCommand, cluster: &ClusterArg) -> Result<()> {
 
 pub async fn create(client: &Client, name: &str, settings: &VolumeFlags) -> Result<VolumeInfo> {
     let code = settings.code.unwrap_or_else(|| Code::default_for(client.node_count()));
-    let consistency = settings.consistency.unwrap_or(Consistency::Linearizable);
+    let consistency = settings.consistency(code, Consistency::Linearizable)?;
     Ok(client.create_volume(name, code, consistency).await?.info().clone())
 }
 
+impl VolumeFlags {
+    /// What the flags ask for, with `base` for what they leave out.
+    pub fn consistency(&self, code: Code, base: Consistency) -> Result<Consistency> {
+        let level = match (self.consistency, base) {
+            (Some(ConsistencyName::Linearizable), _) => Consistency::Linearizable,
+            (Some(ConsistencyName::Sequential), _) => Consistency::Sequential,
+            (None, _) | (_, Consistency::Eventual(_)) => base,
+            (Some(ConsistencyName::Eventual), _) => {
+                Consistency::Eventual(Quorums::default_for(code))
+            }
+        };
+        match (level, [self.replicas, self.read_quorum, self.write_quorum]) {
+            (Consistency::Eventual(base), [n, r, w]) => {
+                let quorums = Quorums::new(
+                    n.unwrap_or(base.n()),
+                    r.unwrap_or(base.r()),
+                    w.unwrap_or(base.w()),
+                );
+                Ok(Consistency::Eventual(quorums?))
+            }
+            (_, [None, None, None]) => Ok(level),
+            _ => Err(Error::QuorumsNotEventual),
+        }
+    }
+}
+
+/// With N, R and W, if it has them.
+pub fn level(volume: &VolumeInfo) -> String {
+    let quorums = volume.quorums().map(|quorums| format!(" {quorums}"));
+    format!("{}{}", volume.consistency, quorums.unwrap_or_default())
+}
+
 fn describe(volume: &VolumeInfo) -> String {
-    format!("{}  {}  {}", volume.name, volume.code, volume.consistency)
+    format!("{}  {}  {}", volume.name, volume.code, level(volume))
 }
 
 async fn is_mounted(cluster: &ClusterArg, name: &str) -> Result<bool> {

@@ -24,6 +24,12 @@ pub(crate) async fn list(store: &dyn RecordStore) -> Result<Vec<Versioned<Lease>
     records.into_iter().filter_map(|(_, record)| parse(Some(record)).transpose()).collect()
 }
 
+/// Whether it falls to `mount` to do what one mount does for all.
+pub(crate) async fn is_first(mount: MountId, store: &dyn RecordStore) -> Result<bool> {
+    let first = store.scan(&keys::leases(), &[], 1).await?.records;
+    Ok(first.first().is_some_and(|(name, _)| *name == keys::lease(mount).name))
+}
+
 /// Renews this mount's lease and ends dead mounts', for as long as the proxy lives.
 pub(crate) async fn keep(local: Weak<Local>) {
     let mut unchanged = HashMap::new();

@@ -9,6 +9,7 @@ mod budget;
 mod content;
 mod dblocks;
 mod error;
+mod eventual;
 mod format;
 mod lease;
 mod local;

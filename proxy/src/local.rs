@@ -4,13 +4,15 @@ use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
-use weftfs_kvstore::{Batch, BlockStore, Client, Record, RecordStore};
+use weftfs_kvstore::{Batch, BlockStore, Client, Record, RecordStore, Volume};
 
 use crate::budget::Budget;
 use crate::dblocks::Dblocks;
 use crate::error::Result;
+use crate::eventual::{Converging, heal};
 use crate::format::keys::{self, Part};
 use crate::format::{Iblock, MountId, Superblock, encode};
 use crate::namespace::Hints;
@@ -27,6 +29,8 @@ pub(crate) struct Local {
     pub records: Arc<dyn RecordStore>,
     /// The same records. Running out of time here doesn't shorten the wait of a user's call.
     pub background: Arc<dyn RecordStore>,
+    /// Whether batches of different mounts can clash, and are put right afterwards.
+    pub is_eventual: bool,
     pub dblocks: Arc<Dblocks>,
     pub hints: Hints,
     pub sessions: Table,
@@ -42,15 +46,26 @@ impl Local {
         options: Options,
         budget: Arc<Budget>,
     ) -> Result<Arc<Self>> {
-        let volume = Arc::new(client.with_timeout(options.timeout).volume(name).await?);
-        let background = Arc::new(volume.with_timeout(options.timeout));
-        Self::start(volume.clone(), volume, background, options, budget).await
+        let volume = client.with_timeout(options.timeout).volume(name).await?;
+        let (background, is_eventual) =
+            (volume.with_timeout(options.timeout), volume.info().quorums().is_some());
+        let records = |volume: &Volume| -> Arc<dyn RecordStore> {
+            if is_eventual {
+                Arc::new(Converging(volume.clone()))
+            } else {
+                Arc::new(volume.clone())
+            }
+        };
+        let records = [records(&volume), records(&background)];
+        Self::start(Arc::new(volume), records, is_eventual.then_some(background), options, budget)
+            .await
     }
 
+    /// `eventual` is the volume, if it is an eventual one.
     pub async fn start(
         blocks: Arc<dyn BlockStore>,
-        records: Arc<dyn RecordStore>,
-        background: Arc<dyn RecordStore>,
+        [records, background]: [Arc<dyn RecordStore>; 2],
+        eventual: Option<Volume>,
         options: Options,
         budget: Arc<Budget>,
     ) -> Result<Arc<Self>> {
@@ -61,6 +76,7 @@ impl Local {
             id,
             records,
             background,
+            is_eventual: eventual.is_some(),
             dblocks: Dblocks::new(blocks, budget),
             hints: Hints::new(),
             sessions: Table::new(),
@@ -72,12 +88,15 @@ impl Local {
         local.renew_lease(0).await?;
         local.tasks.get_or_init(|| {
             let weak = || Arc::downgrade(&local);
-            [
+            let tasks = [
                 tokio::spawn(lease::keep(weak())),
                 tokio::spawn(reaper::run(weak())),
-                tokio::spawn(mend_tables(weak())),
-            ]
-            .map(|task| task.abort_handle())
+                match eventual {
+                    Some(volume) => tokio::spawn(heal(weak(), volume)),
+                    None => tokio::spawn(mend_tables(weak())),
+                },
+            ];
+            tasks.map(|task| task.abort_handle())
         });
         Ok(local)
     }
@@ -120,11 +139,20 @@ impl Local {
             if let Some(serial) = self.serials.lock().next() {
                 return Ok(serial);
             }
-            let [counter] = get(&*self.records, [keys::serials()]).await?;
-            let first = counter.as_ref().map_or(0, Record::counter) as u64 + 1;
             let mut batch = Batch::default();
-            batch.expect(keys::serials(), counter.map(|record| record.version));
-            batch.add(keys::serials(), SERIALS_AT_ONCE as i64);
+            let first = if self.is_eventual {
+                // Two mounts could both move a counter. They can't well both draw one of 2^43
+                // ranges in the time that it takes the one to hear of the other.
+                let first = (self.unique() >> 21).max(1) * SERIALS_AT_ONCE;
+                let key = keys::serial_range(first);
+                batch.expect(key.clone(), None).put(key, Bytes::new());
+                first
+            } else {
+                let [counter] = get(&*self.records, [keys::serials()]).await?;
+                batch.expect(keys::serials(), counter.as_ref().map(|record| record.version));
+                batch.add(keys::serials(), SERIALS_AT_ONCE as i64);
+                counter.as_ref().map_or(0, Record::counter) as u64 + 1
+            };
             if attempts.commit(batch, &[]).await?.is_some() {
                 *self.serials.lock() = first..first + SERIALS_AT_ONCE;
             }

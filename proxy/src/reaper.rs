@@ -3,12 +3,15 @@
 //! Opening a file sends nothing but a read. Instead each lease lists what its mount has open, and
 //! an orphan goes only after every mount has made a list since the orphan was last written. A mount
 //! that opens an orphan writes it, so that a list made earlier doesn't count.
+//!
+//! On an eventual volume another mount may have given the orphan a name. So it also waits until the
+//! healer has cleared the inode's marks.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
 
 use tokio::time::sleep;
-use weftfs_kvstore::{Batch, RecordStore, Version};
+use weftfs_kvstore::{Batch, Condition, RecordStore, Version};
 
 use crate::Ino;
 use crate::error::Result;
@@ -22,19 +25,19 @@ const ORPHANS_A_PARTITION: usize = 16 << 10;
 const ORPHANS_A_BATCH: usize = 64;
 
 pub(crate) async fn run(local: Weak<Local>) {
-    let parts = |local: Arc<Local>| (local.id, local.background.clone());
-    let Some((me, store)) = local.upgrade().map(parts) else { return };
+    let parts = |local: Arc<Local>| (local.id, local.background.clone(), local.is_eventual);
+    let Some((me, store, is_eventual)) = local.upgrade().map(parts) else { return };
     loop {
         sleep(2 * RENEWAL).await;
-        if let Err(error) = round(me, &*store).await {
+        if let Err(error) = round(me, &*store, is_eventual).await {
             tracing::debug!("cannot delete unlinked files: {error}");
         }
     }
 }
 
 /// Two mounts that reap at once do no harm, but one is enough.
-async fn round(me: MountId, store: &dyn RecordStore) -> Result<()> {
-    if lease::list(store).await?.first().is_none_or(|lease| lease.mount != me) {
+async fn round(me: MountId, store: &dyn RecordStore, is_eventual: bool) -> Result<()> {
+    if !lease::is_first(me, store).await? {
         return Ok(());
     }
     let mut partitions = Vec::new();
@@ -53,7 +56,7 @@ async fn round(me: MountId, store: &dyn RecordStore) -> Result<()> {
         orphans.retain(|(ino, _)| !open.contains(&fingerprint(*ino)));
         for some in orphans.chunks(ORPHANS_A_BATCH) {
             // After a conflict the next round tries again.
-            let _ = store.commit(deletion(some)).await?;
+            let _ = store.commit(deletion(some, is_eventual)).await?;
         }
     }
     Ok(())
@@ -75,10 +78,15 @@ async fn fresh_fingerprints(store: &dyn RecordStore) -> Result<HashSet<u16>> {
     }
 }
 
-fn deletion(orphans: &[(Ino, Version)]) -> Batch {
+fn deletion(orphans: &[(Ino, Version)], is_eventual: bool) -> Batch {
     let mut batch = Batch::default();
     for &(ino, version) in orphans {
         batch.expect(keys::orphan(ino), Some(version)).delete(keys::orphan(ino));
+        if is_eventual {
+            batch
+                .conditions
+                .extend([keys::mark(ino), keys::claims(ino)].map(Condition::NoneWithPrefix));
+        }
         for part in Part::ALL {
             batch.delete(part.of(ino));
         }

@@ -37,7 +37,8 @@ pub(crate) enum Data {
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Content {
-    /// Differs after each commit of the bytes, and not after a change of attributes.
+    /// Differs after each commit of the bytes, and not after a change of attributes. On an
+    /// eventual volume it grows.
     pub stamp: u64,
     pub size: u64,
     pub data: Data,

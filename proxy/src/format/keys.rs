@@ -10,7 +10,14 @@
 //! | `o` ino | the inode's | nothing: the inode has no name |
 //! | `e` ino hash | the directory's | an entry |
 //!
-//! An inode's partition is the low byte of its number.
+//! An inode's partition is the low byte of its number. An eventual volume has no `a` counter, and:
+//!
+//! | Key | Partition | Value |
+//! | --- | --- | --- |
+//! | `a` first | 0 | nothing: a mount has taken the serial numbers from this one on |
+//! | `l` ino dir hash | the inode's | a claim: the entry that should be at `e` dir hash |
+//! | `u` ino | the inode's | nothing: a mark, as the inode has changed and is yet to be checked |
+//! | `u` ino dir hash | the inode's and the directory's | nothing: a mark of one of its names |
 
 use weftfs_kvstore::Key;
 
@@ -67,6 +74,10 @@ pub fn serials() -> Key {
     Key::new(0, "a")
 }
 
+pub fn serial_range(first: u64) -> Key {
+    numbered(0, b'a', first, &[])
+}
+
 pub fn leases() -> Key {
     Key::new(0, "m")
 }
@@ -91,10 +102,94 @@ pub fn entries(dir: Ino) -> Key {
     numbered(partition(dir), b'e', dir.0, &[])
 }
 
-/// An entry is keyed by a hash of its name, which fits in the offset of `telldir`. So a listing
-/// needs no state, and goes on from the right place whatever was deleted.
+/// Where an entry is.
+///
+/// It is keyed by a hash of its name, which fits in the offset of `telldir`. So a listing needs no
+/// state, and goes on from the right place whatever was deleted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Place {
+    pub dir: Ino,
+    hash: u64,
+}
+
+impl Place {
+    pub fn of(dir: Ino, name: &[u8]) -> Self {
+        let hash = blake3::Hasher::new().update(&dir.0.to_be_bytes()).update(name).finalize();
+        let hash = last_number(hash.as_bytes()).unwrap_or_default() >> 2;
+        Self { dir, hash: hash.max(FIRST_NAME_HASH) }
+    }
+
+    pub fn key(self) -> Key {
+        numbered(partition(self.dir), b'e', self.dir.0, &self.hash.to_be_bytes())
+    }
+
+    fn bytes(self) -> Vec<u8> {
+        [self.dir.0, self.hash].map(u64::to_be_bytes).concat()
+    }
+}
+
 pub fn entry(dir: Ino, name: &[u8]) -> Key {
-    let hash = blake3::Hasher::new().update(&dir.0.to_be_bytes()).update(name).finalize();
-    let hash = last_number(hash.as_bytes()).unwrap_or_default() >> 2;
-    numbered(partition(dir), b'e', dir.0, &hash.max(FIRST_NAME_HASH).to_be_bytes())
+    Place::of(dir, name).key()
+}
+
+/// The inode of a key that starts with `tag`, and the rest.
+fn split(key: &Key, tag: u8) -> Option<(Ino, &[u8])> {
+    let (ino, rest) = key.name.strip_prefix(&[tag])?.split_first_chunk()?;
+    Some((Ino(u64::from_be_bytes(*ino)), rest))
+}
+
+fn place(bytes: &[u8]) -> Option<Place> {
+    let (&[dir, hash], []) = bytes.as_chunks() else { return None };
+    Some(Place { dir: Ino(u64::from_be_bytes(dir)), hash: u64::from_be_bytes(hash) })
+}
+
+pub fn is_iblock(key: &Key) -> bool {
+    split(key, b'i').is_some_and(|(_, part)| part == [Part::Iblock as u8])
+}
+
+/// Of every inode in the partition of `ino`.
+pub fn all_claims(ino: Ino) -> Key {
+    Key::new(partition(ino), "l")
+}
+
+pub fn claims(ino: Ino) -> Key {
+    numbered(partition(ino), b'l', ino.0, &[])
+}
+
+pub fn claim(ino: Ino, place: Place) -> Key {
+    numbered(partition(ino), b'l', ino.0, &place.bytes())
+}
+
+pub fn claimed(key: &Key) -> Option<(Ino, Place)> {
+    split(key, b'l').and_then(|(ino, rest)| Some((ino, place(rest)?)))
+}
+
+pub fn marks(partition: u16) -> Key {
+    Key::new(partition, "u")
+}
+
+/// Also the prefix of its names' marks.
+pub fn mark(ino: Ino) -> Key {
+    numbered(partition(ino), b'u', ino.0, &[])
+}
+
+/// The one in the directory's partition.
+pub fn name_mark(ino: Ino, place: Place) -> Key {
+    numbered(partition(place.dir), b'u', ino.0, &place.bytes())
+}
+
+pub fn marked(key: &Key) -> Option<(Ino, Option<Place>)> {
+    split(key, b'u').map(|(ino, rest)| (ino, place(rest)))
+}
+
+/// The marks that a change of this key leaves. A name has one in each of its two partitions, as a
+/// batch may get to only one of them.
+pub fn marks_for(key: &Key) -> Vec<Key> {
+    let is_checked =
+        |part: &[u8]| part == [Part::Iblock as u8] || part == [Part::Subdirectories as u8];
+    if let Some((ino, place)) = claimed(key) {
+        let mark = name_mark(ino, place);
+        return vec![Key::new(partition(ino), mark.name.clone()), mark];
+    }
+    Vec::from_iter(split(key, b'i').filter(|(_, part)| is_checked(part)).map(|(ino, _)| mark(ino)))
 }

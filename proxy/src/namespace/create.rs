@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use weftfs_kvstore::Batch;
 
-use super::{attach, check_name, live_directory, occupant, swap};
+use super::{check_name, live_directory, occupant, swap};
 use crate::error::Result;
 use crate::format::keys::{self, Part};
 use crate::format::{Entry, Iblock, SET_GID, encode};
@@ -58,7 +58,7 @@ impl Local {
                 iblock.mode |= if iblock.is_directory() { SET_GID } else { 0 };
             }
             if let Some(name) = name.clone() {
-                attach(&mut batch, dir, &Entry { name, ino, kind: new.kind }, now);
+                self.attach_entry(&mut batch, dir, &Entry { name, ino, kind: new.kind }, now);
                 batch.add(keys::inode_count(keys::partition(ino)), 1);
             } else {
                 (iblock.links, iblock.linkable) = (0, true);
@@ -126,7 +126,12 @@ impl Local {
             if old.links == 0 {
                 batch.delete(keys::orphan(ino)).add(keys::inode_count(keys::partition(ino)), 1);
             }
-            attach(&mut batch, dir, &Entry { name: name.clone(), ino, kind: old.kind }, now);
+            self.attach_entry(
+                &mut batch,
+                dir,
+                &Entry { name: name.clone(), ino, kind: old.kind },
+                now,
+            );
             if let Some(version) = attempts.commit(batch, &[ino]).await? {
                 let new = Versioned { version, value: new };
                 return Ok(self.sessions.attr(ino, new, self.options.close_to_open));

@@ -45,6 +45,10 @@ impl Local {
             {
                 // The entry was there both before and after the second read of the iblock.
                 *times += 1;
+                if self.is_eventual {
+                    // The rest of the change that made or removed it has yet to arrive.
+                    return Err(Error::NotFound);
+                }
                 if *times == 3 {
                     return Err(Error::Damaged(entry.ino.to_string()));
                 }

@@ -13,8 +13,9 @@ use weftfs_kvstore::{Batch, Record};
 
 pub(crate) use self::hints::Hints;
 use crate::error::Result;
-use crate::format::keys::{self, Part};
+use crate::format::keys::{self, Part, Place};
 use crate::format::{Entry, Iblock, encode};
+use crate::local::Local;
 use crate::records::{Versioned, parse};
 use crate::{Error, Ino, Kind, Timestamp};
 
@@ -50,16 +51,25 @@ fn live_directory(record: Option<Record>) -> Result<Versioned<Iblock>> {
     if iblock.is_directory() { Ok(iblock) } else { Err(Error::NotDirectory) }
 }
 
-/// Puts an entry, with what that means for its directory.
-fn attach(batch: &mut Batch, dir: Ino, entry: &Entry, now: Timestamp) {
-    batch.put(keys::entry(dir, &entry.name), encode(entry));
-    note_change(batch, dir, entry.kind, 1, now);
-}
+impl Local {
+    /// Puts an entry, with what that means for its directory.
+    fn attach_entry(&self, batch: &mut Batch, dir: Ino, entry: &Entry, now: Timestamp) {
+        let place = Place::of(dir, &entry.name);
+        batch.put(place.key(), encode(entry));
+        if self.is_eventual {
+            batch.put(keys::claim(entry.ino, place), encode(entry));
+        }
+        note_change(batch, dir, entry.kind, 1, now);
+    }
 
-fn detach(batch: &mut Batch, dir: Ino, entry: &Versioned<Entry>, now: Timestamp) {
-    let key = keys::entry(dir, &entry.name);
-    batch.expect(key.clone(), Some(entry.version)).delete(key);
-    note_change(batch, dir, entry.kind, -1, now);
+    fn detach_entry(&self, batch: &mut Batch, dir: Ino, entry: &Versioned<Entry>, now: Timestamp) {
+        let place = Place::of(dir, &entry.name);
+        batch.expect(place.key(), Some(entry.version)).delete(place.key());
+        if self.is_eventual {
+            batch.delete(keys::claim(entry.ino, place));
+        }
+        note_change(batch, dir, entry.kind, -1, now);
+    }
 }
 
 fn note_change(batch: &mut Batch, dir: Ino, kind: Kind, entries: i64, now: Timestamp) {

@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use weftfs_kvstore::{Batch, Condition};
 
-use super::{detach, swap};
+use super::swap;
 use crate::error::Result;
 use crate::format::{Iblock, keys};
 use crate::local::Local;
@@ -24,7 +24,7 @@ impl Local {
         loop {
             let (entry, inode) = self.resolve(dir, name).await?;
             let (mut batch, now) = (Batch::default(), Timestamp::now());
-            detach(&mut batch, dir, &entry, now);
+            self.detach_entry(&mut batch, dir, &entry, now);
             let left = self.drop_link(&mut batch, entry.ino, &inode.iblock, directory, now).await?;
             if attempts.commit(batch, &[entry.ino]).await?.is_some() {
                 self.hints.names.lock().pop(&keys::entry(dir, name).name);

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use bytes::Bytes;
 use weftfs_kvstore::Batch;
 
-use super::{attach, check_name, detach, live_directory, occupant, swap};
+use super::{check_name, live_directory, occupant, swap};
 use crate::error::Result;
 use crate::format::keys::{self, Part};
 use crate::format::{Entry, Iblock};
@@ -54,7 +54,7 @@ impl Local {
                 }
             }
             for named in [&source].into_iter().chain(&target) {
-                detach(&mut batch, named.dir, &named.entry, now);
+                self.detach_entry(&mut batch, named.dir, &named.entry, now);
             }
             self.place(&mut batch, &source, new_dir, &new_name, now).await?;
             let mut unlinked = None;
@@ -105,7 +105,7 @@ impl Local {
         if moved.iblock.is_directory() && moved.dir != dir {
             self.keep_outside(batch, ino, dir).await?;
         }
-        attach(batch, dir, &Entry { name: name.clone(), ino, kind }, now);
+        self.attach_entry(batch, dir, &Entry { name: name.clone(), ino, kind }, now);
         let new = Iblock { parent: dir, ctime: now, ..moved.iblock.value.clone() };
         swap(batch, ino, &moved.iblock, &new);
         Ok(())

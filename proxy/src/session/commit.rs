@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::{SystemTime, UNIX_EPOCH};
 
 use weftfs_kvstore::{Batch, Version};
 
@@ -59,7 +60,7 @@ impl Local {
             }
             let base = state.base.clone();
             let Some(pending) = &mut state.pending else { return Ok(()) };
-            let content = match made.take().filter(|(stamp, _)| *stamp == base.stamp) {
+            let mut content = match made.take().filter(|(stamp, _)| *stamp == base.stamp) {
                 Some((_, content)) => content,
                 None => {
                     let draft = &mut pending.draft;
@@ -68,6 +69,9 @@ impl Local {
             };
             session.uploads.finish().await?;
             made = Some((base.stamp, content.clone()));
+            if self.is_eventual {
+                Arc::make_mut(&mut content).stamp = self.stamp_after(old.content.stamp);
+            }
 
             let mode = if pending.unprivileged { old.unprivileged_mode() } else { old.mode };
             let (mtime, ctime) = (pending.mtime, pending.ctime.max(old.ctime));
@@ -77,7 +81,7 @@ impl Local {
             if !attempts.has_turn() {
                 batch.expect(Part::Turn.of(ino), None);
             }
-            if !state.locks.own.is_empty() {
+            if !(state.locks.own.is_empty() || self.is_eventual) {
                 batch.expect(Part::Locks.of(ino), state.locks.version);
             }
             if let Some(version) = attempts.commit(batch, &[ino]).await? {
@@ -97,12 +101,21 @@ impl Local {
         }
     }
 
+    /// Of concurrent contents, the one with the highest stamp wins. So it is the time, and past
+    /// that of the content that it replaces.
+    fn stamp_after(&self, replaced: u64) -> u64 {
+        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
+        (now.as_nanos() as u64).max(replaced).saturating_add(1 + self.unique() % 1024)
+    }
+
     /// Reads the iblock and the table of locks, and returns the version of the turn if it is taken.
     pub(super) async fn reread(&self, state: &mut Guard<'_>) -> Result<Option<Version>> {
         let keys = [Part::Iblock, Part::Locks, Part::Turn].map(|part| part.of(state.session.ino));
         let [iblock, locks, turn] = get(&*self.records, keys).await?;
         state.session.observe(parse(iblock)?.ok_or(Error::Stale)?);
-        self.adopt_locks(state, parse(locks)?)?;
+        if !self.is_eventual {
+            self.adopt_locks(state, parse(locks)?)?;
+        }
         Ok(turn.map(|turn| turn.version))
     }
 

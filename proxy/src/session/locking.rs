@@ -4,6 +4,9 @@
 //! with an unknown outcome, the table is written again in the background. The rows of a mount whose
 //! lease is gone are removed by whoever they are in the way of, and if that mount is alive after
 //! all, its next commit finds the table changed and fails.
+//!
+//! On an eventual volume two mounts could both win the swap, so there is no table, and a lock
+//! excludes only the users of its own mount.
 
 use std::sync::Weak;
 use std::time::Duration;
@@ -106,8 +109,9 @@ impl Local {
         let (session, mut attempts) = (state.session, Attempts::new(self));
         loop {
             // The first try hopes that neither the table nor the iblock has changed.
-            let hopeful =
-                attempts.is_first() && !state.locks.foreign.iter().any(|row| row.blocks(&wanted));
+            let hopeful = attempts.is_first()
+                && !self.is_eventual
+                && !state.locks.foreign.iter().any(|row| row.blocks(&wanted));
             if !hopeful {
                 self.reread(state).await?;
             }
@@ -200,6 +204,9 @@ impl Local {
         own: &[Held],
         foreign: Vec<Held>,
     ) -> Result<bool> {
+        if self.is_eventual {
+            return Ok(true);
+        }
         let (key, rows) = (Part::Locks.of(state.session.ino), [own, &foreign].concat());
         batch.expect(key.clone(), state.locks.version);
         if rows.is_empty() {
@@ -248,8 +255,10 @@ impl Local {
 
     /// The table may have other rows for this mount than `own`.
     fn mark_stale(&self, state: &Guard<'_>) {
-        let hold = self.sessions.hold(state.session.ino);
-        self.sessions.stale.lock().insert(hold.ino, hold);
+        if !self.is_eventual {
+            let hold = self.sessions.hold(state.session.ino);
+            self.sessions.stale.lock().insert(hold.ino, hold);
+        }
     }
 
     fn settle(&self, state: &Guard<'_>) {

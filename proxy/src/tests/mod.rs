@@ -39,7 +39,7 @@ async fn mounts(close_to_open: bool) -> [Mount; 2] {
         let link = Link::to(&cluster);
         let (options, budget) =
             (Options { close_to_open, ..Options::default() }, Budget::new(BUDGET_BYTES));
-        let local = Local::start(link.clone(), link.clone(), link.clone(), options, budget);
+        let local = Local::start(link.clone(), [link.clone(), link.clone()], None, options, budget);
         Mount { proxy: Proxy::of(local.await.unwrap()), link }
     };
     [mount().await, mount().await]
