@@ -21,6 +21,20 @@ pub enum Error {
     WrongData(PathBuf),
     #[error("interrupted; the benchmark's files are removed")]
     Interrupted,
+    #[error(transparent)]
+    Cluster(#[from] weftfs_kvstore::Error),
+    #[error(transparent)]
+    Node(#[from] weftfs_kvstore::NodeError),
+    #[error("cannot write in {path:?} ({source}); give a writable directory with room")]
+    Folder { path: PathBuf, source: io::Error },
+    #[error("cannot start a process, thread or socket ({0}); check this user's limits")]
+    System(io::Error),
+    #[error("found too few free ports on 127.0.0.1; free some, or ask for fewer nodes")]
+    NoPorts,
+    #[error("{name} failed: {reason}")]
+    Process { name: String, reason: String },
+    #[error("the cluster did not become healthy; try a shorter delay, or a less busy machine")]
+    Unhealthy,
 }
 
 /// Adds the path to an I/O error.

@@ -1,6 +1,7 @@
 //! The `weftfs` binary, with real node processes and real mounts.
 
 mod commands;
+mod compare;
 mod faults;
 mod histories;
 mod locks;

@@ -1,0 +1,200 @@
+//! A cluster of real processes behind a [`Network`], with a place for mounts at either end.
+//!
+//! Each node is a machine. Side A is the first node's machine and side B the last node's, so a mount
+//! or a client reaches one node at once and the others over the network.
+//!
+//! Starting a process closes a copy of every open file, and a close commits. So nothing should be
+//! mounted or unmounted while files on a mount are open.
+
+mod network;
+mod processes;
+
+use std::ffi::OsStr;
+use std::fs;
+use std::net::{Ipv4Addr, TcpListener};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::{Duration, Instant};
+
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use tokio::runtime::{Builder, Runtime};
+use weftfs_kvstore::{Client, ClusterFile, Code, Consistency, Node, NodeId, check_cpu};
+
+pub use self::network::{Delay, Network};
+use self::processes::{MOUNTS, Processes};
+use crate::error::{Error, Result};
+
+/// Below the ports of outgoing connections, so that none takes a node's before the node does.
+const PORTS: Range<u16> = 20_000..32_000;
+const PATIENCE: Duration = Duration::from_secs(60);
+const POLL_PAUSE: Duration = Duration::from_millis(25);
+
+/// Where a mount or a client runs.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Side {
+    /// On the first node's machine.
+    A,
+    /// On the last node's machine.
+    B,
+}
+
+impl Side {
+    /// In the order of their numbers.
+    pub const BOTH: [Self; 2] = [Self::A, Self::B];
+}
+
+/// Its mounts, processes and folder are gone once it is dropped, or soon after this process dies.
+pub struct Testbed {
+    processes: Processes,
+    network: Network,
+    /// By node, as seen from its machine.
+    files: Vec<ClusterFile>,
+    mounts_made: AtomicUsize,
+    runtime: Runtime,
+}
+
+impl Testbed {
+    /// Runs `executable`, a `weftfs`, as `nodes` nodes with their data in a new folder within
+    /// `parent`. Returns once they serve.
+    pub fn start(
+        executable: &Path,
+        parent: &Path,
+        nodes: usize,
+        delay: Delay,
+        seed: u64,
+    ) -> Result<Self> {
+        check_cpu()?;
+        // A relayed connection takes four descriptors.
+        let limit = getrlimit(Resource::Nofile);
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+        let processes = Processes::new(executable, parent)?;
+
+        let tries = PORTS.map(|_| (Ipv4Addr::LOCALHOST, rand::random_range(PORTS)));
+        let held: Vec<_> = tries.filter_map(|it| TcpListener::bind(it).ok()).take(nodes).collect();
+        let addresses: Vec<_> = held.iter().filter_map(|it| it.local_addr().ok()).collect();
+        if addresses.len() < nodes {
+            return Err(Error::NoPorts);
+        }
+        let cluster = ClusterFile::generate(&addresses)?;
+        let network = Network::start(cluster.nodes(), delay, seed)?;
+        drop(held);
+
+        let mut files = Vec::new();
+        for &id in cluster.nodes().keys() {
+            let file = cluster.with_addresses(|to, own| network.address(id, to).unwrap_or(own))?;
+            let (name, path) = (format!("node-{}", id.0), file_path(&processes, id));
+            let folder = processes.folder.join(&name);
+            file.save(&path)?;
+            Node::create(&folder, &cluster, id)?;
+            let [node, run, flag] = ["node", "run", "--cluster"].map(OsStr::new);
+            processes.start(&name, &[node, run, folder.as_ref(), flag, path.as_ref()])?;
+            files.push(file);
+        }
+        let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build();
+        let runtime = runtime.map_err(Error::System)?;
+        let testbed = Self { processes, network, files, mounts_made: 0.into(), runtime };
+        testbed.wait_healthy().map(|()| testbed)
+    }
+
+    /// For changing the delay, and for cuts of any shape.
+    pub fn network(&self) -> &Network {
+        &self.network
+    }
+
+    /// The node that shares the side's machine.
+    pub fn node(&self, side: Side) -> NodeId {
+        NodeId(if side == Side::A { 1 } else { self.files.len() as u32 })
+    }
+
+    /// The cluster as it is reached from `side`.
+    pub fn cluster_file(&self, side: Side) -> &ClusterFile {
+        &self.files[self.node(side).0 as usize - 1]
+    }
+
+    /// Where [`Self::cluster_file`] is saved, for `--cluster`.
+    pub fn cluster_path(&self, side: Side) -> PathBuf {
+        file_path(&self.processes, self.node(side))
+    }
+
+    /// Runs a client's calls on this thread.
+    pub fn block_on<T>(&self, work: impl Future<Output = T>) -> T {
+        self.runtime.block_on(work)
+    }
+
+    /// A new client, which has seen nothing and suspects no node.
+    pub fn client(&self, side: Side) -> Result<Client> {
+        Ok(self.block_on(Client::connect(self.cluster_file(side), PATIENCE))?)
+    }
+
+    /// Returns once the volume serves.
+    pub fn create_volume(&self, name: &str, code: Code, consistency: Consistency) -> Result<()> {
+        self.block_on(self.client(Side::A)?.create_volume(name, code, consistency))?;
+        Ok(())
+    }
+
+    /// Deletes a volume that is not mounted.
+    pub fn delete_volume(&self, name: &str) -> Result<()> {
+        Ok(self.block_on(self.client(Side::A)?.delete_volume(name))?)
+    }
+
+    /// Mounts a volume at a new mountpoint, and returns that. A call on it fails after `timeout`.
+    pub fn mount(
+        &self,
+        volume: &str,
+        side: Side,
+        close_to_open: bool,
+        timeout: Duration,
+    ) -> Result<PathBuf> {
+        let name = format!("mount-{}", self.mounts_made.fetch_add(1, Ordering::Relaxed));
+        let path = self.processes.folder.join(MOUNTS).join(&name);
+        fs::create_dir(&path).map_err(|source| Error::Folder { path: path.clone(), source })?;
+        let session = if close_to_open { "--close-to-open=on" } else { "--close-to-open=off" };
+        let (timeout, file) =
+            (format!("--timeout={}ms", timeout.as_millis()), self.cluster_path(side));
+        let words = ["mount", session, &timeout, volume].map(OsStr::new);
+        let paths = [path.as_ref(), "--cluster".as_ref(), file.as_ref()];
+        self.processes.start(&name, &[&words[..], &paths].concat())?;
+        Ok(path)
+    }
+
+    /// Commits what the mount holds, and ends it.
+    pub fn unmount(&self, mountpoint: &Path) -> Result<()> {
+        let name = mountpoint.file_name().unwrap_or_default().to_string_lossy();
+        self.processes.stop(&name, &["umount".as_ref(), mountpoint.as_ref()])
+    }
+
+    /// Cuts side B and the last `nodes_with_b` nodes off from side A and the other nodes.
+    ///
+    /// With up to m of them, side A keeps a majority of every Raft group of a k+m volume.
+    pub fn cut(&self, nodes_with_b: usize) {
+        self.network.cut((1..=self.node(Side::B).0).rev().take(nodes_with_b).map(NodeId));
+    }
+
+    /// Ends the cut.
+    pub fn heal(&self) {
+        self.network.heal();
+    }
+
+    /// Fails if a node or a mount has died.
+    pub fn check(&self) -> Result<()> {
+        self.processes.check()
+    }
+
+    /// Returns once every node is up and has caught up.
+    pub fn wait_healthy(&self) -> Result<()> {
+        let (client, start) = (self.client(Side::A)?, Instant::now());
+        while !self.block_on(client.status()).is_healthy() {
+            self.check()?;
+            if start.elapsed() > PATIENCE {
+                return Err(Error::Unhealthy);
+            }
+            std::thread::sleep(POLL_PAUSE);
+        }
+        Ok(())
+    }
+}
+
+fn file_path(processes: &Processes, node: NodeId) -> PathBuf {
+    processes.folder.join(format!("cluster-{}.toml", node.0))
+}
