@@ -113,7 +113,10 @@ fn bad_arguments_get_one_line_and_change_nothing() {
     for (arguments, cause) in [
         ("volume create big --code 4+2", "a 4+2 code needs 6 nodes and the cluster has 3"),
         ("volume create odd --code 4", "is not a code"),
-        ("volume create odd --consistency eventual", "only linearizable"),
+        ("volume create odd --consistency causal", "invalid value 'causal'"),
+        ("volume create odd --replicas 3", "only an eventual volume"),
+        ("volume create odd --consistency eventual --replicas 4", "4 replicas need as many nodes"),
+        ("volume create odd --consistency eventual --read-quorum 4", "N=3 R=4 W=1 can't be"),
         ("volume create vol", "exists already"),
         ("volume create ../x", "is not a volume name"),
         ("mount vol a", "is busy"),

@@ -2,6 +2,7 @@
 
 mod commands;
 mod compare;
+mod eventual;
 mod faults;
 mod histories;
 mod locks;
