@@ -49,6 +49,8 @@ pub enum Error {
     FolderGone(NodeId),
     #[error("{0} is running but doesn't answer; end its process, and start again")]
     Unresponsive(NodeId),
+    #[error("{0} starts and then stops; see the file `log` in its folder")]
+    Died(NodeId),
     #[error("{0} could not be stopped; end the process that holds its folder")]
     StillRunning(NodeId),
     #[error("found too few free ports on 127.0.0.1; free some, or ask for fewer nodes")]

@@ -131,29 +131,28 @@ impl LocalCluster {
     /// Returns once the cluster serves, with why any node is not among those that do.
     pub fn start(&self) -> Result<Vec<Error>> {
         let _alone = exclude_others(&self.dir)?;
-        let mut failed = BTreeMap::<NodeId, (u32, Error)>::new();
+        let (mut tries, mut failed) = (BTreeMap::<NodeId, u32>::new(), BTreeMap::new());
         let mut since = Instant::now();
         loop {
-            let tries = |id: &NodeId| failed.get(id).map_or(0, |(tries, _)| *tries);
-            let is_due =
-                |id: &NodeId| tries(id) < START_TRIES && !Node::is_running(&self.folder(*id));
+            let is_down = |id: &NodeId| !Node::is_running(&self.folder(*id));
+            // A start that succeeds counts too, as the node may die again and again.
+            let is_due = |id: &NodeId| tries.get(id) != Some(&START_TRIES) && is_down(id);
             let started: Vec<_> =
-                self.ids().filter(is_due).map(|id| (id, tries(&id), self.spawn(id))).collect();
-            for (id, tries, daemon) in started {
-                match daemon.and_then(Daemon::wait) {
-                    Ok(_) => drop(failed.remove(&id)),
-                    Err(error) => drop(failed.insert(id, (tries + 1, error))),
-                }
-                // Recovery may take any time, but a node that keeps dying must not keep this going.
+                self.ids().filter(is_due).map(|id| (id, self.spawn(id))).collect();
+            for (id, daemon) in started {
+                *tries.entry(id).or_default() += 1;
+                failed.insert(id, daemon.and_then(Daemon::wait).err().unwrap_or(Error::Died(id)));
+                // Recovery may take any time.
                 since = since.max(Instant::now() - COMMAND_TIMEOUT / 2);
             }
             let (silent, is_serving) = self.probe();
-            let is_given_up = |id| failed.get(id).is_some_and(|(tries, _)| *tries == START_TRIES);
+            let is_given_up = |id| tries.get(id) == Some(&START_TRIES) && is_down(id);
             let is_settled = silent.iter().all(is_given_up);
             let is_hopeless = is_settled && silent.len() * 2 >= self.file.nodes().len();
             if (is_settled && is_serving) || is_hopeless || since.elapsed() > COMMAND_TIMEOUT {
-                let why =
-                    |id| failed.remove(&id).map_or(Error::Unresponsive(id), |(_, error)| error);
+                let why = |id| {
+                    failed.remove(&id).filter(|_| is_down(&id)).unwrap_or(Error::Unresponsive(id))
+                };
                 let mut errors: Vec<_> = silent.into_iter().map(why).collect();
                 return match is_serving {
                     true => Ok(errors),

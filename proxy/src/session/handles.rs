@@ -8,6 +8,7 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use weftfs_kvstore::Batch;
 
+use super::Guard;
 use super::state::State;
 use super::stream::Stream;
 use super::table::Hold;
@@ -135,6 +136,13 @@ impl Local {
         Ok(Opened { handle, attr: self.session_attr(session)?, generation })
     }
 
+    /// Fails also if earlier writes were lost, which this handle has yet to report.
+    async fn commit_for(&self, file: &OpenFile, state: &mut Guard<'_>) -> Result<()> {
+        let outcome = self.commit(state).await.and_then(|()| file.check_failures(state));
+        file.has_written.store(false, Ordering::Relaxed);
+        outcome
+    }
+
     /// It leaves a failure to be reported again, as this may be the close of a mere duplicate.
     pub async fn flush(&self, handle: Handle, lock_owner: u64) -> Result<Generation> {
         let file = self.file(handle)?;
@@ -146,8 +154,7 @@ impl Local {
         let mut state = file.session.lock().await;
         let mut outcome = Ok(());
         if file.is_writable {
-            outcome = self.commit(&mut state).await.and_then(|()| file.check_failures(&state));
-            file.has_written.store(false, Ordering::Relaxed);
+            outcome = self.commit_for(&file, &mut state).await;
         }
         let ends = |row: &Held| (row.lock.space, row.lock.owner) == (LockSpace::Range, lock_owner);
         let unlocked = self.drop_locks(&mut state, ends).await;
@@ -157,8 +164,7 @@ impl Local {
     pub async fn fsync(&self, handle: Handle) -> Result<Generation> {
         let file = self.file(handle)?;
         let mut state = file.session.lock().await;
-        let outcome = self.commit(&mut state).await.and_then(|()| file.check_failures(&state));
-        file.has_written.store(false, Ordering::Relaxed);
+        let outcome = self.commit_for(&file, &mut state).await;
         file.reported.store(state.failures.count, Ordering::Relaxed);
         outcome.map(|()| state.generation)
     }
@@ -174,7 +180,7 @@ impl Local {
         let mut state = file.session.lock().await;
         let mut outcome = Ok(());
         if has_written {
-            outcome = self.commit(&mut state).await.and_then(|()| file.check_failures(&state));
+            outcome = self.commit_for(&file, &mut state).await;
         }
         if let Err(error) = &outcome
             && self.options.close_to_open

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 
-use super::read::MAX_REQUEST_BYTES;
+use super::read::{MAX_REQUEST_BYTES, Snapshot};
 use super::state::Pending;
 use super::{Guard, Session};
 use crate::content::{Draft, Span};
@@ -90,16 +90,14 @@ impl Local {
     ) -> Result<u64> {
         let source = self.file(source)?;
         let wanted = from..from.saturating_add(len.min(COPY_BYTES));
-        let mut view = if self.options.close_to_open {
+        let mut snapshot = self.snapshot(&source).await?;
+        if let Snapshot::Session(state) = &mut snapshot {
             // The target's commit won't wait for these.
-            let mut state = source.session.lock().await;
-            source.check_reads(&state)?;
             let uploaded = source.session.uploads.finish().await;
-            self.or_fail(&mut state, uploaded)?;
-            state.view(wanted, COPY_SPANS)
-        } else {
-            self.snapshot(&source).await?.view(wanted, COPY_SPANS)
-        };
+            self.or_fail(state, uploaded)?;
+        }
+        let mut view = snapshot.view(wanted, COPY_SPANS);
+        drop(snapshot);
         let spans = view.data(&self.dblocks, COPY_SPANS).await?;
         let copied = view.range.end - from;
         if copied > 0 {
