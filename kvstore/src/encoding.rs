@@ -10,6 +10,10 @@ pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
     postcard::to_stdvec(value).expect("plain data always serialises into a vector")
 }
 
+pub(crate) fn size_bytes(value: &impl Serialize) -> usize {
+    postcard::experimental::serialized_size(value).unwrap_or(0)
+}
+
 /// `None` unless `bytes` are exactly one `T`.
 pub(crate) fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     match postcard::take_from_bytes(bytes) {

@@ -152,7 +152,8 @@ impl Mutation {
 ///
 /// On an eventual volume that holds among one client's calls only. There a put or a delete replaces
 /// the version that its condition names, or without one all that the replica has, and a concurrent
-/// write stays as a sibling.
+/// write stays as a sibling. A record has one sibling from each replica, so a put also replaces the
+/// last one that went through the same replica.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Batch {
     /// Checked first.
@@ -251,6 +252,7 @@ pub trait RecordStore: Send + Sync {
     async fn scan(&self, prefix: &Key, from: &[u8], limit: u32) -> Result<Page, Error>;
 
     /// Applies `batch` at most once. After an error it may or may not have been applied. On an
-    /// eventual volume a part of it may have been, and an addition that was cut off may count twice.
+    /// eventual volume a part of it may have been. If a replica fails there before it answers, an
+    /// addition may count twice, and a batch that ends in a conflict may turn up after all.
     async fn commit(&self, batch: Batch) -> Result<Outcome, Error>;
 }

@@ -5,13 +5,15 @@ use std::fs::{self, File, Permissions};
 use std::io::{self, Write};
 use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rustix::io::Errno;
-use weftfs_kvstore::{Code, Consistency, Key, Quorums, Reach, RecordStore};
+use weftfs_kvstore::{
+    Batch, Code, Consistency, Key, NodeId, Outcome, Quorums, Reach, RecordStore, Volume,
+};
 use weftfs_lab::{Delay, Side, Testbed};
 
 use crate::rig::{Rig, assert_holds, errno, eventually, noise, read_write};
@@ -88,11 +90,30 @@ impl Halves {
         Self { mounts: Side::BOTH.map(|side| mount(side).unwrap()), testbed, _rig }
     }
 
+    fn volume(&self, reach: Reach) -> Volume {
+        let client = self.testbed.client(Side::A).unwrap();
+        self.testbed.block_on(client.volume("vol")).unwrap().with_reach(reach)
+    }
+
+    /// Deletes the records with this tag whose value has `name`, as if a batch had not got there.
+    fn lose(&self, tag: &'static str, name: &str) {
+        let (volume, mut batch) = (self.volume(Reach::Reachable), Batch::default());
+        for partition in 0..volume.partitions() {
+            let page = self.testbed.block_on(volume.scan(&Key::new(partition, tag), &[], 100));
+            for (key, record) in page.unwrap().records {
+                if record.value.windows(name.len()).any(|part| part == name.as_bytes()) {
+                    batch.delete(Key::new(partition, key));
+                }
+            }
+        }
+        assert_eq!(batch.mutations.len(), 1);
+        assert_ne!(self.testbed.block_on(volume.commit(batch)).unwrap(), Outcome::Conflict);
+    }
+
     /// The tree, once every change has been checked and has got everywhere.
     fn settle(&self) -> Tree {
         self.testbed.heal();
-        let volume = self.testbed.block_on(self.testbed.client(Side::A).unwrap().volume("vol"));
-        let volume = volume.unwrap().with_reach(Reach::All);
+        let volume = self.volume(Reach::All);
         let is_checked = |partition| {
             let marks = self.testbed.block_on(volume.scan(&Key::new(partition, "u"), &[], 1));
             marks.is_ok_and(|page| page.records.is_empty())
@@ -191,7 +212,7 @@ fn churn(top: &Path, mut dirs: Vec<PathBuf>, side: &str, random: &mut StdRng) ->
     let mut made = Vec::new();
     for step in 0..120 {
         let [from, to] = [(); 2].map(|()| {
-            let name = ["p", "q", "r"].choose(random).unwrap();
+            let name = ["p", "q", "r", "s"].choose(random).unwrap();
             top.join(dirs.choose(random).unwrap()).join(name)
         });
         // Most fail, as the names are taken, gone or of the other kind.
@@ -205,7 +226,7 @@ fn churn(top: &Path, mut dirs: Vec<PathBuf>, side: &str, random: &mut StdRng) ->
             5 => fs::hard_link(&from, &to),
             _ => {
                 let (cwd, flags) = (rustix::fs::CWD, rustix::fs::RenameFlags::NOREPLACE);
-                Ok(rustix::fs::renameat_with(cwd, &from, cwd, &to, flags).unwrap_or(()))
+                rustix::fs::renameat_with(cwd, &from, cwd, &to, flags).map_err(Into::into)
             }
         };
     }
@@ -215,22 +236,23 @@ fn churn(top: &Path, mut dirs: Vec<PathBuf>, side: &str, random: &mut StdRng) ->
 #[test]
 fn random_changes_on_both_sides_lose_no_file_with_a_partition_or_without() {
     let (halves, seed, mut made) = (Halves::new(), rand::random::<u32>().into(), Vec::new());
-    let mut tree = halves.settle();
     for round in 0..3u64 {
+        let dirs = ["", "p", "q", "r", "p/p", "p/q", "q/r"]
+            .map(|it| Path::new(&round.to_string()).join(it));
+        dirs.iter().for_each(|dir| fs::create_dir(halves.mounts[0].join(dir)).unwrap());
+        halves.settle();
         if round != 1 {
             halves.testbed.cut(3);
         }
-        let dirs = tree.iter().filter(|(_, inode)| inode.bytes.is_none());
-        let dirs: Vec<PathBuf> = dirs.map(|(path, _)| path.into()).collect();
         std::thread::scope(|scope| {
             let sides = [0, 1].map(|side| {
-                let (top, dirs) = (&halves.mounts[side as usize], dirs.clone());
+                let (top, dirs) = (&halves.mounts[side as usize], dirs.to_vec());
                 let mut random = StdRng::seed_from_u64(u64::wrapping_add(seed, 2 * round + side));
                 scope.spawn(move || churn(top, dirs, &format!("{round} {side}"), &mut random))
             });
             made.extend(sides.into_iter().flat_map(|side| side.join().unwrap()));
         });
-        tree = halves.settle();
+        let tree = halves.settle();
         for text in &made {
             assert!(!holding(&tree, text).is_empty(), "{text} is lost, with seed {seed}");
         }
@@ -277,10 +299,33 @@ fn a_conflict_is_mended_while_a_node_stays_away() {
     halves.testbed.cut(3);
     fs::write(a.join("f"), "a").unwrap();
     fs::write(b.join("f"), "b").unwrap();
-    halves.testbed.network().cut([2, 3].map(weftfs_kvstore::NodeId));
+    halves.testbed.network().cut([2, 3].map(NodeId));
     for top in [a, b] {
         eventually(|| {
             tree(top).is_ok_and(|it| ["a", "b"].iter().all(|text| holding(&it, text).len() == 1))
         });
     }
+}
+
+#[test]
+fn a_mount_that_races_with_nobody_is_left_alone_and_half_made_changes_are_mended() {
+    let halves = Halves::new();
+    let [a, _] = &halves.mounts;
+    let start = Instant::now();
+    while start.elapsed() < Duration::from_secs(4) {
+        fs::create_dir_all(a.join("brief/inner")).unwrap();
+        fs::write(a.join("brief/inner/f"), "brief").unwrap();
+        fs::rename(a.join("brief/inner/f"), a.join("brief/f")).unwrap();
+        fs::remove_dir_all(a.join("brief")).unwrap();
+        assert_eq!(a.metadata().unwrap().nlink(), 2);
+    }
+    assert_eq!(Vec::from_iter(halves.settle().keys()), [""]);
+
+    // While nodes are away, no mark is cleared.
+    halves.testbed.network().cut([2, 3].map(NodeId));
+    fs::write(a.join("half unlinked"), "kept").unwrap();
+    fs::create_dir(a.join("half made")).unwrap();
+    halves.lose("e", "half unlinked");
+    halves.lose("l", "half made");
+    assert_eq!(Vec::from_iter(halves.settle().keys()), ["", "half unlinked"]);
 }

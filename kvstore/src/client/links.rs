@@ -13,6 +13,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use rand::seq::IteratorRandom;
+use rustix::net::sockopt;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Transport;
@@ -39,6 +40,10 @@ struct Lane {
 impl Lane {
     fn open(&self) -> Option<Arc<Caller<Response>>> {
         self.caller.lock().clone().filter(|caller| caller.is_open())
+    }
+
+    fn abandon(&self) {
+        self.caller.lock().take().inspect(|caller| caller.close(NetError::Silent));
     }
 
     fn answered_within(&self, span: Duration) -> bool {
@@ -69,6 +74,8 @@ impl Link {
         if node != self.node {
             return Err(NetError::Malformed("another node has this address"));
         }
+        // A request that was given up on must not be delivered when the network is back.
+        sockopt::set_socket_linger(&stream, Some(Duration::ZERO)).map_err(std::io::Error::from)?;
         Ok(lane.caller.lock().insert(Arc::new(Caller::new(stream))).clone())
     }
 
@@ -92,8 +99,7 @@ impl Link {
             Ok(Ok(_)) => Err(NetError::Malformed("unexpected answer")),
             Ok(Err(error)) => Err(error),
             Err(_) => {
-                let open = [&self.records, &self.blocks].into_iter().filter_map(Lane::open);
-                open.for_each(|caller| caller.close(NetError::Silent));
+                [&self.records, &self.blocks].into_iter().for_each(Lane::abandon);
                 Err(NetError::Silent)
             }
         }
@@ -105,7 +111,7 @@ impl Link {
         loop {
             sleep(CHECK_AFTER).await;
             if start.elapsed() > STALL && !lane.answered_within(STALL) {
-                lane.open().inspect(|caller| caller.close(NetError::Silent));
+                lane.abandon();
                 return NetError::Silent;
             }
             if let Some(reason) = self.suspicion.lock().clone() {

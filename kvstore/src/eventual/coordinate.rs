@@ -12,7 +12,7 @@ use super::register::{MAX_STAMP, Slot, Value};
 use super::replica::{Edits, Replica};
 use super::{Answer, Proposal, Register};
 use crate::quorums::MAX_REPLICAS;
-use crate::{Condition, Mutation, NodeError, Version};
+use crate::{Batch, Condition, Mutation, NodeError, Version};
 
 const PLACES: u64 = MAX_REPLICAS as u64;
 /// An expected version that is further ahead of this node's clock is not one that was ever given.
@@ -21,43 +21,42 @@ const MAX_SKEW_MICROS: u64 = 24 * 3600 * 1_000_000;
 /// What a batch's conditions come to.
 #[derive(Default)]
 struct Findings {
-    failed: BTreeSet<Bytes>,
+    fails: bool,
+    /// Keys that this replica has a later write of than the batch expects.
+    overtaken: BTreeSet<Bytes>,
     /// The one sibling that a write of the key replaces. Without one it replaces all.
     named: BTreeMap<Bytes, Version>,
     newest: u64,
 }
 
 impl Replica {
-    fn check(&self, conditions: &[Condition], now_micros: u64) -> Result<Findings, NodeError> {
+    fn check(&self, batch: &Batch, now_micros: u64) -> Result<Findings, NodeError> {
         let mut findings = Findings::default();
-        for condition in conditions {
-            let name = &condition.key().name;
-            let holds = match condition {
-                Condition::NoneWithPrefix(_) => {
-                    self.shelf.scan(name, &[]).next().transpose()?.is_none()
-                }
-                Condition::Unchanged(_, expected) => {
-                    let register = self.shelf.register(name)?;
-                    match (register.last_written(), *expected) {
-                        (Some(found), Some(expected)) if found.version == expected => {
-                            findings.named.insert(name.clone(), expected);
-                            true
-                        }
-                        // The client read it elsewhere, and this replica may never catch up.
-                        (Some(_), Some(Version(expected)))
-                            if expected > register.newest()
-                                && expected / PLACES
-                                    < now_micros.saturating_add(MAX_SKEW_MICROS) =>
-                        {
-                            findings.newest = findings.newest.max(expected);
-                            true
-                        }
-                        (found, expected) => found.is_none() && expected.is_none(),
-                    }
+        for condition in &batch.conditions {
+            let (key, expected) = match condition {
+                Condition::Unchanged(key, expected) => (key, *expected),
+                Condition::NoneWithPrefix(key) => {
+                    findings.fails |= self.shelf.scan(&key.name, &[]).next().transpose()?.is_some();
+                    continue;
                 }
             };
-            if !holds {
-                findings.failed.insert(name.clone());
+            let register = self.shelf.register(&key.name)?;
+            let found = register.last_written().map(|record| record.version);
+            findings.named.extend(expected.map(|version| (key.name.clone(), version)));
+            let is_plausible = |stamp| stamp / PLACES < now_micros.saturating_add(MAX_SKEW_MICROS);
+            match expected {
+                _ if found == expected => {}
+                // The client read it elsewhere, and this replica may never catch up. A put can
+                // stand beside what is here, but a delete would find nothing to delete.
+                Some(Version(stamp)) if stamp > register.newest() && is_plausible(stamp) => {
+                    let deletes = |it: &Mutation| matches!(it, Mutation::Delete(it) if it == key);
+                    findings.fails |= found.is_none() || batch.mutations.iter().any(deletes);
+                    findings.newest = findings.newest.max(stamp);
+                }
+                _ => {
+                    findings.fails = true;
+                    findings.overtaken.insert(key.name.clone());
+                }
             }
         }
         Ok(findings)
@@ -65,7 +64,7 @@ impl Replica {
 
     pub fn commit(&mut self, proposal: Proposal, now_micros: u64) -> Result<Answer, NodeError> {
         let Proposal { batch, attempt, earlier, is_decided } = proposal;
-        let Findings { failed, named, newest } = self.check(&batch.conditions, now_micros)?;
+        let Findings { fails, overtaken, named, newest } = self.check(&batch, now_micros)?;
         let mut edits = Edits::default();
         for mutation in &batch.mutations {
             edits.of(&self.shelf, &mutation.key().name)?;
@@ -76,9 +75,7 @@ impl Replica {
         };
         let is_resumed = is_decided || registers().any(|register| tried(register).is_some());
         // A void try is one that its client gave up on, and made again elsewhere.
-        if registers().any(|register| register.is_void(attempt))
-            || !(is_resumed || failed.is_empty())
-        {
+        if registers().any(|register| register.is_void(attempt)) || (fails && !is_resumed) {
             return Ok(Answer::Conflict);
         }
         if edits.0.is_empty() {
@@ -99,14 +96,14 @@ impl Replica {
             // An earlier try's value is written again, so that there is one whether that try
             // arrives or not. What it added, deleted or has had replaced since is done with.
             let is_due = match tried(old) {
-                Some(slot) => matches!(slot.value, Some(Value::Bytes(_))),
-                None => !failed.contains(&name),
+                Some(slot) => slot.has_bytes(),
+                None => !overtaken.contains(&name),
             };
             if is_due {
                 let named = named.get(&name).copied();
                 let seen = named.or(tried(old).map(|slot| Version(slot.stamp)));
                 apply(new, mutation, seen, blank.clone());
-                new.annul(&earlier);
+                new.annul(earlier.iter().map(|attempt| (stamp, *attempt)));
             }
         }
         self.progress.clock = stamp;
@@ -114,14 +111,14 @@ impl Replica {
         self.store(&edits, hints)?;
         // That a sibling was discarded must not arrive anywhere without those that are left.
         edits.0.retain(|name, [_, new]| writes.contains(name) || new.is_tombstone());
-        let written = edits.0.into_iter().map(|(name, [_, new])| (name, new.news_from(self.me)));
+        let written = edits.0.into_iter().map(|(name, [_, new])| (name, new.news_of(stamp)));
         Ok(Answer::Applied { stamp, written: written.collect(), stable: self.stable() })
     }
 }
 
 /// `own` is this replica's slot for the batch, without a value.
 ///
-/// A write also takes the place of an earlier one through the same replica, so a record has at most
+/// A put also takes the place of an earlier one through the same replica, so a record has at most
 /// one sibling from each.
 fn apply(register: &mut Register, mutation: Mutation, seen: Option<Version>, mut own: Slot) {
     let is_count = |slot: &Slot| matches!(slot.value, Some(Value::Count(_)));
@@ -136,19 +133,15 @@ fn apply(register: &mut Register, mutation: Mutation, seen: Option<Version>, mut
                 Some(Some(Value::Count(_))) => register.empty(is_count),
                 Some(value) => register.empty(|slot| slot.value == value),
             }
+            register.empty(|slot| slot.stamp == own.stamp);
             if let Mutation::Put(_, value) = mutation {
                 own.value = Some(Value::Bytes(value));
             }
         }
-        Mutation::Discard(_, version) => {
-            match value_of(register, version) {
-                Some(Value::Count(_)) => register.empty(is_count),
-                _ => register.empty(|slot| slot.stamp == version.0),
-            }
-            if register.slot(own.node).is_some_and(|slot| slot.value.is_some()) {
-                return;
-            }
-        }
+        Mutation::Discard(_, version) => match value_of(register, version) {
+            Some(Value::Count(_)) => register.empty(is_count),
+            _ => register.empty(|slot| slot.stamp == version.0),
+        },
         Mutation::Add(_, amount) => {
             let total = |it: &Register| it.last_written().map_or(0, |record| record.counter());
             let sum = total(register).wrapping_add(amount);
@@ -157,5 +150,7 @@ fn apply(register: &mut Register, mutation: Mutation, seen: Option<Version>, mut
             own.value = Some(Value::Count(sum.wrapping_sub(total(register))));
         }
     }
-    register.set(own);
+    if own.value.is_some() || register.slot(own.node).is_none_or(|slot| slot.value.is_none()) {
+        register.set(own);
+    }
 }

@@ -78,7 +78,8 @@ impl Peer {
             return;
         }
         self.silent_ticks = 0;
-        self.keeps_up |= mark.through == clock || mark.through > self.acked.through;
+        let has_moved = self.sent.is_some() && mark.through > self.acked.through;
+        self.keeps_up |= mark.through == clock || has_moved;
         while self.flights.pop_front_if(|(end, _)| *end <= mark.next).is_some() {
             self.waited_ticks = 0;
         }

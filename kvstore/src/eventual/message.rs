@@ -48,7 +48,7 @@ pub(crate) struct Proposal {
     pub attempt: u64,
     /// Earlier tries of the same share, which got no answer.
     pub earlier: Vec<u64>,
-    /// Another share has been applied. A key whose condition fails is left, and the rest is applied.
+    /// Another share has been applied. A key that was written since is left, and the rest is applied.
     pub is_decided: bool,
 }
 

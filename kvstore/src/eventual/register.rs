@@ -33,12 +33,19 @@ pub(super) struct Slot {
     pub value: Option<Value>,
 }
 
+impl Slot {
+    pub fn has_bytes(&self) -> bool {
+        matches!(self.value, Some(Value::Bytes(_)))
+    }
+}
+
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Register {
     /// In order of node.
     pub(super) slots: Vec<Slot>,
-    /// Tries that got no answer and were made again. Should one turn up, its value is dropped.
-    void: Vec<u64>,
+    /// Tries that got no answer and were made again. Should one turn up, its value is dropped. The
+    /// latest few are kept, each with the stamp of the write that replaced it.
+    void: Vec<(u64, u64)>,
 }
 
 impl Register {
@@ -75,7 +82,7 @@ impl Register {
                 self.set(theirs.clone());
             }
         }
-        self.annul(&other.void);
+        self.annul(other.void.iter().copied());
     }
 
     pub fn size_bytes(&self) -> usize {
@@ -83,7 +90,7 @@ impl Register {
             Some(Value::Bytes(value)) => value.len(),
             _ => 0,
         };
-        self.slots.iter().map(|slot| SLOT_BYTES + held(slot)).sum::<usize>() + 8 * self.void.len()
+        self.slots.iter().map(|slot| SLOT_BYTES + held(slot)).sum::<usize>() + 16 * self.void.len()
     }
 
     /// Whether one from outside can be merged and stored.
@@ -121,23 +128,23 @@ impl Register {
         self.slots.iter_mut().filter(|slot| is_replaced(slot)).for_each(|slot| slot.value = None);
     }
 
-    pub(super) fn annul(&mut self, attempts: &[u64]) {
-        let mut void = [&self.void, attempts].concat();
+    pub(super) fn annul(&mut self, tries: impl Iterator<Item = (u64, u64)>) {
+        self.void.extend(tries);
+        let void: Vec<_> = self.void.iter().map(|(_, attempt)| *attempt).collect();
         // A count also holds earlier additions, so it stays.
-        self.empty(|it| matches!(it.value, Some(Value::Bytes(_))) && void.contains(&it.attempt));
-        void.sort_unstable();
-        void.dedup();
-        void.truncate(MAX_VOID);
-        self.void = void;
+        self.empty(|slot| slot.has_bytes() && void.contains(&slot.attempt));
+        self.void.sort_unstable_by_key(|it| Reverse(*it));
+        self.void.dedup();
+        self.void.truncate(MAX_VOID);
     }
 
     pub(super) fn is_void(&self, attempt: u64) -> bool {
-        self.void.contains(&attempt)
+        self.void.iter().any(|(_, void)| *void == attempt)
     }
 
-    /// What `node` has to tell of it: its own value, and which were replaced.
-    pub(super) fn news_from(mut self, node: NodeId) -> Self {
-        self.slots.retain(|slot| slot.node == node || slot.value.is_none());
+    /// Without the bytes of other writes than that of `stamp`, so no larger than that write.
+    pub(super) fn news_of(mut self, stamp: u64) -> Self {
+        self.slots.retain(|slot| slot.stamp == stamp || !slot.has_bytes());
         self
     }
 

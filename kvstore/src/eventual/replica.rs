@@ -111,6 +111,7 @@ impl Replica {
             if rack(old) != rack(new) && *old != Register::default() {
                 changes.push((self.shelf.key(rack(old), &[name]), None));
             }
+            self.note_stored(new);
             changes.push((self.shelf.key(rack(new), &[name]), Some(encode(new))));
             changes.extend(self.tree.replace(
                 &self.shelf,

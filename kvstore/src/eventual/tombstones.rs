@@ -24,6 +24,17 @@ impl Replica {
         self.peers.get(&node).map_or_else(|| self.stable(), |peer| peer.stable)
     }
 
+    fn is_due(&self, tombstone: &Register) -> bool {
+        tombstone.slots.iter().all(|slot| slot.stamp <= self.stable_of(slot.node))
+    }
+
+    /// A late message may make a tombstone anew that is due already.
+    pub fn note_stored(&mut self, register: &Register) {
+        if register.is_tombstone() && self.is_due(register) {
+            self.sweep.begun_at.clear();
+        }
+    }
+
     pub fn sweep_tombstones(&mut self, ticks: u64) -> Result<(), NodeError> {
         if self.sweep.rest.is_none() && ticks.is_multiple_of(SWEEP_TICKS) {
             let stable: Vec<_> = self.replicas.iter().map(|node| self.stable_of(*node)).collect();
@@ -40,8 +51,7 @@ impl Replica {
                 self.sweep.rest = Some(key..range.end);
                 break;
             }
-            let tombstone: Register = parse(&value)?;
-            if tombstone.slots.iter().all(|slot| slot.stamp <= self.stable_of(slot.node)) {
+            if self.is_due(&parse(&value)?) {
                 purged.push((key, None));
             }
         }

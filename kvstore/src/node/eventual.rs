@@ -14,6 +14,7 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::driver::Event;
 use super::worker;
+use crate::encoding::size_bytes;
 use crate::engine::Engine;
 use crate::eventual::{Host, Message, Operation, Shelf};
 use crate::ids::GroupId;
@@ -22,6 +23,9 @@ use crate::net::Responder;
 use crate::records::GroupReport;
 use crate::wire::Response;
 use crate::{NodeError, NodeId};
+
+/// The most that waits for one sync.
+const ANSWERS_BYTES: usize = 4 << 20;
 
 pub(super) enum Job {
     Request(GroupId, Operation, Responder),
@@ -55,9 +59,12 @@ impl Eventual {
         let shared = Arc::new(Mutex::new(Shared { reports: host.reports(), ..Shared::default() }));
         let (its_engine, its_shared) = (engine.clone(), shared.clone());
         let (jobs, thread) = worker("eventual", move |jobs| {
-            work(&mut host, &*its_engine, &its_shared, &events, jobs)
-                .map_err(|error| drop(events.send(Event::Failed(error))))
-                .unwrap_or(false)
+            let mut jobs = Vec::into_iter(jobs);
+            let mut outcome = Ok(true);
+            while matches!(outcome, Ok(true)) && jobs.len() > 0 {
+                outcome = work(&mut host, &*its_engine, &its_shared, &events, &mut jobs);
+            }
+            outcome.map_err(|error| drop(events.send(Event::Failed(error)))).unwrap_or(false)
         })?;
         Ok((Self { engine, shared, jobs }, thread))
     }
@@ -92,15 +99,15 @@ impl Eventual {
     }
 }
 
-/// Returns whether to go on.
+/// Does jobs until their answers are many, and returns whether to go on.
 fn work(
     host: &mut Host,
     engine: &dyn Engine,
     shared: &Mutex<Shared>,
     events: &UnboundedSender<Event>,
-    jobs: Vec<Job>,
+    jobs: impl Iterator<Item = Job>,
 ) -> Result<bool, NodeError> {
-    let (mut answers, mut has_ticked) = (Vec::new(), false);
+    let (mut answers, mut answer_bytes, mut has_ticked) = (Vec::new(), 0, false);
     for job in jobs {
         match job {
             // A caller that is far behind with its answers gets no more large ones.
@@ -111,7 +118,12 @@ fn work(
             Job::Request(group, operation, responder) => {
                 shared.lock().busy.insert(group);
                 let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-                answers.push((responder, host.request(group, operation, now.as_micros() as u64)?));
+                let answer = host.request(group, operation, now.as_micros() as u64)?;
+                answer_bytes += size_bytes(&answer);
+                answers.push((responder, answer));
+                if answer_bytes > ANSWERS_BYTES {
+                    break;
+                }
             }
             Job::Messages(from, messages, _in_hand) => {
                 for (group, message) in messages {

@@ -11,6 +11,7 @@ use rustix::net::sockopt;
 use serde::Serialize;
 use tokio::time::Instant;
 
+use crate::encoding::size_bytes;
 use crate::map::ClusterMap;
 use crate::net::{Caller, Service, dial};
 use crate::records::TICK;
@@ -67,7 +68,7 @@ impl Peers {
                 self.send(map, to, wrap(std::mem::take(&mut batch)));
                 bytes = 0;
             }
-            bytes += postcard::experimental::serialized_size(&message).unwrap_or(0);
+            bytes += size_bytes(&message);
             batch.push(message);
         }
         self.send(map, to, wrap(batch));

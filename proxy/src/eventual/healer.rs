@@ -81,10 +81,13 @@ impl Healer {
                 continue;
             }
             let mut more = Ok(true);
+            let mut cursor = Vec::new();
             while more == Ok(true) {
+                cursor = self.cursors.get(&partition).cloned().unwrap_or_default();
                 more = self.page(local, partition, Reach::All).await;
             }
             if more.is_err() {
+                self.cursors.insert(partition, cursor);
                 let start = Instant::now();
                 if let Err(error) = self.page(local, partition, Reach::Reachable).await {
                     tracing::debug!("cannot check changed files: {error}");
@@ -151,7 +154,7 @@ impl Healer {
             Finding::Clash(batch) | Finding::HalfDone(batch) => {
                 _ = local.background.commit(batch).await?
             }
-            Finding::NoRefuge => make_refuge(local).await?,
+            Finding::NoRefuge(..) => make_refuge(local).await?,
             Finding::Undecided => {}
         }
         Ok(())

@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 use serde::Serialize;
-use weftfs_kvstore::{Batch, Record};
+use weftfs_kvstore::{Batch, Record, Version};
 
 use super::merge_iblocks;
 use super::survey::{Claim, Survey};
@@ -27,15 +27,18 @@ pub(super) enum Finding {
     Clash(Batch),
     /// A change shows in only some of its partitions. The rest may yet come.
     HalfDone(Batch),
-    /// An inode is cut off, and there is no lost+found.
-    NoRefuge,
+    /// An inode, with its claim of this version, is cut off, and there is no lost+found.
+    NoRefuge(Ino, Option<Version>),
 }
 
 impl Survey<'_> {
     /// `marked` are the places where its names have changed. `None` if it is sound.
     pub async fn check(&mut self, ino: Ino, marked: &[Place]) -> Result<Option<Finding>> {
         let (claims, iblocks) = (self.claims(ino).await?, self.iblocks(ino).await?);
-        if let Some(finding) = self.check_unclaimed(ino, marked, &claims).await? {
+        // The claim may be on a replica that is away, and then the entry is the file's only name.
+        if (self.is_complete || iblocks.iter().all(|iblock| iblock.links == 0))
+            && let Some(finding) = self.check_unclaimed(ino, marked, &claims).await?
+        {
             return Ok(Some(finding));
         }
         let values: Vec<_> = iblocks.iter().map(|iblock| iblock.value.clone()).collect();
@@ -47,10 +50,11 @@ impl Survey<'_> {
                 return Ok(Some(finding));
             }
         }
+        let is_orphan = !self.siblings(keys::orphan(ino)).await?.is_empty();
         if let Some(finding) = match (&claims[..], merged.is_directory()) {
             ([_, older, ..], true) => Some(Finding::Clash(self.withdrawal(older).await?)),
             ([claim], true) => self.check_ancestors(claim).await?,
-            ([], false) if was_written_unaware(&iblocks) => Some(
+            ([], false) if was_written_unaware(&iblocks, is_orphan) => Some(
                 self.rescue(Entry { name: "unlinked".into(), ino, kind: merged.kind }, None)
                     .await?,
             ),
@@ -113,6 +117,12 @@ impl Survey<'_> {
     /// Its directory must be there, and its entry must be the one that shows.
     async fn check_claim(&mut self, claim: &Claim) -> Result<Option<Finding>> {
         let (Claim { place, entry }, mut batch) = (claim, Batch::default());
+        let entries = self.entries(*place).await?;
+        let is_own = |other: &Versioned<Entry>| other.ino == entry.ino;
+        if !(self.is_complete || entries.iter().any(is_own)) {
+            // The claim's deletion may be on a replica that is away.
+            return Ok(Some(Finding::Undecided));
+        }
         if place.dir != Ino::ROOT && self.claims(place.dir).await?.is_empty() {
             let parents = self.iblocks(place.dir).await?;
             return Ok(Some(if parents.is_empty() && !self.is_complete {
@@ -124,12 +134,15 @@ impl Survey<'_> {
                 self.rescue(entry.value.clone(), Some(claim)).await?
             }));
         }
-        let entries = self.entries(*place).await?;
-        let is_own = |other: &Versioned<Entry>| other.ino == entry.ino;
         Ok(match entries.split_first() {
             Some((shown, hidden)) if is_own(shown) => {
-                for twin in hidden.iter().filter(|it| is_own(it)) {
-                    batch.discard(place.key(), twin.version);
+                for other in hidden {
+                    if is_own(other) {
+                        batch.discard(place.key(), other.version);
+                    } else if self.is_complete {
+                        // It may have been found sound just before this one came.
+                        batch.put(keys::name_mark(other.ino, *place), Bytes::new());
+                    }
                 }
                 (!batch.mutations.is_empty()).then_some(Finding::Clash(batch))
             }
@@ -201,6 +214,8 @@ impl Survey<'_> {
     async fn recount(&mut self, dir: Ino) -> Result<Option<Finding>> {
         let key = Part::Subdirectories.of(dir);
         let counter = self.siblings(key.clone()).await?.first().cloned();
+        // A counter at zero has no version to tell one moment from another.
+        let modified = self.siblings(Part::Modified.of(dir)).await?.first().map(|it| it.version);
         let mut missing = counter.as_ref().map_or(0, Record::counter).wrapping_neg();
         let count = |entry: Entry| {
             missing = missing.wrapping_add((entry.kind == Kind::Directory).into());
@@ -209,6 +224,7 @@ impl Survey<'_> {
         self.list(dir, count).await?;
         let mut batch = Batch::default();
         batch.expect(key.clone(), counter.map(|it| it.version)).add(key, missing);
+        batch.expect(Part::Modified.of(dir), modified);
         Ok((missing != 0).then_some(Finding::Clash(batch)))
     }
 
@@ -227,7 +243,7 @@ impl Survey<'_> {
     async fn rescue(&mut self, entry: Entry, from: Option<&Claim>) -> Result<Finding> {
         let refuge = self.entries(Place::of(Ino::ROOT, LOST_AND_FOUND.as_bytes())).await?;
         let dir = match refuge.first() {
-            None => return Ok(Finding::NoRefuge),
+            None => return Ok(Finding::NoRefuge(entry.ino, from.map(|it| it.entry.version))),
             Some(refuge) if refuge.kind == Kind::Directory && refuge.ino != entry.ino => refuge.ino,
             Some(_) => Ino::ROOT,
         };
@@ -270,12 +286,13 @@ fn recount_later(batch: &mut Batch, dir: Ino, kind: Kind) {
     }
 }
 
-/// Whether a mount wrote the file's latest bytes while another unlinked it.
-fn was_written_unaware(iblocks: &[Versioned<Iblock>]) -> bool {
+/// Whether a mount wrote the file's latest bytes while another unlinked it. A further write may have
+/// replaced the unlinked sibling, which leaves the file an orphan with a link.
+fn was_written_unaware(iblocks: &[Versioned<Iblock>], is_orphan: bool) -> bool {
     let newest = |is_named: bool| {
         iblocks.iter().filter(|it| (it.links > 0) == is_named).map(|it| it.content.stamp).max()
     };
-    newest(false).is_some() && newest(true) > newest(false)
+    (is_orphan || newest(false).is_some()) && newest(true) > newest(false)
 }
 
 /// The name is shortened to make room, between characters if it is UTF-8.

@@ -53,6 +53,11 @@ impl Local {
                     None => continue,
                 }
             }
+            if self.is_eventual {
+                // The first mutation's partition goes first. With the source's claim moved, a rename
+                // that gets no further is finished, where undoing it could not bring the target back.
+                batch.put(keys::mark(source.entry.ino), Bytes::new());
+            }
             for named in [&source].into_iter().chain(&target) {
                 self.detach_entry(&mut batch, named.dir, &named.entry, now);
             }
@@ -82,14 +87,16 @@ impl Local {
         let [parent, entry] = get(&*self.records, keys.clone()).await?;
         let [parent_key, entry_key] = keys;
         batch.expect(parent_key, Some(live_directory(parent)?.version));
-        if occupant(name, entry)?.is_some() {
+        let occupant = occupant(name, entry)?;
+        if occupant.is_some() {
             match self.resolve(dir, name).await {
                 Ok((entry, inode)) => return Ok(Some(Named { dir, entry, iblock: inode.iblock })),
                 Err(Error::NotFound) => {}
                 Err(error) => return Err(error),
             }
         }
-        batch.expect(entry_key, None);
+        // On an eventual volume an entry may be there without its inode, and is then replaced.
+        batch.expect(entry_key, occupant.filter(|_| self.is_eventual).map(|it| it.version));
         Ok(None)
     }
 

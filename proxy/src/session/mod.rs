@@ -54,7 +54,9 @@ impl Session {
     /// Notes an iblock, and returns the newest one known.
     pub fn observe(&self, iblock: Versioned<Iblock>) -> Versioned<Iblock> {
         let mut latest = self.latest.lock();
-        latest.take_if(|known| known.version < iblock.version);
+        // On an eventual volume a sibling may bring later content under the same version.
+        let age = |it: &Versioned<Iblock>| (it.version, it.content.stamp);
+        latest.take_if(|known| age(known) < age(&iblock));
         latest.get_or_insert(iblock).clone()
     }
 

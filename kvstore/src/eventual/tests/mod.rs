@@ -69,6 +69,46 @@ async fn concurrent_writes_are_siblings_and_a_write_replaces_what_it_names() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_client_that_moves_neither_deletes_nor_replaces_what_it_never_saw() {
+    let rig = Rig::new(1, 1);
+    let (a, b) = (rig.user(1, &[1]), rig.user(2, &[3]));
+    a.put("k", "unseen").await;
+    rig.world().in_flight.retain(|message| message.1 == 2);
+    rig.part(&[3]);
+    rig.run(1);
+    let seen = Some(rig.user(3, &[3]).put("k", "seen").await);
+    b.reach(&[2]);
+    let delete = b.commit(|it| it.expect(key("k"), seen).delete(key("k"))).await;
+    assert_eq!(delete.unwrap(), Outcome::Conflict);
+    let put = b.apply(|it| it.expect(key("k"), seen).put(key("k"), "new")).await;
+    rig.part(&[]);
+    rig.run(25);
+    rig.assert_everywhere("k", &["new", "seen", "unseen"]);
+    a.apply(|it| it.expect(key("k"), Some(put)).delete(key("k"))).await;
+    rig.run(1);
+    rig.assert_everywhere("k", &["seen", "unseen"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_replica_that_restarts_with_a_backlog_knows_that_the_other_is_behind() {
+    let rig = Rig::new(1, 1);
+    let a = rig.user(1, &[1]);
+    a.put("early", "").await;
+    rig.run(2);
+    rig.part(&[3]);
+    for number in 0..20 {
+        a.put(&number.to_string(), &"x".repeat(200_000)).await;
+    }
+    rig.world().crash(1);
+    rig.world().in_flight.clear();
+    rig.part(&[]);
+    while rig.world().lagging() > 0 {
+        rig.run(1);
+    }
+    assert_eq!(rig.world().stored(3, Rack::Live).len(), 21);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_write_beats_what_it_replaces_whatever_the_clocks_say() {
     let rig = Rig::new(1, 1);
     rig.world().clocks[0] += 3_600_000_000;
@@ -217,7 +257,7 @@ async fn a_replica_that_lacks_more_than_the_client_kept_is_not_read() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_batch_whose_answer_is_lost_is_applied_once_and_never_comes_back() {
+async fn a_batch_whose_answer_is_lost_takes_effect_and_never_comes_back() {
     for has_spread in [true, false] {
         let rig = Rig::new(1, 1);
         let a = rig.user(1, &[1]);
@@ -234,6 +274,7 @@ async fn a_batch_whose_answer_is_lost_is_applied_once_and_never_comes_back() {
         rig.part(&[]);
         rig.run(30);
         rig.assert_everywhere("k", &[]);
+        assert_eq!(a.record("n").await.unwrap().counter(), if has_spread { 1 } else { 2 });
     }
 }
 
