@@ -1,17 +1,15 @@
 //! `weftfs bench`.
 
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::json;
 use weftfs_lab::{Bench, Row, WORKLOADS};
 
 use crate::cli::BenchArgs;
 use crate::error::Result;
+use crate::progress::{Interrupt, progress_bar};
+use crate::say;
 use crate::table::table;
-use crate::{process, say};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
@@ -21,17 +19,9 @@ pub fn run(BenchArgs { mountpoint, reader, only, runs, scale, json }: BenchArgs)
     let reader = reader.unwrap_or_else(|| mountpoint.clone());
     let bench = Bench { writer: mountpoint, reader, patience: PATIENCE, scale, runs };
 
-    let (runtime, interrupted) = (process::workers()?, Arc::new(AtomicBool::new(false)));
-    let (stop, flag) = (runtime.block_on(async { process::stop_signal() })?, interrupted.clone());
-    runtime.spawn(async move {
-        stop.await;
-        flag.store(true, Ordering::Relaxed);
-    });
-
-    let style = ProgressStyle::with_template("{bar:30} {pos}/{len} {msg}");
-    let bar = ProgressBar::new((workloads.len() * runs) as u64)
-        .with_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
-    let rows = bench.run(&workloads, &interrupted, |workload| {
+    let (interrupt, steps) = (Interrupt::watch()?, workloads.len() * runs);
+    let bar = progress_bar("{bar:30} {pos}/{len} {msg}", steps as u64);
+    let rows = bench.run(&workloads, &interrupt.flag, |workload| {
         bar.set_message(workload.name);
         bar.inc(1);
     });

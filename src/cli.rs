@@ -71,6 +71,8 @@ pub enum Command {
     },
     /// Time file workloads in a directory of any filesystem
     Bench(BenchArgs),
+    /// Measure what each consistency level costs and what it gets wrong, on a cluster of its own
+    Compare(crate::compare::CompareArgs),
 }
 
 #[derive(Args)]
@@ -296,7 +298,7 @@ fn duration(text: &str) -> Parsed<Duration> {
     parsed.ok_or_else(|| "write a time of up to a year, such as 30s or 5m".to_owned())
 }
 
-fn timeout(text: &str) -> Parsed<Duration> {
+pub fn timeout(text: &str) -> Parsed<Duration> {
     let is_enough = |timeout: &Duration| *timeout >= Duration::from_millis(100);
     Some(duration(text)?).filter(is_enough).ok_or_else(|| "give at least 100ms".to_owned())
 }

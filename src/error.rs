@@ -24,6 +24,11 @@ pub enum Error {
     Mount(#[from] weftfs_fs::MountError),
     #[error(transparent)]
     Lab(#[from] weftfs_lab::Error),
+    #[error("a level broke its own promise; report this as a bug, with the JSON in {0:?}")]
+    BrokenPromise(PathBuf),
+    /// The line that a comparison ended early with.
+    #[error("{0}")]
+    Unfinished(String),
     /// The line that a process started in the background failed with.
     #[error("{0}")]
     Background(String),

@@ -2,11 +2,13 @@
 
 mod bench;
 mod cli;
+mod compare;
 mod error;
 mod local;
 mod mount;
 mod node;
 mod process;
+mod progress;
 mod status;
 mod table;
 mod up;
@@ -40,6 +42,7 @@ fn run(Cli { cluster, command }: Cli) -> Result<()> {
         Command::Volume(command) => process::block_on(volume::run(command, &cluster)),
         Command::Mount(arguments) => mount::run(&arguments, &cluster),
         Command::Bench(arguments) => bench::run(arguments),
+        Command::Compare(arguments) => compare::run(arguments),
         Command::Umount { mountpoint, lazy } => mount::unmount(&mountpoint, lazy),
         Command::Status { json, wait_healthy } => {
             process::block_on(status::run(&cluster, json, wait_healthy))

@@ -19,7 +19,7 @@ pub enum Error {
     NotShared(PathBuf),
     #[error("{0:?} read as something other than what was written; don't trust this filesystem")]
     WrongData(PathBuf),
-    #[error("interrupted; the benchmark's files are removed")]
+    #[error("interrupted; the files that it made are removed")]
     Interrupted,
     #[error(transparent)]
     Cluster(#[from] weftfs_kvstore::Error),
@@ -35,6 +35,24 @@ pub enum Error {
     Process { name: String, reason: String },
     #[error("the cluster did not become healthy; try a shorter delay, or a less busy machine")]
     Unhealthy,
+    #[error("cannot write {path:?} ({source}); give --out a directory that can be written")]
+    Out { path: PathBuf, source: io::Error },
+    #[error("{path:?} has under {needed_gib} GiB free; give --data another directory, or --quick")]
+    NoRoom { path: PathBuf, needed_gib: u64 },
+    #[error("code {0} keeps no replicas, so the levels don't differ; give a code such as 2+1")]
+    NoReplicas(weftfs_kvstore::Code),
+    #[error(
+        "none of these experiments applies; staleness takes an eventual level, and command --run"
+    )]
+    NothingToRun,
+    #[error(
+        "a call on {path:?} failed ({source}); check the room on the disk, or shorten the delay"
+    )]
+    Mounted { path: PathBuf, source: io::Error },
+    #[error("{0:?} never showed what the other mount wrote; report this as a bug")]
+    NeverSeen(PathBuf),
+    #[error("the only writer of an iblock lost a swap; report this as a bug")]
+    LoneConflict,
 }
 
 /// Adds the path to an I/O error.

@@ -5,11 +5,19 @@
 #![doc(hidden)]
 
 mod bench;
+mod compare;
 mod error;
+mod history;
+mod level;
+mod report;
+mod spread;
 mod testbed;
 mod workload;
 
 pub use bench::{Bench, Row};
+pub use compare::{Experiment, Plan, UserCommand};
 pub use error::Error;
+pub use level::{Level, Model};
+pub use report::Report;
 pub use testbed::{Delay, Network, Side, Testbed};
 pub use workload::{WORKLOADS, Workload};

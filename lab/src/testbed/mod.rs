@@ -18,8 +18,9 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use serde::Serialize;
 use tokio::runtime::{Builder, Runtime};
-use weftfs_kvstore::{Client, ClusterFile, Code, Consistency, Node, NodeId, check_cpu};
+use weftfs_kvstore::{Client, ClusterFile, Code, Consistency, Node, NodeId, Volume, check_cpu};
 
 pub use self::network::{Delay, Network};
 use self::processes::{MOUNTS, Processes};
@@ -31,7 +32,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 const POLL_PAUSE: Duration = Duration::from_millis(25);
 
 /// Where a mount or a client runs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
 pub enum Side {
     /// On the first node's machine.
     A,
@@ -125,6 +126,11 @@ impl Testbed {
     /// A new client, which has seen nothing and suspects no node.
     pub fn client(&self, side: Side) -> Result<Client> {
         Ok(self.block_on(Client::connect(self.cluster_file(side), PATIENCE))?)
+    }
+
+    /// A volume, through a new client.
+    pub fn volume(&self, side: Side, name: &str) -> Result<Volume> {
+        Ok(self.block_on(self.client(side)?.volume(name))?)
     }
 
     /// Returns once the volume serves.

@@ -1,0 +1,83 @@
+//! Waiting for two mounts to show the same directory, with every file that was created in it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::{OsStr, OsString};
+use std::path::Path;
+use std::{fs, io};
+
+use super::stage::{Shared, Stage};
+use crate::Side;
+use crate::error::Result;
+use crate::history::{Ending, Tally};
+
+/// The contents of a directory's files, by name.
+pub(super) type Listing = BTreeMap<OsString, Vec<u8>>;
+
+fn list(directory: &Path) -> io::Result<Listing> {
+    let file = |entry: fs::DirEntry| Ok((entry.file_name(), fs::read(entry.path())?));
+    fs::read_dir(directory)?.map(|entry| file(entry?)).collect()
+}
+
+/// Whether both mounts list the same names, with `wanted` among them. It reads no file.
+pub(super) fn lists_alike(directory: &Shared, wanted: &[&str]) -> bool {
+    let names = |side| -> io::Result<BTreeSet<OsString>> {
+        fs::read_dir(directory.at(side))?.map(|entry| Ok(entry?.file_name())).collect()
+    };
+    names(Side::B).is_ok_and(|there| {
+        wanted.iter().all(|name| there.contains(OsStr::new(name)))
+            && names(Side::A).is_ok_and(|here| here == there)
+    })
+}
+
+/// A file is looked for by its content, as the loser of a name is given another. What can't be
+/// read has diverged, and is not known to have lost anything.
+fn judge([here, there]: &[Option<Listing>; 2], created: &[Vec<u8>]) -> Ending {
+    let lacks = |listing: &Listing, content| listing.values().all(|found| found != content);
+    let is_lost = |content| here.iter().chain(there).any(|listing| lacks(listing, content));
+    Ending {
+        diverged: Tally::from_iter([here.is_none() || here != there]),
+        lost_files: created.iter().map(is_lost).collect(),
+    }
+}
+
+/// Returns as soon as all is well, or else with how it stood when patience ran out. `created` has
+/// the contents of the files that must be there. The listing is side A's.
+pub(super) fn settle(
+    stage: &Stage,
+    directory: &Shared,
+    created: &[Vec<u8>],
+) -> Result<(Ending, Option<Listing>)> {
+    let mut last = (Ending::default(), None);
+    stage.wait(|| {
+        // B is the side that was cut off, and while it fails there is no point in asking A.
+        let there = list(directory.at(Side::B)).ok();
+        let here = there.as_ref().and_then(|_| list(directory.at(Side::A)).ok());
+        let listings = [here, there];
+        let (ending, [here, _]) = (judge(&listings, created), listings);
+        last = (ending, here);
+        ending.diverged.found + ending.lost_files.found == 0
+    })?;
+    Ok(last)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_may_have_any_name_but_must_be_on_both_sides() {
+        let listing = |files: &[(&str, &str)]| {
+            Some(files.iter().map(|(name, content)| (name.into(), (*content).into())).collect())
+        };
+        let found = |here, there| {
+            let ending = judge(&[here, there], &[b"a".into(), b"b".into()]);
+            (ending.diverged.found, ending.lost_files.found)
+        };
+        let (both, one) = (listing(&[("x", "a"), ("x.conflict", "b")]), listing(&[("x", "a")]));
+        assert_eq!(found(both.clone(), both.clone()), (0, 0));
+        assert_eq!(found(both.clone(), listing(&[("x", "b"), ("x.conflict", "a")])), (1, 0));
+        assert_eq!(found(both, one.clone()), (1, 1));
+        assert_eq!(found(one.clone(), one), (0, 1));
+        assert_eq!(found(None, None), (1, 0));
+    }
+}

@@ -1,0 +1,153 @@
+//! Histories of calls made through two mounts, and the checkers that count what went wrong in them.
+//!
+//! No value is written twice, so a read names the write that it saw. A write that failed is unknown:
+//! it may take effect at any time after its start, or never. A read that failed says nothing and is
+//! left out. Each mount has one client a file, so that no two clients share a session.
+
+mod anomaly;
+mod linearizable;
+mod order;
+mod reads;
+#[cfg(test)]
+mod tests;
+mod updates;
+
+use std::collections::{BTreeMap, HashSet};
+
+use serde::Serialize;
+
+pub(crate) use self::anomaly::{Anomaly, Count, Tally};
+pub(crate) use self::linearizable::span_us;
+use crate::{Level, Side};
+
+/// Who made a call and when, in microseconds of one clock.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub(crate) struct Call {
+    pub side: Side,
+    pub start_us: u64,
+    /// `None` if it failed.
+    pub end_us: Option<u64>,
+}
+
+impl Call {
+    /// Whether it had succeeded before `other` began.
+    fn precedes(self, other: Self) -> bool {
+        self.end_us.is_some_and(|end| end < other.start_us)
+    }
+}
+
+/// A read or a write of the whole of a small file, which holds zero at first.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub(crate) struct Access {
+    #[serde(flatten)]
+    pub call: Call,
+    pub file: usize,
+    pub is_write: bool,
+    pub value: u64,
+}
+
+/// The length of a line that is added to a [`Ledger`].
+pub(crate) const LINE_BYTES: usize = 8;
+
+/// A file to which both mounts add lines, and from which none takes any.
+#[derive(Clone, Debug, Default, Serialize)]
+pub(crate) struct Ledger {
+    pub added: Vec<(Call, String)>,
+    /// What it held in the end, if it could be read.
+    pub content: Option<String>,
+}
+
+/// An exclusive create that succeeded or was refused.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(crate) struct Claim {
+    pub side: Side,
+    pub name: usize,
+    pub has_won: bool,
+}
+
+/// How a tree was found once the mounts had been given time to agree.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub(crate) struct Ending {
+    pub diverged: Tally,
+    pub lost_files: Tally,
+}
+
+impl Ending {
+    pub fn counts(self, level: Level) -> [Count; 2] {
+        [
+            Anomaly::LostFile.count(level, self.lost_files),
+            Anomaly::Diverged.count(level, self.diverged),
+        ]
+    }
+}
+
+impl std::iter::Sum for Ending {
+    fn sum<I: Iterator<Item = Self>>(parts: I) -> Self {
+        parts.fold(Self::default(), |sum, part| Self {
+            diverged: sum.diverged + part.diverged,
+            lost_files: sum.lost_files + part.lost_files,
+        })
+    }
+}
+
+/// All that two mounts did. Each mount's calls are in the order in which it made them.
+#[derive(Clone, Debug, Default, Serialize)]
+pub(crate) struct History {
+    /// With close-to-open each is a session, and without it one call on an open descriptor.
+    pub accesses: Vec<Access>,
+    /// Of a file that one mount writes, and the other reads without ever closing it.
+    pub held_open: Vec<Access>,
+    /// With `O_APPEND`.
+    pub appended: Ledger,
+    /// At the end that was found under a lock.
+    pub locked: Ledger,
+    /// Each line at an offset of its own.
+    pub in_place: Ledger,
+    pub claims: Vec<Claim>,
+    pub ending: Ending,
+}
+
+impl History {
+    /// A count of every anomaly, and the smallest stretch found that is not linearizable.
+    pub fn check(&self, level: Level) -> (Vec<Count>, Vec<Access>) {
+        let (reads, held) = (reads::check(&self.accesses), reads::check(&self.held_open));
+        let (not_linearizable, stretch) = linearizable::check(&self.accesses);
+        let [appended, locked, in_place] =
+            [&self.appended, &self.locked, &self.in_place].map(updates::check);
+        let foreign = appended.foreign + locked.foreign + in_place.foreign;
+        let tallies = [
+            (Anomaly::NotLinearizable, not_linearizable),
+            (Anomaly::NoSingleOrder, order::check(&self.accesses)),
+            (Anomaly::StaleRead, reads.stale),
+            (Anomaly::StaleOpenRead, held.stale),
+            (Anomaly::BehindOtherMount, reads.behind_other),
+            (Anomaly::NonMonotonicRead, reads.non_monotonic + held.non_monotonic),
+            (Anomaly::MissedOwnWrite, reads.missed_own),
+            (Anomaly::LostOverlappingWrite, in_place.lost_overlapping),
+            (Anomaly::LostWrite, in_place.lost_alone),
+            (Anomaly::LostAppend, appended.lost_alone + appended.lost_overlapping),
+            (Anomaly::LostLockedUpdate, locked.lost_alone + locked.lost_overlapping),
+            (Anomaly::TwoWinners, updates::two_winners(&self.claims)),
+            (Anomaly::UnwrittenData, reads.unwritten + held.unwritten + foreign),
+        ];
+        let counts = tallies.into_iter().map(|(anomaly, tally)| anomaly.count(level, tally));
+        (counts.chain(self.ending.counts(level)).collect(), stretch)
+    }
+}
+
+/// Without the failed writes that no read saw. They may never have happened, and supposing that
+/// they did explains no read.
+fn without_unseen(accesses: &[Access]) -> Vec<Access> {
+    let reads = accesses.iter().filter(|it| !it.is_write);
+    let seen: HashSet<_> = reads.map(|it| (it.file, it.value)).collect();
+    let matters = |it: &Access| it.call.end_us.is_some() || seen.contains(&(it.file, it.value));
+    accesses.iter().copied().filter(matters).collect()
+}
+
+/// Each file's accesses, by their start.
+fn by_file(accesses: &[Access]) -> impl Iterator<Item = Vec<Access>> + use<> {
+    let mut files = BTreeMap::<usize, Vec<Access>>::new();
+    accesses.iter().for_each(|access| files.entry(access.file).or_default().push(*access));
+    files.values_mut().for_each(|file| file.sort_by_key(|access| access.call.start_us));
+    files.into_values()
+}
