@@ -105,8 +105,9 @@ impl Link {
         }
     }
 
-    /// Completes when a call that starts now on `lane` should be given up.
-    async fn watch(&self, lane: &Lane) -> NetError {
+    /// Completes when a call that starts now on `lane` should be given up. `on_silence` is called
+    /// when the node has to be pinged.
+    async fn watch(&self, lane: &Lane, on_silence: impl Fn()) -> NetError {
         let start = Instant::now();
         loop {
             sleep(CHECK_AFTER).await;
@@ -119,9 +120,11 @@ impl Link {
             }
             if !self.records.answered_within(CHECK_AFTER)
                 && let Ok(_alone) = self.pinging.try_lock()
-                && let Err(error) = self.ping().await
             {
-                return error;
+                on_silence();
+                if let Err(error) = self.ping().await {
+                    return error;
+                }
             }
         }
     }
@@ -148,11 +151,13 @@ impl Link {
 pub(super) struct Links {
     cluster: Arc<ClusterFile>,
     links: RwLock<HashMap<NodeId, Arc<Link>>>,
+    roll_called: Mutex<Option<Instant>>,
 }
 
 impl Links {
     pub fn new(cluster: &ClusterFile) -> Arc<Self> {
-        let links = Arc::new(Self { cluster: cluster.clone().into(), links: RwLock::default() });
+        let (links, roll_called) = Default::default();
+        let links = Arc::new(Self { cluster: cluster.clone().into(), links, roll_called });
         links.add(cluster.nodes());
         tokio::spawn(follow_gossip(Arc::downgrade(&links)));
         links
@@ -171,6 +176,28 @@ impl Links {
 
     fn link(&self, node: NodeId) -> Option<Arc<Link>> {
         self.links.read().get(&node).cloned()
+    }
+
+    /// Pings every node that has been quiet. A partition silences several at once, and a call that
+    /// tries them in turn would otherwise wait for each.
+    fn call_roll(&self) {
+        let mut called = self.roll_called.lock();
+        if called.is_some_and(|at| at.elapsed() < GOSSIP_PAUSE) {
+            return;
+        }
+        *called = Some(Instant::now());
+        let is_quiet = |link: &&Arc<Link>| {
+            link.suspicion.lock().is_none() && !link.records.answered_within(CHECK_AFTER)
+        };
+        for link in self.links.read().values().filter(is_quiet).cloned() {
+            tokio::spawn(async move {
+                if let Ok(_alone) = link.pinging.try_lock()
+                    && let Err(error) = link.ping().await
+                {
+                    link.suspect(error);
+                }
+            });
+        }
     }
 }
 
@@ -207,7 +234,7 @@ impl Transport for Links {
         let answer = tokio::select! {
             biased;
             answer = link.exchange(lane, &request, body) => answer,
-            error = link.watch(lane) => Err(error),
+            error = link.watch(lane, || self.call_roll()) => Err(error),
         };
         answer.inspect_err(|error| link.suspect(error.clone()))
     }
@@ -218,5 +245,20 @@ impl Transport for Links {
 
     fn follow(&self, map: &ClusterMap) {
         self.add(&map.nodes);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn nodes_that_fall_silent_together_are_suspected_together() {
+        let silent = [(); 4].map(|()| std::net::TcpListener::bind("127.0.0.1:0").unwrap());
+        let cluster = ClusterFile::generate(&silent.each_ref().map(|it| it.local_addr().unwrap()));
+        let links = Links::new(&cluster.unwrap());
+        assert!(links.call(NodeId(1), Request::Ping, Bytes::new()).await.is_err());
+        sleep(PROBE_PAUSE).await;
+        assert!((1..=4).all(|node| links.suspicion(NodeId(node)).is_some()));
     }
 }
