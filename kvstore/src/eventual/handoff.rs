@@ -91,7 +91,9 @@ impl Peer {
         self.silent_ticks = self.silent_ticks.saturating_add(1);
         self.waited_ticks = if self.flights.is_empty() { 0 } else { self.waited_ticks + 1 };
         if self.waited_ticks > ACK_TICKS || self.silent_ticks > SILENCE_TICKS {
-            (self.sent, self.keeps_up) = (None, false);
+            // One that still answers has lost a push, and is sent all from there at once.
+            self.sent = (self.silent_ticks < ACK_TICKS).then(|| self.acked.next.clone());
+            self.keeps_up = false;
             self.flights.clear();
         }
     }
@@ -102,7 +104,7 @@ impl Peer {
 
     /// For a partition that has just been made, where there is nothing to ask about first.
     pub fn start_afresh(&mut self) {
-        self.sent = Some(Position::default());
+        (self.sent, self.keeps_up) = (Some(Position::default()), true);
     }
 }
 
@@ -159,6 +161,10 @@ impl Replica {
 
     /// Pushes to each replica what it has not been sent, as far as its window goes.
     pub fn hand_off(&mut self, out: &mut Output) -> Result<(), NodeError> {
+        // The others may not know a new partition yet, and an empty push that is lost leaves a gap.
+        if self.progress.clock == 0 {
+            return Ok(());
+        }
         let end = Position::after(self.progress.clock);
         // Replicas that keep up all want the same.
         let mut last: Option<(Push, usize)> = None;

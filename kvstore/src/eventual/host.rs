@@ -50,7 +50,6 @@ impl Host {
                     replica.peers.values_mut().for_each(Peer::start_afresh);
                 }
                 self.replicas.insert(group, replica);
-                self.touched.insert(group);
             }
         }
         Ok(())

@@ -345,7 +345,23 @@ async fn the_stored_formats_are_pinned() {
             "68000000010000000000000124f8a261 ",
             "68000000010000000000000124f8a262 ",
             "68000000010000000000000124f8a263 ",
-            "70000000010000 a2f19309020201000003010000"
+            "70000000010000 a2f1930900"
         ]
     );
+    rig.run(1);
+    assert_eq!(hex(&rig.world().stored(2, Rack::Progress)[0].1), "000101a3f1930900a2f19309");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lost_push_does_not_hold_up_those_after_it() {
+    let rig = Rig::new(1, 1);
+    let user = rig.user(1, &[1]);
+    user.put("lost", "v").await;
+    rig.world().in_flight.clear();
+    for round in 0..30 {
+        user.put("k", &round.to_string()).await;
+        rig.run(1);
+        rig.assert_everywhere("k", &[&round.to_string()]);
+    }
+    rig.assert_everywhere("lost", &["v"]);
 }
