@@ -1,5 +1,6 @@
 //! The `weftfs` binary, with real node processes and real mounts.
 
+mod browser;
 mod commands;
 mod compare;
 mod eventual;

@@ -64,7 +64,7 @@ impl Report {
             let time = cost.time.filter(|_| cost.failures.is_empty()).map(|it| time(it.median_ms));
             Some(time.unwrap_or_else(|| "FAILED".to_owned()))
         });
-        column("Anomalies", &|level| Some(format!("{} kinds", self.seen(level)?.len())));
+        column("Anomaly kinds", &|level| Some(self.seen(level)?.len().to_string()));
         let availability = |level| self.availability.iter().find(|it| it.level == level);
         column("Majority", &|level| Some(percent(availability(level)?.on(Side::A))));
         column("Minority", &|level| Some(percent(availability(level)?.on(Side::B))));
