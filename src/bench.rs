@@ -13,7 +13,8 @@ use crate::table::table;
 
 const PATIENCE: Duration = Duration::from_secs(10);
 
-pub fn run(BenchArgs { mountpoint, reader, only, runs, scale, json }: BenchArgs) -> Result<()> {
+pub fn run(BenchArgs { mountpoint, reader, only, runs, scale, json, .. }: BenchArgs) -> Result<()> {
+    let mountpoint = mountpoint.unwrap_or_default();
     let is_wanted = |name: &str| only.is_empty() || only.iter().any(|wanted| wanted == name);
     let workloads: Vec<_> = WORKLOADS.iter().filter(|it| is_wanted(it.name)).collect();
     let reader = reader.unwrap_or_else(|| mountpoint.clone());

@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::builder::{BoolishValueParser, PossibleValuesParser, RangedU64ValueParser};
 use clap::error::ErrorKind;
 use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum};
-use weftfs_kvstore::{Client, ClusterFile, Code};
+use weftfs_kvstore::{Client, ClusterFile, Code, EngineKind};
 use weftfs_lab::WORKLOADS;
 
 use crate::error::{Error, Result};
@@ -50,6 +50,9 @@ pub enum Command {
     /// Create, list or delete volumes
     #[command(subcommand)]
     Volume(VolumeCommand),
+    /// Use the cluster as a key-value store
+    #[command(subcommand)]
+    Kv(crate::kv::KvCommand),
     /// Mount a volume
     Mount(MountArgs),
     /// Commit all that a mount holds, and unmount it
@@ -60,7 +63,7 @@ pub enum Command {
         #[arg(long)]
         lazy: bool,
     },
-    /// Show the nodes and the volumes
+    /// Show the nodes, volumes and keyspaces
     Status {
         /// Print JSON
         #[arg(long)]
@@ -69,16 +72,27 @@ pub enum Command {
         #[arg(long, value_name = "DURATION", value_parser = duration)]
         wait_healthy: Option<Duration>,
     },
-    /// Time file workloads in a directory of any filesystem
+    /// Time file workloads in a directory of any filesystem, or key-value ones with `bench kv`
     Bench(BenchArgs),
     /// Measure what each consistency level costs and what it gets wrong, on a cluster of its own
     Compare(crate::compare::CompareArgs),
 }
 
+#[derive(Subcommand)]
+pub enum BenchCommand {
+    /// Time YCSB's workloads on a keyspace that is made for them, and deleted again
+    Kv(crate::kv::bench::BenchKvArgs),
+}
+
 #[derive(Args)]
+#[command(args_conflicts_with_subcommands = true, subcommand_negates_reqs = true)]
+#[command(disable_help_subcommand = true)]
 pub struct BenchArgs {
+    #[command(subcommand)]
+    pub kv: Option<BenchCommand>,
     /// Where to work. It is left as it was found
-    pub mountpoint: PathBuf,
+    #[arg(required = true)]
+    pub mountpoint: Option<PathBuf>,
     /// The same directory on another mount, to read through, so that no cache of the writer's helps
     #[arg(long, value_name = "DIR")]
     pub reader: Option<PathBuf>,
@@ -120,6 +134,15 @@ pub struct SizeArg {
     /// How many nodes a new cluster has [default: 6]
     #[arg(long, value_parser = RangedU64ValueParser::<usize>::new().range(1..=MAX_LOCAL_NODES))]
     pub nodes: Option<usize>,
+    #[command(flatten)]
+    pub engines: EnginesArg,
+}
+
+#[derive(Args)]
+pub struct EnginesArg {
+    /// fjall, sled or memory for each node of a new cluster, taken in turn [default: fjall]
+    #[arg(long = "engines", value_name = "ENGINE,...", value_delimiter = ',')]
+    pub each: Vec<EngineKind>,
 }
 
 #[derive(Subcommand)]
@@ -147,6 +170,8 @@ pub enum ClusterCommand {
         /// HOST:PORT of each node. They get the ids 1, 2, ... in this order
         #[arg(required = true, value_parser = address)]
         addresses: Vec<SocketAddr>,
+        #[command(flatten)]
+        engines: EnginesArg,
     },
 }
 
@@ -159,6 +184,9 @@ pub enum NodeCommand {
         /// The node's id in the cluster file
         #[arg(long)]
         id: u32,
+        /// fjall or sled, in place of the engine that the cluster file gives it
+        #[arg(long)]
+        engine: Option<EngineKind>,
     },
     /// Serve from a data folder, until SIGTERM or Ctrl-C
     Run {
@@ -292,7 +320,7 @@ impl ClusterArg {
 
 type Parsed<T> = std::result::Result<T, String>;
 
-fn duration(text: &str) -> Parsed<Duration> {
+pub fn duration(text: &str) -> Parsed<Duration> {
     let parsed = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
     let parsed = parsed.ok().filter(|duration| *duration <= LONGEST_DURATION);
     parsed.ok_or_else(|| "write a time of up to a year, such as 30s or 5m".to_owned())

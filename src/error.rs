@@ -1,5 +1,6 @@
 //! Why a command failed, in one line that names the cause and the remedy.
 
+use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -70,11 +71,27 @@ pub enum Error {
     VolumeMounted(String),
     #[error("the cluster is not healthy yet ({0}); start the nodes that are down, or wait longer")]
     Unhealthy(String),
+    #[error("the cluster was made with other engines, which can't be changed; leave out --engines")]
+    OtherEngines,
+    #[error("the key {0:?} has no value; `weftfs kv scan` shows those that do")]
+    NoValue(OsString),
+    #[error("the key {0:?} is not as expected, and is left as it was; get it, and try again")]
+    NotAsExpected(OsString),
+    #[error("{0:?} is past a value's limit of 4 MiB; split it over several keys, or use a volume")]
+    ValueTooLarge(PathBuf),
+    #[error("cannot write to standard output ({0}); check where it leads")]
+    Output(io::Error),
+    #[error("interrupted; run it again for figures")]
+    Interrupted,
 }
 
 impl Error {
     pub fn exit_code(&self) -> ExitCode {
-        ExitCode::from(if matches!(self, Self::Usage(_)) { 2 } else { 1 })
+        ExitCode::from(match self {
+            Self::Usage(_) => 2,
+            Self::NoValue(_) | Self::NotAsExpected(_) => 3,
+            _ => 1,
+        })
     }
 }
 

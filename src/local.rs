@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, kill_process};
 use weftfs_kvstore::{Client, ClusterFile, Node, NodeId, check_cpu};
 
-use crate::cli::{COMMAND_TIMEOUT, LocalCommand};
+use crate::cli::{COMMAND_TIMEOUT, LocalCommand, SizeArg};
 use crate::error::{At, Error, Result};
 use crate::node::PID_FILE;
 use crate::process::{self, Daemon};
@@ -30,7 +30,7 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(20);
 pub fn run(command: &LocalCommand) -> Result<()> {
     match command {
         LocalCommand::Start { dir, size } => {
-            let cluster = LocalCluster::open_or_found(dir, size.nodes)?;
+            let cluster = LocalCluster::open_or_found(dir, size)?;
             cluster.start()?.into_iter().next().map_or(Ok(()), Err)?;
             let (nodes, file) = (cluster.file.nodes().len(), cluster.file_path());
             say(format_args!("{nodes} nodes are serving; the cluster file is {}", file.display()));
@@ -73,7 +73,8 @@ impl LocalCluster {
         Ok(Self { file: ClusterFile::load(&dir.join(CLUSTER_FILE))?, dir })
     }
 
-    pub fn open_or_found(dir: &Path, nodes: Option<usize>) -> Result<Self> {
+    pub fn open_or_found(dir: &Path, size: &SizeArg) -> Result<Self> {
+        let (nodes, engines) = (size.nodes, &size.engines.each);
         check_cpu()?;
         fs::DirBuilder::new().recursive(true).mode(0o700).create(dir).at(dir)?;
         // A running node holds the same lock on its own folder, which isn't worth waiting for.
@@ -86,13 +87,16 @@ impl LocalCluster {
                 return Err(Error::NotLocalCluster(dir.to_owned()));
             }
             let file = ClusterFile::generate(&free_addresses(nodes.unwrap_or(DEFAULT_NODES))?)?;
-            let new = Self { dir: dir.to_owned(), file };
+            let new = Self { dir: dir.to_owned(), file: file.with_engines(engines)? };
             new.ids().try_for_each(|id| Node::create(&new.folder(id), &new.file, id))?;
             new.file.save(&new.file_path())?;
         }
         let cluster = Self::open(dir)?;
         match (cluster.file.nodes().len(), nodes) {
             (has, Some(wanted)) if has != wanted => Err(Error::Resize { has, wanted }),
+            _ if !engines.is_empty() && cluster.file.with_engines(engines)? != cluster.file => {
+                Err(Error::OtherEngines)
+            }
             _ => Ok(cluster),
         }
     }

@@ -4,6 +4,7 @@ mod bench;
 mod cli;
 mod compare;
 mod error;
+mod kv;
 mod local;
 mod mount;
 mod node;
@@ -17,7 +18,7 @@ mod volume;
 use std::io::Write;
 use std::process::ExitCode;
 
-use crate::cli::{Cli, Command};
+use crate::cli::{BenchArgs, BenchCommand, Cli, Command};
 use crate::error::Result;
 
 #[global_allocator]
@@ -41,6 +42,10 @@ fn run(Cli { cluster, command }: Cli) -> Result<()> {
         Command::Node(command) => node::run(&command, &cluster),
         Command::Volume(command) => process::block_on(volume::run(command, &cluster)),
         Command::Mount(arguments) => mount::run(&arguments, &cluster),
+        Command::Kv(command) => process::block_on(kv::run(command, &cluster)),
+        Command::Bench(BenchArgs { kv: Some(BenchCommand::Kv(arguments)), .. }) => {
+            process::block_on(kv::bench::run(arguments, &cluster))
+        }
         Command::Bench(arguments) => bench::run(arguments),
         Command::Compare(arguments) => compare::run(arguments),
         Command::Umount { mountpoint, lazy } => mount::unmount(&mountpoint, lazy),

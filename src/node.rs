@@ -16,15 +16,20 @@ use crate::say;
 /// In a node's data folder, while it runs.
 pub const PID_FILE: &str = "pid";
 
-pub fn init_cluster(ClusterCommand::Init { file, addresses }: &ClusterCommand) -> Result<()> {
-    ClusterFile::generate(addresses)?.save(file)?;
+pub fn init_cluster(
+    ClusterCommand::Init { file, addresses, engines }: &ClusterCommand,
+) -> Result<()> {
+    ClusterFile::generate(addresses)?.with_engines(&engines.each)?.save(file)?;
     say(format_args!("wrote {}; copy it to each node and client", file.display()));
     Ok(())
 }
 
 pub fn run(command: &NodeCommand, cluster: &ClusterArg) -> Result<()> {
     match command {
-        NodeCommand::Init { dir, id } => Ok(Node::create(dir, &cluster.load()?, NodeId(*id))?),
+        NodeCommand::Init { dir, id, engine } => {
+            let (cluster, id) = (cluster.load()?, NodeId(*id));
+            Ok(Node::create_with(dir, &cluster, id, engine.unwrap_or(cluster.engine(id)))?)
+        }
         NodeCommand::Run { dir, process } => serve(dir, cluster.load()?, process),
     }
 }

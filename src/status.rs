@@ -3,7 +3,9 @@
 use std::time::{Duration, Instant};
 
 use serde_json::json;
-use weftfs_kvstore::{ClusterStatus, Error as ClusterError, NodeStatus, VolumeStatus};
+use weftfs_kvstore::{
+    ClusterStatus, Error as ClusterError, KeyspaceStatus, NodeStatus, VolumeStatus,
+};
 
 use crate::cli::ClusterArg;
 use crate::error::{Error, Result};
@@ -52,6 +54,8 @@ fn to_json(status: &ClusterStatus) -> serde_json::Value {
             "failure": node.failure,
             "stored_bytes": node.stored_bytes,
             "free_bytes": node.free_bytes,
+            "engine": node.engine.to_string(),
+            "clock_lead_micros": node.clock_lead_micros,
         })
     };
     let volume = |volume: &VolumeStatus| {
@@ -66,40 +70,73 @@ fn to_json(status: &ClusterStatus) -> serde_json::Value {
             "copies_to_recode": volume.copies,
         })
     };
+    let keyspace = |keyspace: &KeyspaceStatus| {
+        json!({
+            "name": keyspace.info.name,
+            "protocol": keyspace.info.protocol.to_string(),
+            "leaderless_partitions": keyspace.leaderless_partitions,
+            "lagging_replicas": keyspace.lagging_replicas,
+            "copies_to_recode": keyspace.copies,
+        })
+    };
     json!({
         "healthy": status.is_healthy(),
         "serving": status.is_serving(),
         "nodes": status.nodes.iter().map(node).collect::<Vec<_>>(),
         "volumes": status.volumes.iter().map(volume).collect::<Vec<_>>(),
+        "keyspaces": status.keyspaces.iter().map(keyspace).collect::<Vec<_>>(),
     })
 }
 
 fn to_text(status: &ClusterStatus) -> String {
     let nodes = status.nodes.iter().map(|node| {
         let [stored, free, state] = match &node.failure {
-            None => [size(node.stored_bytes), size(node.free_bytes), "up".to_owned()],
+            None => [size(node.stored_bytes), size(node.free_bytes), up(node)],
             Some(why) => ["-".to_owned(), "-".to_owned(), format!("down: {why}")],
         };
-        [node.id.0.to_string(), node.address.to_string(), stored, free, state]
+        [
+            node.id.0.to_string(),
+            node.address.to_string(),
+            node.engine.to_string(),
+            stored,
+            free,
+            state,
+        ]
     });
     let volumes = status.volumes.iter().map(|volume| {
         let VolumeStatus { info, stored_bytes, .. } = volume;
         let (code, level) = (info.code.to_string(), crate::volume::level(info));
-        [info.name.clone(), code, level, size(*stored_bytes), troubles(volume)]
+        let state = troubles(volume.leaderless_partitions, volume.lagging_replicas, volume.copies);
+        [info.name.clone(), code, level, size(*stored_bytes), state]
     });
+    let keyspaces = status.keyspaces.iter().map(|it| {
+        let state = troubles(it.leaderless_partitions, it.lagging_replicas, it.copies);
+        [it.info.name.clone(), it.info.protocol.to_string(), state]
+    });
+    let keyspaces = match status.keyspaces.is_empty() {
+        true => String::new(),
+        false => format!("\n\n{}", table(["KEYSPACE", "PROTOCOL", "STATE"], keyspaces)),
+    };
     format!(
-        "{}\n\n{}\n\n{}",
+        "{}\n\n{}\n\n{}{keyspaces}",
         summary(status),
-        table(["NODE", "ADDRESS", "STORED", "FREE", "STATE"], nodes),
+        table(["NODE", "ADDRESS", "ENGINE", "STORED", "FREE", "STATE"], nodes),
         table(["VOLUME", "CODE", "CONSISTENCY", "STORED", "STATE"], volumes)
     )
 }
 
-fn troubles(volume: &VolumeStatus) -> String {
+fn up(node: &NodeStatus) -> String {
+    match node.clock_lead_micros / 1000 {
+        0 => "up".to_owned(),
+        millis => format!("up, clock {millis:+} ms"),
+    }
+}
+
+fn troubles(leaderless: usize, lagging: usize, copies: u64) -> String {
     let counts = [
-        (volume.leaderless_partitions as u64, "partitions without a quorum"),
-        (volume.lagging_replicas as u64, "replicas behind"),
-        (volume.copies, "copies to recode"),
+        (leaderless as u64, "partitions without a quorum"),
+        (lagging as u64, "replicas behind"),
+        (copies, "copies to recode"),
     ];
     let found = counts.iter().filter(|(count, _)| *count > 0);
     let found: Vec<_> = found.map(|(count, what)| format!("{count} {what}")).collect();

@@ -25,7 +25,9 @@ pub fn run(arguments: &UpArgs) -> Result<()> {
         return Err(Error::DataUnderMount(data.clone()));
     }
     if !LocalCluster::exists(data) {
-        check_fit(settings, size.nodes.unwrap_or(DEFAULT_NODES))?;
+        let nodes = size.nodes.unwrap_or(DEFAULT_NODES);
+        let in_memory = size.engines.each.iter().cycle().take(nodes).filter(|it| !it.is_durable());
+        check_fit(settings, (nodes - in_memory.count()).max(1))?;
     }
 
     let runtime = process::workers()?;
@@ -33,7 +35,7 @@ pub fn run(arguments: &UpArgs) -> Result<()> {
         let _entered = runtime.enter();
         process::stop_signal()?
     };
-    let cluster = LocalCluster::open_or_found(data, size.nodes)?;
+    let cluster = LocalCluster::open_or_found(data, size)?;
     let _only_one = claim(&cluster)?;
     let report = format!(
         "mounted {volume} at {}; the cluster file is {}",

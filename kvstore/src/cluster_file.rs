@@ -10,7 +10,7 @@ use std::path::Path;
 use serde::Deserialize;
 
 use crate::disk::create_atomically;
-use crate::{Error, NodeId};
+use crate::{EngineKind, Error, NodeId};
 
 const FORMAT: i64 = 1;
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -21,6 +21,8 @@ const MAX_NODES: usize = 1000;
 pub struct ClusterFile {
     pub(crate) secret: [u8; 32],
     nodes: BTreeMap<NodeId, SocketAddr>,
+    /// Those that are not the default.
+    pub(crate) engines: BTreeMap<NodeId, EngineKind>,
 }
 
 #[derive(Deserialize)]
@@ -37,6 +39,7 @@ struct Text {
 struct NodeText {
     id: NodeId,
     address: String,
+    engine: Option<String>,
 }
 
 impl ClusterFile {
@@ -58,7 +61,34 @@ impl ClusterFile {
         mut address: impl FnMut(NodeId, SocketAddr) -> SocketAddr,
     ) -> Result<Self, Error> {
         let nodes = self.nodes.iter().map(|(id, old)| (*id, address(*id, *old))).collect();
-        Self::checked(self.secret, nodes).map_err(Error::NodeList)
+        let moved = Self::checked(self.secret, nodes).map_err(Error::NodeList)?;
+        Ok(Self { engines: self.engines.clone(), ..moved })
+    }
+
+    /// The same cluster, whose nodes are to be made with `engines`, taken in turn.
+    pub fn with_engines(&self, engines: &[EngineKind]) -> Result<Self, Error> {
+        if engines.len() > self.nodes.len() {
+            let counts = format!("{} engines for {} nodes", engines.len(), self.nodes.len());
+            return Err(Error::NodeList(format!(
+                "it has {counts}; give no more than there are nodes"
+            )));
+        }
+        let each = self.nodes.keys().copied().zip(engines.iter().copied().cycle());
+        self.clone().engined(each.collect()).map_err(Error::NodeList)
+    }
+
+    /// The engine that `node` gets unless it is made with another.
+    pub fn engine(&self, node: NodeId) -> EngineKind {
+        self.engines.get(&node).copied().unwrap_or_default()
+    }
+
+    fn engined(mut self, engines: BTreeMap<NodeId, EngineKind>) -> Result<Self, String> {
+        self.engines = engines;
+        self.engines.retain(|_, engine| *engine != EngineKind::default());
+        match self.nodes.keys().any(|node| self.engine(*node).is_durable()) {
+            true => Ok(self),
+            false => Err("every node is in memory; give one the engine fjall or sled".to_owned()),
+        }
     }
 
     /// Reads a file in UTF-8 or, with a byte-order mark, UTF-16.
@@ -80,6 +110,9 @@ impl ClusterFile {
         );
         for (id, address) in &self.nodes {
             let _ = write!(text, "\n[[node]]\nid = {}\naddress = \"{address}\"\n", id.0);
+            if let Some(engine) = self.engines.get(id) {
+                let _ = writeln!(text, "engine = \"{engine}\"");
+            }
         }
         create_atomically(path, text.as_bytes()).map_err(|error| Error::ClusterFile {
             path: path.to_owned(),
@@ -113,7 +146,10 @@ impl ClusterFile {
             text.trim().parse().map_err(wrong)
         };
         let nodes = parsed.node.iter().map(|node| Ok((node.id, address(&node.address)?)));
-        Self::checked(secret.into(), nodes.collect::<Result<_, String>>()?)
+        let engine = |node: &NodeText| Some(node.engine.as_ref()?.parse().map(|it| (node.id, it)));
+        let engines: Result<_, Error> = parsed.node.iter().filter_map(engine).collect();
+        Self::checked(secret.into(), nodes.collect::<Result<_, String>>()?)?
+            .engined(engines.map_err(|error| error.to_string())?)
     }
 
     fn checked(secret: [u8; 32], list: Vec<(NodeId, SocketAddr)>) -> Result<Self, String> {
@@ -131,7 +167,7 @@ impl ClusterFile {
                 ));
             }
         }
-        Ok(Self { secret, nodes })
+        Ok(Self { secret, nodes, engines: BTreeMap::new() })
     }
 }
 
@@ -175,6 +211,7 @@ mod tests {
         let expected = ClusterFile {
             secret: [0xab; 32],
             nodes: [(NodeId(1), "127.0.0.1:7".parse().unwrap())].into(),
+            engines: BTreeMap::new(),
         };
         let marked = format!("\u{feff}{}", sample().replace('\n', "\r\n"));
         let little: Vec<u8> = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
@@ -192,6 +229,8 @@ mod tests {
             ("abab\"", "\"", "64 hex digits"),
             ("127.0.0.1:7", "here", "\"here\" is not valid"),
             ("id = 1", "id = 0", "node 0"),
+            ("id = 1", "id = 1\nengine = \"rocks\"", "\"rocks\" is not an engine"),
+            ("id = 1", "id = 1\nengine = \"memory\"", "every node is in memory"),
             ("address", "adress", "line 5"),
         ] {
             let reason = ClusterFile::parse(sample().replace(from, to).as_bytes()).unwrap_err();
@@ -204,6 +243,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("cluster.toml");
         let file = ClusterFile::generate(&["[::1]:9".parse().unwrap()]).unwrap();
+        let file = file.with_engines(&[EngineKind::Sled]).unwrap();
         file.save(&path).unwrap();
         assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600);
         assert!(ClusterFile::parse(sample().as_bytes()).unwrap().save(&path).is_err());

@@ -112,7 +112,8 @@ impl Layout {
         })
     }
 
-    /// All fragments. Data fragments share the block's memory, unless they need padding.
+    /// All fragments. Data fragments share the block's memory, unless they need padding. The
+    /// parity of a single one is copies of it.
     pub fn encode(self, block: &Bytes) -> Vec<Bytes> {
         let len = self.fragment_len;
         let mut fragments: Vec<Bytes> = (0..self.data)
@@ -127,7 +128,9 @@ impl Layout {
                 padded.into()
             })
             .collect();
-        if self.parity > 0 {
+        if self.data == 1 {
+            fragments.resize(self.rows(), fragments[0].clone());
+        } else if self.parity > 0 {
             let mut parity = vec![vec![0; len]; self.parity];
             self.codec().encode_sep(&fragments, &mut parity).expect("the rows fit the code");
             fragments.extend(parity.into_iter().map(Bytes::from));
@@ -137,6 +140,12 @@ impl Layout {
 
     /// The data rows, from the same columns of any k rows. `None` if there are too few.
     pub fn decode(self, rows: &[Option<Bytes>]) -> Option<Vec<Bytes>> {
+        if self.data == 1 {
+            return rows.iter().flatten().next().map(|copy| vec![copy.clone()]);
+        }
+        if let Some(data) = rows.get(..self.data)?.iter().cloned().collect() {
+            return Some(data);
+        }
         let mut rows: Vec<_> = rows.iter().map(|row| row.as_deref().map(<[u8]>::to_vec)).collect();
         if self.parity > 0 {
             self.codec().reconstruct_data(&mut rows).ok()?;

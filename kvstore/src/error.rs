@@ -3,9 +3,10 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 use std::{fmt, io};
 
-use crate::{BlockHash, Code, NodeId};
+use crate::{BlockHash, Code, EngineKind, NodeId};
 
 /// The last failure of each node that was asked.
 #[derive(Clone, Debug, Default)]
@@ -71,29 +72,55 @@ pub enum Error {
     Full(Failures),
     #[error("there is no volume named {0:?}; `weftfs volume list` shows those there are")]
     NoSuchVolume(String),
-    #[error("a volume named {0:?} exists already; choose another name")]
+    #[error("a volume or keyspace named {0:?} exists already; choose another name")]
     VolumeExists(String),
     #[error(
-        "{0:?} is not a volume name; use 1 to 64 letters, digits, '.', '_' or '-', starting with a letter or digit"
+        "{0:?} is not a volume or keyspace name; use 1 to 64 letters, digits, '.', '_' or '-', starting with a letter or digit"
     )]
     VolumeName(String),
-    #[error("a cluster holds at most {0} volumes; delete one first")]
+    #[error("a cluster holds at most {0} volumes and keyspaces; delete one first")]
     TooManyVolumes(usize),
     #[error("{0:?} is not a code; write K+M, such as 4+2, with K from 1 to 32 and M from 0 to 16")]
     BadCode(String),
     #[error(
-        "a {code} code needs {} nodes and the cluster has {nodes}; choose a smaller code, such as {}",
+        "a {code} code needs {} nodes and the cluster has {nodes} with a disk; choose a smaller code, such as {}",
         code.nodes_needed(), Code::default_for(*nodes)
     )]
     CodeDoesNotFit { code: Code, nodes: usize },
     #[error("N={n} R={r} W={w} can't be; give N from 1 to 16, and R and W from 1 to N")]
     BadQuorums { n: usize, r: usize, w: usize },
-    #[error("{replicas} replicas need as many nodes and the cluster has {nodes}; ask for fewer")]
+    #[error(
+        "{replicas} replicas need as many nodes and the cluster has {nodes} with a disk; ask for fewer"
+    )]
     ReplicasDoNotFit { replicas: usize, nodes: usize },
-    #[error("{what} of {size} bytes is past the limit of {limit}")]
+    #[error("{what} of {size} bytes is past the limit of {limit}; make it shorter")]
     TooLarge { what: &'static str, size: usize, limit: usize },
     #[error("this CPU lacks AVX2; build weftfs with --no-default-features")]
     Cpu,
+    #[error("{0:?} is not an engine; choose fjall, sled or memory")]
+    BadEngine(String),
+    #[error(
+        "n={n} f={f} delta={delta} can't be; give n from 1 to 32, f under half of n, and delta up to 255"
+    )]
+    BadRegisterCode { n: usize, f: usize, delta: usize },
+    #[error("there is no keyspace named {0:?}; `weftfs kv list` shows those there are")]
+    NoSuchKeyspace(String),
+    #[error("the key is empty; give one of 1 to {} bytes", crate::MAX_KEY_BYTES)]
+    EmptyKey,
+    #[error("{protocol} has no {operation}, as {reason}; use a raft keyspace")]
+    Unsupported { protocol: &'static str, operation: &'static str, reason: &'static str },
+    #[error(
+        "this clock is {skew:?} from the nodes' and the keyspace allows {bound:?}; set the clocks right"
+    )]
+    ClockSkew { skew: Duration, bound: Duration },
+    #[error(
+        "more than delta={delta} writes of this key are under way or were cut short, so it can't be read; try again, or put it anew"
+    )]
+    Undecodable { delta: usize },
+    #[error("the watch fell behind the changes that the nodes keep; watch again, and then scan")]
+    WatchBehind,
+    #[error("a client has at most {0} watches; end one, or watch a shorter prefix")]
+    TooManyWatches(usize),
 }
 
 /// A failure that stops a node, or keeps it from starting.
@@ -121,6 +148,16 @@ pub enum NodeError {
     Damaged(String),
     #[error("the record engine failed ({0}); check this node's disk")]
     Engine(String),
+    #[error(
+        "the memory engine holds its limit of {0} bytes; delete keys, or give this machine more memory"
+    )]
+    MemoryFull(usize),
+    #[error(
+        "{node} is a {listed} node to the cluster and can't have the engine {engine}; only the file that a cluster is founded with says which nodes are in memory"
+    )]
+    Durability { node: NodeId, listed: EngineKind, engine: EngineKind },
+    #[error("{path:?} names another engine than the folder holds; set it back to {found}")]
+    OtherEngine { path: PathBuf, found: EngineKind },
     #[error("cannot listen on {address} ({source}); free that address")]
     Listen { address: SocketAddr, source: io::Error },
     #[error(transparent)]

@@ -1,4 +1,4 @@
-//! Who seems alive, by SWIM. It steers requests and never decides safety.
+//! Who seems alive, and with which engine, by SWIM. It steers requests and never decides safety.
 //!
 //! `foca` does no I/O: packets go out through the caller, and its timers run on the node's ticks.
 
@@ -12,9 +12,9 @@ use rand::SeedableRng;
 use rand::rngs::SmallRng;
 use serde::{Deserialize, Serialize};
 
-use crate::NodeId;
 use crate::map::ClusterMap;
 use crate::records::TICK;
+use crate::{EngineKind, NodeId};
 
 /// How often a node that seems down is invited back.
 const ANNOUNCE_TICKS: u64 = 10;
@@ -24,6 +24,7 @@ const ANNOUNCE_TICKS: u64 = 10;
 struct Member {
     node: NodeId,
     life: u64,
+    engine: EngineKind,
 }
 
 impl foca::Identity for Member {
@@ -52,14 +53,14 @@ pub(crate) struct Gossip {
 
 impl Gossip {
     /// `life` should be higher at each start, as the time of day is.
-    pub fn new(me: NodeId, life: u64, nodes: usize) -> Self {
+    pub fn new(me: NodeId, engine: EngineKind, life: u64, nodes: usize) -> Self {
         let mut config = Config::new_lan(NonZero::new(nodes as u32).unwrap_or(NonZero::<u32>::MIN));
         config.probe_period = Duration::from_millis(600);
         config.probe_rtt = Duration::from_millis(300);
         config.suspect_to_down_after = Duration::from_secs(2);
         config.remove_down_after = Some(Duration::from_secs(60));
         let rng = SmallRng::seed_from_u64(life ^ u64::from(me.0));
-        let swim = Foca::new(Member { node: me, life }, config, rng, PostcardCodec);
+        let swim = Foca::new(Member { node: me, life, engine }, config, rng, PostcardCodec);
         Self { me, swim, runtime: AccumulatingRuntime::new(), ticks: 0, timers: BTreeMap::new() }
     }
 
@@ -73,6 +74,12 @@ impl Gossip {
         down.into_keys().collect()
     }
 
+    /// Of the nodes that seem up.
+    pub fn engines(&self) -> BTreeMap<NodeId, EngineKind> {
+        let members = self.swim.iter_members().map(foca::Member::id).chain([self.swim.identity()]);
+        members.map(|member| (member.node, member.engine)).collect()
+    }
+
     // Here and below, an error from `foca` is a stray packet or timer, which SWIM does without.
     pub fn receive(&mut self, packet: &[u8]) {
         let _ = self.swim.handle_data(packet, &mut self.runtime);
@@ -81,7 +88,8 @@ impl Gossip {
     pub fn tick(&mut self, map: &ClusterMap) {
         if self.ticks.is_multiple_of(ANNOUNCE_TICKS) || self.ticks < ANNOUNCE_TICKS {
             for node in self.down(map) {
-                let _ = self.swim.announce(Member { node, life: 0 }, &mut self.runtime);
+                let member = Member { node, life: 0, engine: map.engine(node) };
+                let _ = self.swim.announce(member, &mut self.runtime);
             }
         }
         self.ticks += 1;
@@ -122,7 +130,10 @@ mod tests {
     #[test]
     fn a_silent_node_is_noticed_and_taken_back() {
         let map = crate::map::tests::cluster(4);
-        let mut nodes: Vec<_> = (1..=4).map(|id| Gossip::new(NodeId(id), 1, 4)).collect();
+        let engines =
+            BTreeMap::from_iter((1..=4).map(|id| (NodeId(id), EngineKind::ALL[id as usize % 2])));
+        let mut nodes: Vec<_> =
+            engines.iter().map(|(id, it)| Gossip::new(*id, *it, 1, 4)).collect();
         let mut run = |cut: Option<NodeId>| {
             for _ in 0..150 {
                 for from in 0..nodes.len() {
@@ -139,5 +150,6 @@ mod tests {
         assert_eq!(run(None), [0, 0, 0, 0]);
         assert_eq!(run(Some(NodeId(2))), [1, 3, 1, 1]);
         assert_eq!(run(None), [0, 0, 0, 0]);
+        assert!(nodes.iter().all(|node| node.engines() == engines));
     }
 }

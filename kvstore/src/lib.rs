@@ -1,11 +1,12 @@
 //! The weftfs cluster: immutable, erasure-coded blocks and small, versioned records.
 //!
-//! A [`Client`] reaches the cluster that a [`ClusterFile`] names, and opens a [`Volume`], which is
-//! a [`BlockStore`] and a [`RecordStore`]. A [`Node`] is one member of the cluster. Nothing here
-//! knows of files.
+//! A [`Client`] reaches the cluster that a [`ClusterFile`] names. It opens a [`Keyspace`] of plain
+//! keys and values, or a [`Volume`], which is a [`BlockStore`] and a [`RecordStore`]. A [`Node`] is
+//! one member of the cluster. Nothing here knows of files.
 
 mod checksum;
 mod client;
+mod clock;
 mod cluster_file;
 mod code;
 mod disk;
@@ -19,20 +20,30 @@ mod map;
 #[doc(hidden)]
 pub mod net;
 mod node;
+mod protocol;
 mod quorums;
 mod records;
+mod registers;
 mod store;
+mod value;
 mod wire;
 
-pub use client::{Client, ClusterStatus, NodeStatus, Reach, Volume, VolumeStatus};
+pub use client::{
+    Change, Client, ClusterStatus, Expected, Footprint, Keyspace, KeyspaceStatus, Listing,
+    NodeStatus, Reach, Volume, VolumeStatus, Watch,
+};
 pub use cluster_file::ClusterFile;
 pub use code::{Code, check_cpu};
+pub use engine::EngineKind;
 pub use error::{Error, Failures, NodeError};
 pub use ids::{BlockHash, NodeId};
 pub use map::{Consistency, VolumeInfo};
 pub use node::Node;
+pub use protocol::{KeyspaceInfo, Protocol};
 pub use quorums::Quorums;
+pub use registers::RegisterCode;
 pub use store::{
     Batch, Block, BlockRef, BlockStore, Condition, Key, MAX_BATCH_BYTES, MAX_BLOCK_BYTES,
-    MAX_KEY_BYTES, MAX_VALUE_BYTES, Mutation, Outcome, Page, Record, RecordStore, Space, Version,
+    MAX_KEY_BYTES, MAX_KEYSPACE_VALUE_BYTES, MAX_VALUE_BYTES, Mutation, Outcome, Page, Record,
+    RecordStore, Space, Version,
 };

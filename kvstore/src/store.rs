@@ -14,6 +14,8 @@ pub const MAX_BLOCK_BYTES: usize = 4 << 20;
 pub const MAX_KEY_BYTES: usize = 1 << 10;
 /// The largest record value.
 pub const MAX_VALUE_BYTES: usize = 256 << 10;
+/// The largest value of a [`Keyspace`](crate::Keyspace).
+pub const MAX_KEYSPACE_VALUE_BYTES: usize = MAX_BLOCK_BYTES;
 /// The most that the keys and values of one batch may add up to.
 pub const MAX_BATCH_BYTES: usize = 1 << 20;
 

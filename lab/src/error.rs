@@ -51,8 +51,10 @@ pub enum Error {
     Mounted { path: PathBuf, source: io::Error },
     #[error("{0:?} never showed what the other mount wrote; report this as a bug")]
     NeverSeen(PathBuf),
-    #[error("the only writer of an iblock lost a swap; report this as a bug")]
+    #[error("the only writer of a record lost a swap; report this as a bug")]
     LoneConflict,
+    #[error("record {0} read as something other than what was written; report this as a bug")]
+    WrongValue(u64),
 }
 
 /// Adds the path to an I/O error.

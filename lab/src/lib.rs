@@ -1,4 +1,4 @@
-//! Measurements of a mounted filesystem, and a cluster behind a slow network to make them on.
+//! Measurements of filesystems and keyspaces, and a cluster behind a slow network to make them on.
 //!
 //! This crate serves the `weftfs` command, and is not a stable interface.
 
@@ -13,6 +13,7 @@ mod report;
 mod spread;
 mod testbed;
 mod workload;
+pub mod ycsb;
 
 pub use bench::{Bench, Row};
 pub use compare::{Experiment, Plan, UserCommand};

@@ -1,37 +1,62 @@
-//! Creating, finding and deleting volumes: compare-and-swap on the cluster map.
+//! Creating, finding and deleting volumes and keyspaces: compare-and-swap on the cluster map.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 use futures_util::future::join_all;
 
-use super::{Client, RETRY_PAUSE, Volume};
+use super::status::gossiped_engines;
+use super::{Client, Keyspace, RETRY_PAUSE, Volume};
 use crate::encoding::{decode, encode};
-use crate::ids::GroupId;
+use crate::ids::{GroupId, VolumeId};
 use crate::map::{ClusterMap, MAP_KEY};
 use crate::records::{Operation, Query};
-use crate::{Batch, Code, Consistency, Error, Key, Outcome, Version, VolumeInfo};
+use crate::{
+    Batch, Code, Consistency, Error, Key, KeyspaceInfo, Outcome, Protocol, Version, VolumeInfo,
+};
+
+type Find = fn(&ClusterMap, &str) -> Result<VolumeId, Error>;
 
 impl Client {
     /// Opens the volume called `name`.
     pub async fn volume(&self, name: &str) -> Result<Volume, Error> {
+        self.volume_by_id(self.look_up(name, ClusterMap::find).await?)
+    }
+
+    /// Opens the keyspace called `name`.
+    pub async fn keyspace(&self, name: &str) -> Result<Keyspace, Error> {
+        self.keyspace_by_id(self.look_up(name, ClusterMap::find_keyspace).await?)
+    }
+
+    async fn look_up(&self, name: &str, find: Find) -> Result<VolumeId, Error> {
         // The nodes' own copies will do if they know the name, so that a volume that tolerates
         // more losses than the map's group can still be opened.
         join_all(self.map().nodes.keys().map(|node| self.refresh_map(*node))).await;
-        if self.map().find(name).is_err() {
+        if find(&self.map(), name).is_err() {
             self.read_map().await?;
         }
-        self.volume_by_id(self.map().find(name)?.0)
+        find(&self.map(), name)
     }
 
     /// Every volume, the oldest first.
     pub async fn volumes(&self) -> Result<Vec<VolumeInfo>, Error> {
-        Ok(self.read_map().await?.0.volumes.values().map(|volume| volume.info.clone()).collect())
+        let map = self.read_map().await?.0;
+        Ok(map
+            .volumes
+            .values()
+            .filter(|it| it.protocol.is_none())
+            .map(|it| it.info.clone())
+            .collect())
     }
 
-    /// How many nodes the cluster has.
+    /// Every keyspace, the oldest first.
+    pub async fn keyspaces(&self) -> Result<Vec<KeyspaceInfo>, Error> {
+        Ok(self.read_map().await?.0.volumes.values().filter_map(|it| it.keyspace()).collect())
+    }
+
+    /// How many nodes the cluster has, without those in memory.
     pub fn node_count(&self) -> usize {
-        self.map().nodes.len()
+        self.map().durable_nodes()
     }
 
     /// Adds an empty volume, and returns once it serves.
@@ -42,12 +67,32 @@ impl Client {
         consistency: Consistency,
     ) -> Result<Volume, Error> {
         let info = VolumeInfo { name: name.to_owned(), code, consistency };
-        let map = self.change_map(|map| map.add_volume(info.clone())).await?;
+        self.volume_by_id(self.add(|map| map.add_volume(info.clone())).await?)
+    }
+
+    /// Adds an empty keyspace, and returns once it serves.
+    pub async fn create_keyspace(&self, name: &str, protocol: Protocol) -> Result<Keyspace, Error> {
+        let heard = gossiped_engines(&self.reports().await);
+        let add = |map: &mut ClusterMap| {
+            let mut engines = heard.clone();
+            engines.retain(|node, engine| {
+                map.nodes.contains_key(node) && map.admits(*node, *engine).is_ok()
+            });
+            map.engines.extend(engines);
+            map.add_keyspace(name, protocol)
+        };
+        self.keyspace_by_id(self.add(add).await?)
+    }
+
+    async fn add(
+        &self,
+        add: impl Fn(&mut ClusterMap) -> Result<(), Error>,
+    ) -> Result<VolumeId, Error> {
+        let map = self.change_map(add).await?;
         let deadline = self.deadline();
         while self.reports().await.values().flatten().any(|report| report.map_version < map.version)
             && self.pause(RETRY_PAUSE, deadline).await
         {}
-        let volume = self.volume_by_id(map.last_volume)?;
         // An answer shows that a partition has elected its leader. The volume exists either way.
         let is_led = |it: &GroupId| it.volume == map.last_volume && !map.is_eventual(it.volume);
         let groups = map.groups().map(|(group, _)| group).filter(is_led);
@@ -55,13 +100,22 @@ impl Client {
             groups.map(|group| self.ask(group, Operation::Read(Query::Get(Vec::new())), deadline)),
         )
         .await;
-        Ok(volume)
+        Ok(map.last_volume)
     }
 
     /// Deletes a volume and all its data, for good.
     pub async fn delete_volume(&self, name: &str) -> Result<(), Error> {
+        self.remove(name, ClusterMap::find).await
+    }
+
+    /// Deletes a keyspace and all its values, for good.
+    pub async fn delete_keyspace(&self, name: &str) -> Result<(), Error> {
+        self.remove(name, ClusterMap::find_keyspace).await
+    }
+
+    async fn remove(&self, name: &str, find: Find) -> Result<(), Error> {
         let delete = |map: &mut ClusterMap| {
-            let id = map.find(name)?.0;
+            let id = find(map, name)?;
             map.volumes.remove(&id);
             Ok(())
         };

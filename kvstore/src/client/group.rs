@@ -116,6 +116,18 @@ impl Client {
         operation: Operation,
         deadline: Instant,
     ) -> Result<(Answer, bool), Error> {
+        let request =
+            |map_version| Request::Records { map_version, group, operation: operation.clone() };
+        self.ask_leader(group, request, deadline).await.map(|(answer, _, resent)| (answer, resent))
+    }
+
+    /// As [`Self::ask`], for a request made from a map's version, and with the answer's body.
+    pub(super) async fn ask_leader(
+        &self,
+        group: GroupId,
+        request: impl Fn(u64) -> Request,
+        deadline: Instant,
+    ) -> Result<(Answer, Bytes, bool), Error> {
         let (mut unreachable, mut resent) = (Failures::default(), false);
         let mut next = self.state(group, |state| state.leader);
         let mut tried = Vec::new();
@@ -140,18 +152,21 @@ impl Client {
                 unreachable.note(node, reason);
                 continue;
             }
-            let request =
-                Request::Records { map_version: map.version, group, operation: operation.clone() };
             let answer = self
-                .call(node, request, Bytes::new(), deadline.min(Instant::now() + ATTEMPT))
+                .call(
+                    node,
+                    request(map.version),
+                    Bytes::new(),
+                    deadline.min(Instant::now() + ATTEMPT),
+                )
                 .await;
             unreachable.clear(node);
             match answer {
                 Ok((Response::Records(Answer::NotLeader(hint)), _)) => next = hint,
                 Ok((Response::Records(Answer::Deposed), _)) => resent = true,
-                Ok((Response::Records(answer), _)) => {
+                Ok((Response::Records(answer), body)) => {
                     self.state(group, |state| state.leader = Some(node));
-                    return Ok((answer, resent));
+                    return Ok((answer, body, resent));
                 }
                 Err(Miss::NewMap) if self.map().version > map.version => next = tried.pop(),
                 missed => {

@@ -229,8 +229,7 @@ impl Transport for Links {
         body: Bytes,
     ) -> Result<(Response, Bytes), NetError> {
         let link = self.link(node).ok_or(NetError::Malformed("unknown node"))?;
-        let lane =
-            if matches!(request, Request::Piece { .. }) { &link.blocks } else { &link.records };
+        let lane = if request.is_bulky() { &link.blocks } else { &link.records };
         let answer = tokio::select! {
             biased;
             answer = link.exchange(lane, &request, body) => answer,

@@ -3,8 +3,11 @@
 //! Its protocols reach nodes only through a [`Transport`], and time only through tokio's clock.
 
 mod admin;
+mod clock;
 mod eventual;
+mod footprint;
 mod group;
+mod keyspace;
 mod links;
 mod put;
 mod read;
@@ -22,12 +25,15 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::{Mutex, RwLock};
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 
 pub use self::eventual::Reach;
+pub use self::footprint::Footprint;
 use self::group::GroupState;
+pub use self::keyspace::{Change, Expected, Keyspace, Listing, Watch};
 use self::links::Links;
-pub use self::status::{ClusterStatus, NodeStatus, VolumeStatus};
+pub use self::status::{ClusterStatus, KeyspaceStatus, NodeStatus, VolumeStatus};
 pub use self::volume::Volume;
 use crate::ids::GroupId;
 use crate::map::ClusterMap;
@@ -74,6 +80,8 @@ enum Miss {
     NoReplica,
     #[error("is behind what this client has seen")]
     Behind,
+    #[error("has lost its memory")]
+    Refilling(u64),
 }
 
 impl Miss {
@@ -90,6 +98,7 @@ struct Shared {
     transport: Arc<dyn Transport>,
     map: RwLock<Arc<ClusterMap>>,
     groups: Mutex<HashMap<GroupId, GroupState>>,
+    watches: Arc<Semaphore>,
 }
 
 /// A connection to a cluster. Clones share it.
@@ -144,6 +153,7 @@ impl Client {
             transport,
             map: RwLock::new(map),
             groups: Mutex::default(),
+            watches: Semaphore::new(keyspace::MAX_WATCHES).into(),
         };
         Self { shared: shared.into(), timeout, gave_up: Arc::default() }
     }
@@ -162,7 +172,7 @@ impl Client {
         self.shared.uniques.fetch_add(1, Ordering::Relaxed)
     }
 
-    fn adopt(&self, map: Arc<ClusterMap>) {
+    pub(crate) fn adopt(&self, map: Arc<ClusterMap>) {
         let mut current = self.shared.map.write();
         if map.version > current.version && map.is_sound() {
             self.shared.transport.follow(&map);

@@ -1,7 +1,8 @@
 //! Storing a block so that it survives m more lost nodes.
 //!
-//! That takes all its fragments, or complete copies on m+1 nodes. Fragments are tried when all
-//! their holders seem up, and copies when they don't or when that fails.
+//! That takes k+m fragments, or complete copies on m+1 nodes. Fragments are tried when enough of
+//! their holders seem up, and copies when they don't or when that fails. A volume's blocks have just
+//! k+m fragments. A keyspace's have one for each holder, which may be more.
 
 use bytes::Bytes;
 use futures_util::future::join_all;
@@ -37,12 +38,20 @@ impl<'a> Attempt<'a> {
         0..self.placement.layout.rows()
     }
 
+    fn is_enough(&self, rows: impl Iterator<Item = usize>) -> bool {
+        rows.count() >= self.placement.layout.data + self.placement.tolerance
+    }
+
+    fn is_usable(&self, row: usize) -> bool {
+        self.placement.seems_up(row) && self.holders[row].missed.is_none()
+    }
+
     fn can_code(&self) -> bool {
-        self.rows().all(|row| self.placement.seems_up(row) && self.holders[row].missed.is_none())
+        self.is_enough(self.rows().filter(|row| self.is_usable(*row)))
     }
 
     fn is_coded(&self) -> bool {
-        self.rows().all(|row| self.holders[row].fragment)
+        self.is_enough(self.rows().filter(|row| self.holders[*row].fragment))
     }
 
     fn copies(&self) -> usize {
@@ -110,7 +119,7 @@ impl<'a> Attempt<'a> {
 
     /// Goes down the holders until there are m+1 copies or no holder is left.
     async fn send_copies(&mut self, block: &Block) -> bool {
-        while let wanted @ 1.. = (self.placement.layout.parity + 1).saturating_sub(self.copies()) {
+        while let wanted @ 1.. = (self.placement.tolerance + 1).saturating_sub(self.copies()) {
             let free =
                 self.holders.iter().enumerate().filter(|(_, it)| !it.copy && it.missed.is_none());
             let mut free: Vec<usize> = free.map(|(position, _)| position).collect();
@@ -179,7 +188,7 @@ impl Volume {
     }
 
     /// Codes a block of which `me` has a complete copy, if its holders are up and no earlier
-    /// holder of a copy will. Returns whether all its fragments are now in place and intact.
+    /// holder of a copy will. Returns whether k+m fragments are now in place and intact.
     pub(crate) async fn recode(&self, block: BlockRef, me: NodeId) -> Result<bool, Error> {
         let mut attempt = Attempt::new(self.place(block, self.client.deadline())?);
         if !attempt.can_code() {

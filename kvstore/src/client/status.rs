@@ -7,9 +7,10 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 
 use super::{Client, Miss, RETRY_PAUSE, Volume};
+use crate::clock::now_micros;
 use crate::ids::{GroupId, VolumeId};
 use crate::wire::{NodeReport, Request, Response, Usage};
-use crate::{Error, Failures, NodeId, Space, VolumeInfo};
+use crate::{EngineKind, Error, Failures, KeyspaceInfo, NodeId, Space, VolumeInfo};
 
 /// One node, as it describes itself.
 #[derive(Clone, Debug)]
@@ -25,6 +26,10 @@ pub struct NodeStatus {
     pub stored_bytes: u64,
     /// Free on its filesystem, less the reserve that it keeps for records.
     pub free_bytes: u64,
+    /// Where it keeps its records.
+    pub engine: EngineKind,
+    /// How far its clock is certainly ahead of this machine's, or if negative behind.
+    pub clock_lead_micros: i64,
 }
 
 /// One volume, as far as the nodes that are up know.
@@ -44,6 +49,20 @@ pub struct VolumeStatus {
     pub copies: u64,
 }
 
+/// One keyspace, as far as the nodes that are up know.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct KeyspaceStatus {
+    /// What it was created with.
+    pub info: KeyspaceInfo,
+    /// Partitions without a leader, or with too few nodes up for a quorum.
+    pub leaderless_partitions: usize,
+    /// Replicas of partitions that are down, catching up or refilling. Registers have none.
+    pub lagging_replicas: usize,
+    /// Complete copies that wait to be recoded.
+    pub copies: u64,
+}
+
 /// The whole cluster.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -52,6 +71,8 @@ pub struct ClusterStatus {
     pub nodes: Vec<NodeStatus>,
     /// The oldest first.
     pub volumes: Vec<VolumeStatus>,
+    /// The oldest first.
+    pub keyspaces: Vec<KeyspaceStatus>,
     /// Whether volumes can be created and deleted.
     pub map_has_leader: bool,
 }
@@ -59,7 +80,9 @@ pub struct ClusterStatus {
 impl ClusterStatus {
     /// Whether every group has a leader.
     pub fn is_serving(&self) -> bool {
-        self.map_has_leader && self.volumes.iter().all(|volume| volume.leaderless_partitions == 0)
+        self.map_has_leader
+            && self.volumes.iter().all(|volume| volume.leaderless_partitions == 0)
+            && self.keyspaces.iter().all(|it| it.leaderless_partitions == 0)
     }
 
     /// Whether every node is up, and nothing is left to catch up or recode.
@@ -67,6 +90,7 @@ impl ClusterStatus {
         self.is_serving()
             && self.nodes.iter().all(|node| node.failure.is_none())
             && self.volumes.iter().all(|volume| volume.lagging_replicas == 0 && volume.copies == 0)
+            && self.keyspaces.iter().all(|it| it.lagging_replicas == 0 && it.copies == 0)
     }
 }
 
@@ -74,6 +98,10 @@ type Reports = BTreeMap<NodeId, Result<NodeReport, Miss>>;
 
 fn usage(reports: &Reports, volume: VolumeId) -> impl Iterator<Item = &Usage> {
     reports.values().flatten().filter_map(move |report| report.volumes.get(&volume))
+}
+
+pub(super) fn gossiped_engines(reports: &Reports) -> BTreeMap<NodeId, EngineKind> {
+    reports.values().flatten().flat_map(|report| report.engines.clone()).collect()
 }
 
 impl Client {
@@ -116,33 +144,61 @@ impl Client {
             let (speakers, lagging) = groups.entry(report.group).or_default();
             (*speakers, *lagging) = (*speakers + 1, (*lagging).max(report.lagging as usize));
         }
-        let nodes = map.nodes.iter().zip(reports.values()).map(|((&id, &address), report)| {
-            let up = report.as_ref().ok();
-            NodeStatus {
-                id,
-                address,
-                failure: report.as_ref().err().map(Miss::to_string),
-                stored_bytes: up
-                    .map_or(0, |up| up.volumes.values().map(|it| it.stored_bytes).sum()),
-                free_bytes: up.map_or(0, |up| up.disk.free_bytes),
-            }
-        });
-        let volumes = map.volumes.iter().map(|(&id, volume)| {
+        let (engines, deadline) = (gossiped_engines(&reports), self.deadline());
+        let lead = async |node: &NodeId| {
+            self.read_clock(*node, deadline).await.map_or(0, |it| it.lead_micros(now_micros()))
+        };
+        let each = reports.values().zip(join_all(map.nodes.keys().map(lead)).await);
+        let nodes =
+            map.nodes.iter().zip(each).map(|((&id, &address), (report, clock_lead_micros))| {
+                let up = report.as_ref().ok();
+                NodeStatus {
+                    id,
+                    address,
+                    failure: report.as_ref().err().map(Miss::to_string),
+                    stored_bytes: up
+                        .map_or(0, |up| up.volumes.values().map(|it| it.stored_bytes).sum()),
+                    free_bytes: up.map_or(0, |up| up.disk.free_bytes),
+                    engine: engines.get(&id).copied().unwrap_or(map.engine(id)),
+                    clock_lead_micros,
+                }
+            });
+        let (mut volumes, mut keyspaces) = (Vec::new(), Vec::new());
+        for (&id, volume) in &map.volumes {
             let needed = volume.info.quorums().map_or(1, |it| it.r().max(it.w()));
             let serves = |(group, (speakers, _)): &(&GroupId, &(usize, usize))| {
                 group.volume == id && *speakers >= needed
             };
             let led: Vec<_> = groups.iter().filter(serves).collect();
-            VolumeStatus {
-                info: volume.info.clone(),
-                stored_bytes: usage(&reports, id).map(|usage| usage.stored_bytes).sum(),
-                leaderless_partitions: volume.records.len().saturating_sub(led.len()),
-                lagging_replicas: led.iter().map(|(_, (_, lagging))| lagging).sum(),
-                copies: usage(&reports, id).map(|usage| usage.copies).sum(),
+            let up = |nodes: &&Vec<NodeId>| {
+                nodes.iter().filter(|it| matches!(reports.get(it), Some(Ok(_)))).count()
+            };
+            let leaderless_partitions = match volume.protocol.and_then(|it| it.register_code()) {
+                Some(code) => {
+                    volume.records.iter().filter(|nodes| up(nodes) < code.quorum()).count()
+                }
+                None => volume.records.len().saturating_sub(led.len()),
+            };
+            let lagging_replicas = led.iter().map(|(_, (_, lagging))| lagging).sum();
+            let copies = usage(&reports, id).map(|usage| usage.copies).sum();
+            match volume.keyspace() {
+                Some(info) => keyspaces.push(KeyspaceStatus {
+                    info,
+                    leaderless_partitions,
+                    lagging_replicas,
+                    copies,
+                }),
+                None => volumes.push(VolumeStatus {
+                    info: volume.info.clone(),
+                    stored_bytes: usage(&reports, id).map(|usage| usage.stored_bytes).sum(),
+                    leaderless_partitions,
+                    lagging_replicas,
+                    copies,
+                }),
             }
-        });
+        }
         let map_has_leader = groups.contains_key(&GroupId::MAP);
-        ClusterStatus { nodes: nodes.collect(), volumes: volumes.collect(), map_has_leader }
+        ClusterStatus { nodes: nodes.collect(), volumes, keyspaces, map_has_leader }
     }
 }
 

@@ -38,6 +38,8 @@ pub(super) struct Placement<'a> {
     epoch: u64,
     deadline: Instant,
     pub layout: Layout,
+    /// How many more nodes a stored block must be able to lose.
+    pub tolerance: usize,
     /// Row i goes to the i-th. Any can hold a complete copy.
     pub holders: Vec<NodeId>,
 }
@@ -161,13 +163,18 @@ impl Volume {
         within("a block", block.len as usize, MAX_BLOCK_BYTES)?;
         let map = self.client.map();
         let volume = map.volumes.get(&self.id).ok_or_else(|| self.deleted())?;
+        let code = volume.info.code;
         Ok(Placement {
             volume: self,
             hash: block.hash,
             map_version: map.version,
             epoch: volume.epoch,
             deadline,
-            layout: Layout::of(volume.info.code, block.len as usize),
+            layout: Layout {
+                parity: volume.rows() - code.k(),
+                ..Layout::of(code, block.len as usize)
+            },
+            tolerance: code.m(),
             holders: volume.holders(block.hash).to_vec(),
         })
     }

@@ -12,15 +12,16 @@ use crate::error::At;
 use crate::map::ClusterMap;
 use crate::records::LogRecord;
 use crate::wire::DiskReport;
-use crate::{ClusterFile, NodeError, NodeId};
+use crate::{ClusterFile, EngineKind, NodeError, NodeId};
 
 /// Covers all in the folder: log records, commands, engine keys and values, and segments.
-const FORMAT: i64 = 1;
+const FORMAT: i64 = 2;
 const IDENTITY: &str = "node.toml";
 
 #[derive(Deserialize)]
 struct Identity {
     node: NodeId,
+    engine: EngineKind,
     cluster: String,
 }
 
@@ -28,6 +29,7 @@ struct Identity {
 pub(crate) struct Folder {
     pub path: PathBuf,
     pub node: NodeId,
+    pub engine: EngineKind,
     lock: File,
 }
 
@@ -50,19 +52,25 @@ fn lock(path: &Path) -> Result<File, NodeError> {
 }
 
 impl Folder {
-    pub fn create(path: &Path, cluster: &ClusterFile, node: NodeId) -> Result<(), NodeError> {
+    pub fn create(
+        path: &Path,
+        cluster: &ClusterFile,
+        node: NodeId,
+        engine: EngineKind,
+    ) -> Result<(), NodeError> {
         if !cluster.nodes().contains_key(&node) {
             return Err(NodeError::NotListed(node));
         }
+        let map = ClusterMap::founding(cluster.nodes().clone(), cluster.engines.clone());
+        map.admits(node, engine)?;
         DirBuilder::new().recursive(true).mode(0o700).create(path).at(path)?;
         let _lock = lock(path)?;
         if fs::read_dir(path).at(path)?.flatten().any(|entry| entry.file_name() != "lost+found") {
             return Err(NodeError::NotEmpty(path.to_owned()));
         }
-        let map = ClusterMap::founding(cluster.nodes().clone());
         RaftLog::create(path, &[LogRecord::Map(map.into())])?;
         let text = format!(
-            "format = {FORMAT}\nnode = {}\ncluster = \"{}\"\n",
+            "format = {FORMAT}\nnode = {}\nengine = \"{engine}\"\ncluster = \"{}\"\n",
             node.0,
             fingerprint(cluster)
         );
@@ -93,7 +101,18 @@ impl Folder {
         if identity.cluster != fingerprint(cluster) {
             return Err(NodeError::OtherCluster(path.to_owned()));
         }
-        Ok(Self { path: path.to_owned(), node: identity.node, lock })
+        let Identity { node, engine, .. } = identity;
+        let folder = Self { path: path.to_owned(), node, engine, lock };
+        // Another engine would start empty, and the node would have forgotten what it promised.
+        let is_other = |it: &EngineKind| *it != engine && path.join(it.to_string()).exists();
+        match EngineKind::ALL.into_iter().find(is_other) {
+            Some(found) => Err(NodeError::OtherEngine { path: file, found }),
+            None => Ok(folder),
+        }
+    }
+
+    pub fn engine_path(&self) -> PathBuf {
+        self.path.join(self.engine.to_string())
     }
 
     /// Whether some process holds the folder at `path`.

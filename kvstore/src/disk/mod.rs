@@ -1,10 +1,11 @@
 //! A node's data folder.
 //!
 //! ```text
-//! node.toml            the format, the node's id, and a fingerprint of the cluster's secret
+//! node.toml            the format, the node's id and engine, and a fingerprint of the cluster's secret
 //! raft.log             the log that all Raft groups share
-//! engine/              records, and the index of the segment files
+//! fjall/ or sled/      records, and the index of the segment files
 //! segments/V/N.seg     the pieces of volume V
+//! elements/V/          the large elements of the registers of keyspace V
 //! ```
 
 mod folder;
@@ -15,7 +16,7 @@ mod segments;
 
 use std::fs::{self, File, OpenOptions};
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 pub(crate) use folder::Folder;
@@ -23,7 +24,7 @@ pub(crate) use pieces::{PieceStore, Pieces, Put, PutError};
 pub(crate) use raft_log::RaftLog;
 
 /// Makes the creation, renaming or removal of `path` durable.
-fn sync_parent(path: &Path) -> io::Result<()> {
+pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
     let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
     File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
 }
@@ -48,10 +49,19 @@ pub(crate) fn create_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
 
 /// The free bytes of the filesystem at `path`, less a reserve. A node that can't write its Raft log
 /// has to stop, and then nothing could be read or deleted either.
-fn room_for_pieces(path: &Path) -> io::Result<u64> {
+pub(crate) fn room_for_pieces(path: &Path) -> io::Result<u64> {
     const RESERVE_BYTES: u64 = 1 << 30;
     let figures = rustix::fs::statvfs(path)?;
     let [free, size] =
         [figures.f_bavail, figures.f_blocks].map(|it| it.saturating_mul(figures.f_frsize));
     Ok(free.saturating_sub(RESERVE_BYTES.min(size / 4)))
+}
+
+/// The space that the files under `path` take. One that goes away meanwhile counts for none.
+pub(crate) fn allocated_bytes(path: &Path) -> u64 {
+    let size = |entry: fs::DirEntry| match entry.metadata() {
+        Ok(folder) if folder.is_dir() => allocated_bytes(&entry.path()),
+        file => file.map_or(0, |file| file.blocks() * 512),
+    };
+    fs::read_dir(path).map_or(0, |entries| entries.flatten().map(size).sum())
 }

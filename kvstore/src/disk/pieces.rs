@@ -215,7 +215,7 @@ mod tests {
 
     use super::*;
     use crate::encoding::hex;
-    use crate::engine::MemoryEngine;
+    use crate::engine::LossyEngine;
     use crate::map::tests::{cluster, volume};
 
     fn put(fill: u8) -> Put {
@@ -227,7 +227,7 @@ mod tests {
 
     #[test]
     fn a_stored_piece_and_its_index_entry_are_pinned() {
-        let (folder, engine) = (tempfile::tempdir().unwrap(), Arc::new(MemoryEngine::default()));
+        let (folder, engine) = (tempfile::tempdir().unwrap(), Arc::new(LossyEngine::default()));
         let mut map = cluster(1);
         map.add_volume(volume("v", "1+0")).unwrap();
         let (piece, data) =
@@ -252,7 +252,7 @@ mod tests {
 
     #[test]
     fn pieces_outlive_the_index_and_damage_is_never_claimed() {
-        let (folder, engine) = (tempfile::tempdir().unwrap(), Arc::new(MemoryEngine::default()));
+        let (folder, engine) = (tempfile::tempdir().unwrap(), Arc::new(LossyEngine::default()));
         let mut map = cluster(1);
         map.add_volume(volume("v", "1+0")).unwrap();
         let open = || PieceStore::open(folder.path(), engine.clone(), &map).unwrap();

@@ -12,6 +12,7 @@
 //! | `x` volume partition hash name | the digest of one that has a value, for the Merkle tree |
 //! | `h` volume partition stamp name | nothing: a hint that other replicas may lack this write |
 //! | `p` volume partition | an eventual replica's clock, and how far it has the others' hints |
+//! | `e` volume name | a register's label, and its element or which file has it |
 
 use bytes::Bytes;
 
@@ -50,6 +51,10 @@ pub(crate) fn segment_progress(volume: VolumeId) -> Vec<u8> {
     of_volume(b's', volume)
 }
 
+pub(crate) fn element(volume: VolumeId, name: &[u8]) -> Vec<u8> {
+    [&of_volume(b'e', volume), name].concat()
+}
+
 /// The kinds of keys of an eventual partition.
 #[derive(Clone, Copy, PartialEq, Eq)]
 #[repr(u8)]
@@ -84,7 +89,7 @@ pub(crate) fn numbered(rest: Bytes) -> Result<(u64, Bytes), NodeError> {
 
 /// Every key of a volume.
 pub(crate) fn whole_volume(volume: VolumeId) -> impl Iterator<Item = KeyRange> {
-    b"grfcsvdxhp".iter().map(move |tag| with_prefix(of_volume(*tag, volume)))
+    b"grfcsvdxhpe".iter().map(move |tag| with_prefix(of_volume(*tag, volume)))
 }
 
 /// Every key that starts with `prefix`, which starts with one of the tags above.

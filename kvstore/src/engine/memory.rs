@@ -1,50 +1,68 @@
-//! An engine in memory that can lose what was not synced, as a crash would.
+//! The engine of a memory node, which starts empty every time.
 
 use std::collections::BTreeMap;
 
-use parking_lot::Mutex;
+use parking_lot::RwLock;
 
-use super::{Change, Engine, KeyRange, Pairs};
+use super::snapshots::{OrderedMap, Pair};
+use super::{Change, KeyRange};
 use crate::NodeError;
 
+/// About what the tree and the allocator add to a pair.
+const PAIR_BYTES: usize = 96;
+
 #[derive(Default)]
-pub(crate) struct MemoryEngine {
-    live: Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
-    synced: Mutex<BTreeMap<Vec<u8>, Vec<u8>>>,
+struct Held {
+    pairs: BTreeMap<Vec<u8>, Vec<u8>>,
+    size_bytes: usize,
 }
 
-impl MemoryEngine {
-    pub fn crash(&self) {
-        *self.live.lock() = self.synced.lock().clone();
+pub(super) struct Memory {
+    held: RwLock<Held>,
+    budget_bytes: usize,
+}
+
+impl Memory {
+    pub fn new(budget_bytes: usize) -> Self {
+        Self { held: RwLock::default(), budget_bytes }
+    }
+
+    /// With a quarter of the machine's memory.
+    pub fn for_this_machine() -> Self {
+        let machine = rustix::system::sysinfo();
+        Self::new((machine.totalram as usize / 4).saturating_mul(machine.mem_unit as usize))
     }
 }
 
-impl Engine for MemoryEngine {
+impl OrderedMap for Memory {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, NodeError> {
-        Ok(self.live.lock().get(key).cloned())
+        Ok(self.held.read().pairs.get(key).cloned())
     }
 
-    fn scan(&self, range: KeyRange) -> Pairs {
-        let live = self.live.lock();
-        let inside = live.range(range.start..).take_while(|(key, _)| **key < range.end);
-        let pairs: Vec<_> = inside.map(|(key, value)| Ok((key.clone(), value.clone()))).collect();
-        Box::new(pairs.into_iter())
+    fn page(&self, range: KeyRange, limit: usize) -> Result<Vec<Pair>, NodeError> {
+        let held = self.held.read();
+        Ok(held.pairs.range(range).take(limit).map(|(k, v)| (k.clone(), v.clone())).collect())
     }
 
     fn write(&self, changes: Vec<Change>) -> Result<(), NodeError> {
-        let mut live = self.live.lock();
+        let mut held = self.held.write();
+        if held.size_bytes > self.budget_bytes {
+            return Err(NodeError::MemoryFull(self.budget_bytes));
+        }
         for (key, value) in changes {
-            match value {
-                Some(value) => live.insert(key, value),
-                None => live.remove(&key),
+            let key_bytes = key.len();
+            let size = |value: &Vec<u8>| PAIR_BYTES + key_bytes + value.len();
+            held.size_bytes += value.as_ref().map_or(0, size);
+            let old = match value {
+                Some(value) => held.pairs.insert(key, value),
+                None => held.pairs.remove(&key),
             };
+            held.size_bytes -= old.as_ref().map_or(0, size);
         }
         Ok(())
     }
 
     fn sync(&self) -> Result<(), NodeError> {
-        let live = self.live.lock().clone();
-        *self.synced.lock() = live;
         Ok(())
     }
 }

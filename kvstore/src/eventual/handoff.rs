@@ -14,7 +14,7 @@ use super::replica::{Edits, Replica};
 use super::{Message, Named, Output};
 use crate::engine::Change;
 use crate::engine::keys::{self, Rack};
-use crate::{MAX_KEY_BYTES, NodeError, NodeId};
+use crate::{EngineKind, MAX_KEY_BYTES, NodeError, NodeId};
 
 const PUSH_BYTES: usize = 256 << 10;
 /// Pushed to one replica and not yet acknowledged.
@@ -69,10 +69,20 @@ pub(super) struct Peer {
     pub is_owed_an_ack: bool,
     /// Every replica has what this one coordinated up to here.
     pub stable: u64,
+    pub is_in_memory: bool,
 }
 
 impl Peer {
+    pub fn with(engine: EngineKind) -> Self {
+        Self { is_in_memory: !engine.is_durable(), ..Self::default() }
+    }
+
     pub fn acknowledge(&mut self, mark: Mark, clock: u64) {
+        // It has forgotten. It gets the hints that are left, and anti-entropy brings the rest.
+        if self.is_in_memory && mark.next < self.acked.next {
+            (self.acked, self.sent) = Default::default();
+            self.flights.clear();
+        }
         if mark.through > clock || mark.next > Position::after(clock) || mark.next < self.acked.next
         {
             return;

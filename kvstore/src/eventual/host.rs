@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::handoff::Peer;
+use super::refill::Refill;
 use super::replica::Replica;
 use super::{Answer, Message, Operation, Shelf};
 use crate::engine::Engine;
@@ -37,6 +38,11 @@ impl Host {
         let (replicas, touched, out) = Default::default();
         let mut host = Self { me, engine, replicas, touched, ticks: 0, out };
         host.follow(map)?;
+        // Of a partition that it hears of later, it has had nothing to lose.
+        for replica in host.replicas.values_mut().filter(|it| it.is_in_memory) {
+            let durable = replica.peers.iter().filter(|(_, peer)| !peer.is_in_memory);
+            replica.refill = Some(Refill::from(durable.map(|(node, _)| *node).collect()));
+        }
         Ok(host)
     }
 
@@ -45,7 +51,7 @@ impl Host {
         for (group, nodes) in map.groups().filter(|(group, _)| map.is_eventual(group.volume)) {
             if nodes.contains(&self.me) && !self.replicas.contains_key(&group) {
                 let shelf = Shelf { engine: self.engine.clone(), group };
-                let mut replica = Replica::open(self.me, nodes, shelf)?;
+                let mut replica = Replica::open(self.me, nodes, map, shelf)?;
                 if replica.progress.clock == 0 {
                     replica.peers.values_mut().for_each(Peer::start_afresh);
                 }
@@ -57,10 +63,19 @@ impl Host {
 
     pub fn reports(&self) -> Vec<GroupReport> {
         let report = |(group, replica): (&GroupId, &Replica)| {
-            let lagging = replica.peers.values().filter(|peer| peer.is_behind()).count();
+            let lagging = replica.peers.values().filter(|peer| peer.is_behind()).count()
+                + usize::from(replica.refill.is_some());
             GroupReport { group: *group, lagging: lagging as u32 }
         };
         self.replicas.iter().map(report).collect()
+    }
+
+    pub fn refilling(&self) -> BTreeSet<GroupId> {
+        self.replicas
+            .iter()
+            .filter(|(_, it)| it.refill.is_some())
+            .map(|(group, _)| *group)
+            .collect()
     }
 
     pub fn request(
@@ -70,8 +85,15 @@ impl Host {
         now_micros: u64,
     ) -> Result<Answer, NodeError> {
         let Some(replica) = self.replicas.get_mut(&group) else { return Ok(Answer::NoReplica) };
+        if let Some(refusal) =
+            replica.refill.as_mut().and_then(|it| it.refuse(&operation, now_micros))
+        {
+            return Ok(refusal);
+        }
         match operation {
             Operation::Read(query) => replica.shelf.read(&query),
+            Operation::Digest(name) => replica.shelf.digest(&name),
+            Operation::Commit(_) if replica.is_in_memory => Ok(Answer::NoReplica),
             Operation::Commit(proposal) => {
                 let clock = replica.progress.clock;
                 let answer = replica.commit(proposal, now_micros);
@@ -83,7 +105,14 @@ impl Host {
                 self.out.needs_sync |= durable;
                 replica.merge(&registers).map(|_| Answer::Merged(replica.received()))
             }
-            Operation::Merge { .. } => Ok(Answer::NoReplica),
+            Operation::Refill { life, registers } if replica.accepts(&registers) => {
+                replica.merge(&registers)?;
+                if let Some(refill) = &mut replica.refill {
+                    refill.vouch(life, registers);
+                }
+                Ok(Answer::Merged(replica.received()))
+            }
+            Operation::Merge { .. } | Operation::Refill { .. } => Ok(Answer::NoReplica),
         }
     }
 

@@ -65,6 +65,13 @@ pub(crate) enum Operation {
         registers: Vec<Named>,
         durable: bool,
     },
+    /// A read that is answered with the digest of the register.
+    Digest(Bytes),
+    /// A merge of what a quorum had at some time after the replica named this life.
+    Refill {
+        life: u64,
+        registers: Vec<Named>,
+    },
 }
 
 impl Operation {
@@ -75,7 +82,8 @@ impl Operation {
             Self::Commit(Proposal { batch, earlier, .. }) => {
                 check_batch(batch).is_ok() && earlier.len() <= Proposal::MAX_EARLIER
             }
-            Self::Merge { .. } => true,
+            Self::Digest(name) => name.len() <= crate::MAX_KEY_BYTES,
+            Self::Merge { .. } | Self::Refill { .. } => true,
         }
     }
 }
@@ -96,6 +104,9 @@ pub(crate) enum Answer {
     Merged(Received),
     /// This node has no such partition, or has yet to hear of it.
     NoReplica,
+    Digest(Option<u128>),
+    /// This replica has lost its memory, and can't answer for the key yet. It names its life.
+    Refilling(u64),
 }
 
 /// Any of these may be lost, repeated or late.

@@ -11,6 +11,7 @@ mod entropy;
 mod handoff;
 mod host;
 mod message;
+mod refill;
 mod register;
 mod replica;
 mod shelf;

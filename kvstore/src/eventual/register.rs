@@ -149,7 +149,7 @@ impl Register {
     }
 
     /// Equal for equal siblings. A tombstone has none, so one that is purged makes no difference.
-    pub(super) fn digest(&self, name: &[u8]) -> Option<u128> {
+    pub fn digest(&self, name: &[u8]) -> Option<u128> {
         let mut hasher = blake3::Hasher::new();
         hasher.update(&(name.len() as u64).to_le_bytes()).update(name);
         for slot in self.slots.iter().filter(|slot| slot.value.is_some()) {

@@ -6,12 +6,14 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::handoff::{Mark, Peer};
+use super::refill::Refill;
 use super::tombstones::Sweep;
 use super::tree::Tree;
 use super::{Message, Named, Output, Received, Register, Shelf};
 use crate::encoding::encode;
 use crate::engine::Change;
 use crate::engine::keys::Rack;
+use crate::map::ClusterMap;
 use crate::{MAX_KEY_BYTES, NodeError, NodeId};
 
 const SUMMARY_TICKS: u64 = 10;
@@ -52,19 +54,29 @@ pub(super) struct Replica {
     /// Hints up to this stamp are deleted.
     pub trimmed: u64,
     pub sweep: Sweep,
+    /// Such a replica coordinates nothing, as it would forget its stamps.
+    pub is_in_memory: bool,
+    pub refill: Option<Refill>,
 }
 
 impl Replica {
-    pub fn open(me: NodeId, replicas: &[NodeId], shelf: Shelf) -> Result<Self, NodeError> {
+    pub fn open(
+        me: NodeId,
+        replicas: &[NodeId],
+        map: &ClusterMap,
+        shelf: Shelf,
+    ) -> Result<Self, NodeError> {
         let others = replicas.iter().filter(|node| **node != me);
         Ok(Self {
             me,
             replicas: replicas.to_vec(),
             progress: shelf.engine.load(&shelf.key(Rack::Progress, &[]))?.unwrap_or_default(),
             tree: Tree::open(&shelf)?,
-            peers: others.map(|node| (*node, Peer::default())).collect(),
+            peers: others.map(|node| (*node, Peer::with(map.engine(*node)))).collect(),
             trimmed: 0,
             sweep: Sweep::default(),
+            is_in_memory: !map.engine(me).is_durable(),
+            refill: None,
             shelf,
         })
     }
@@ -76,6 +88,8 @@ impl Replica {
     /// The stamp up to which this replica has had every write that `node` coordinated.
     fn floor(&self, node: NodeId) -> u64 {
         match self.progress.marks.get(&node) {
+            // Its marks may have passed over what it lost.
+            _ if self.is_in_memory => 0,
             Some(mark) => mark.through,
             None if node == self.me => self.progress.clock,
             None => 0,
@@ -150,6 +164,7 @@ impl Replica {
             Message::Summary { mark, stable, root } => {
                 peer.acknowledge(mark, self.progress.clock);
                 peer.stable = peer.stable.max(stable);
+                self.refill.take_if(|refill| root == self.tree.root() && refill.matches(from));
                 // One of the two begins, and only once hints have done what they can.
                 let begins = self.me < from && !peer.is_behind() && root != self.tree.root();
                 begins.then(|| self.top_branches()).transpose()?

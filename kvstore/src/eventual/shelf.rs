@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Answer, Named, Register, fill};
+use super::{Answer, Named, Operation, Register, fill};
 use crate::NodeError;
 use crate::engine::keys::{self, Rack};
 use crate::engine::{Engine, parse};
@@ -55,7 +55,20 @@ impl Shelf {
         named.filter(|it| it.as_ref().map_or(true, |(_, it)| it.last_written().is_some()))
     }
 
-    pub fn read(&self, query: &Query) -> Result<Answer, NodeError> {
+    /// `None` for an operation that writes.
+    pub fn answer(&self, operation: &Operation) -> Option<Result<Answer, NodeError>> {
+        match operation {
+            Operation::Read(query) => Some(self.read(query)),
+            Operation::Digest(name) => Some(self.digest(name)),
+            _ => None,
+        }
+    }
+
+    pub(super) fn digest(&self, name: &[u8]) -> Result<Answer, NodeError> {
+        Ok(Answer::Digest(self.register(name)?.digest(name)))
+    }
+
+    pub(super) fn read(&self, query: &Query) -> Result<Answer, NodeError> {
         match query {
             Query::Get(names) => {
                 let found = self.registers(names.iter().cloned())?;

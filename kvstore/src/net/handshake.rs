@@ -21,7 +21,7 @@ use tokio::time::timeout;
 use super::NetError;
 use crate::{ClusterFile, NodeId};
 
-pub(super) const VERSION: u16 = 1;
+pub(super) const VERSION: u16 = 2;
 const MAGIC: &[u8; 4] = b"WEFT";
 const PATIENCE: Duration = Duration::from_secs(3);
 

@@ -14,6 +14,7 @@ use std::io;
 pub use caller::Caller;
 pub(crate) use handshake::admit;
 pub use handshake::{Service, dial};
+pub(crate) use outbox::sent_bytes;
 pub use server::{Requests, Responder};
 
 /// Why a connection could not be made, or ended.

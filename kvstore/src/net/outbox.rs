@@ -6,6 +6,7 @@
 use std::collections::VecDeque;
 use std::io::{ErrorKind, IoSlice};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
@@ -18,6 +19,13 @@ use super::frame;
 
 /// Past this much unsent data, [`Outbox::has_room`] is false.
 const BACKLOG_BYTES: usize = 4 << 20;
+
+static SENT_BYTES: AtomicU64 = AtomicU64::new(0);
+
+/// The frames that this process has written to all its connections.
+pub(crate) fn sent_bytes() -> u64 {
+    SENT_BYTES.load(Ordering::Relaxed)
+}
 
 pub(super) struct Outbox {
     shared: Arc<Shared>,
@@ -119,6 +127,7 @@ impl Queue {
     }
 
     fn advance(&mut self, mut written: usize) {
+        SENT_BYTES.fetch_add(written as u64, Ordering::Relaxed);
         self.bytes -= written;
         while let Some(part) = self.parts.pop_front_if(|part| part.len() <= written) {
             written -= part.len();

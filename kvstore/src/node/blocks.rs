@@ -1,6 +1,6 @@
 //! Answers requests for pieces, off the thread that runs Raft.
 
-use std::io::{self, ErrorKind};
+use std::io;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
@@ -10,7 +10,7 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::driver::Event;
 use super::worker;
-use crate::disk::{PieceStore, Pieces, Put, PutError};
+use crate::disk::{PieceStore, Pieces, Put};
 use crate::ids::{Part, PieceId, VolumeId};
 use crate::map::ClusterMap;
 use crate::net::Responder;
@@ -95,7 +95,8 @@ impl Blocks {
         }
     }
 
-    fn read(
+    /// Runs `read` on the blocking pool, a few at once.
+    pub fn read(
         &self,
         responder: Responder,
         read: impl FnOnce(&Pieces) -> Result<(Response, Bytes), NodeError> + Send + 'static,
@@ -135,14 +136,7 @@ fn work(store: &mut PieceStore, jobs: Vec<Job>) -> Result<bool, NodeError> {
         }
     }
     for (result, responder) in store.put_all(&puts)?.into_iter().zip(responders) {
-        let response = match result {
-            Ok(()) => Response::Done,
-            Err(PutError::Disk(ErrorKind::StorageFull | ErrorKind::QuotaExceeded)) => {
-                Response::Full
-            }
-            Err(error) => Response::Failed(error.to_string()),
-        };
-        responder.send(&response, Bytes::new());
+        responder.send(&result.map_or_else(Response::from, |()| Response::Done), Bytes::new());
     }
     Ok(true)
 }

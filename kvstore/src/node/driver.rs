@@ -2,23 +2,24 @@
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, mpsc};
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 use tokio::sync::mpsc::UnboundedReceiver;
 use tokio::sync::watch;
 use tokio::time::MissedTickBehavior;
 
-use super::blocks::Blocks;
-use super::eventual::{Eventual, Job};
+use super::Stores;
+use super::cache::Cache;
+use super::eventual::Job;
 use super::peers::Peers;
+use crate::clock::now_micros;
 use crate::disk::Folder;
 use crate::eventual::Message;
 use crate::gossip::Gossip;
-use crate::ids::GroupId;
+use crate::ids::{GroupId, VolumeId};
 use crate::map::ClusterMap;
 use crate::net::Responder;
-use crate::records::{Answer, LogWrite, Operation, Replicas, TICK, Ticket};
+use crate::records::{Answer, LogWrite, Operation, Query, Replicas, TICK, Ticket};
 use crate::wire::{Envelope, NodeReport, PeerContent, Response};
 use crate::{ClusterFile, NodeError, NodeId};
 
@@ -29,6 +30,7 @@ pub(super) enum Event {
     Ping(Responder),
     Report(Responder),
     Records(GroupId, Operation, Responder),
+    Value(GroupId, Bytes, Responder),
     Peer(Envelope, Responder),
     /// To be sent for the eventual replicas, which stop pushing to a node that is slow to answer.
     Eventual(BTreeMap<NodeId, Vec<(GroupId, Message)>>),
@@ -42,10 +44,11 @@ pub(super) struct Driver<'a> {
     gossip: Gossip,
     peers: Peers,
     log: mpsc::Sender<LogWrite>,
-    blocks: Blocks,
-    eventual: Eventual,
+    stores: Stores,
+    cache: Cache,
     map: watch::Sender<Arc<ClusterMap>>,
-    waiting: HashMap<Ticket, Responder>,
+    /// With the keyspace, if the answer is to bring a value's blocks.
+    waiting: HashMap<Ticket, (Responder, Option<VolumeId>)>,
     last_ticket: Ticket,
 }
 
@@ -55,21 +58,20 @@ impl<'a> Driver<'a> {
         cluster: Arc<ClusterFile>,
         replicas: Replicas,
         log: mpsc::Sender<LogWrite>,
-        blocks: Blocks,
-        eventual: Eventual,
+        stores: Stores,
         map: watch::Sender<Arc<ClusterMap>>,
     ) -> Self {
-        let life = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
-        let gossip = Gossip::new(folder.node, life as u64, replicas.map().nodes.len());
-        let peers = Peers::new(folder.node, cluster);
+        let (life, nodes) = (now_micros() / 1000, replicas.map().nodes.len());
+        let gossip = Gossip::new(folder.node, folder.engine, life, nodes);
+        let (cache, peers) = (Cache::new(cluster.clone()), Peers::new(folder.node, cluster));
         Self {
             folder,
             replicas,
             gossip,
             peers,
             log,
-            blocks,
-            eventual,
+            stores,
+            cache,
             map,
             waiting: HashMap::new(),
             last_ticket: 0,
@@ -90,7 +92,7 @@ impl<'a> Driver<'a> {
                     self.gossip.tick(self.replicas.map());
                     let map = self.replicas.map();
                     if map.volumes.keys().any(|volume| map.is_eventual(*volume)) {
-                        self.eventual.queue(Job::Tick);
+                        self.stores.eventual.queue(Job::Tick);
                     }
                     self.replicas.tick()
                 }
@@ -113,16 +115,19 @@ impl<'a> Driver<'a> {
             Event::Report(responder) => {
                 let report = NodeReport {
                     map_version: self.replicas.map().version,
-                    leading: [self.replicas.reports(), self.eventual.reports()].concat(),
+                    leading: [self.replicas.reports(), self.stores.eventual.reports()].concat(),
                     disk: self.folder.disk()?,
-                    volumes: self.blocks.pieces.usage(),
+                    volumes: self.stores.blocks.pieces.usage(),
+                    engines: self.gossip.engines(),
                 };
                 responder.send(&Response::Report(report), Bytes::new());
             }
             Event::Records(group, operation, responder) => {
-                self.last_ticket += 1;
-                self.waiting.insert(self.last_ticket, responder);
-                self.replicas.request(self.last_ticket, group, operation)?;
+                self.request(group, operation, (responder, None))?
+            }
+            Event::Value(group, name, responder) => {
+                let read = Operation::Read(Query::Get(vec![name]));
+                self.request(group, read, (responder, Some(group.volume)))?;
             }
             Event::Peer(envelope, in_hand) => self.open(envelope, in_hand)?,
             Event::Eventual(messages) => {
@@ -134,6 +139,17 @@ impl<'a> Driver<'a> {
             Event::Failed(error) => return Err(error),
         }
         Ok(())
+    }
+
+    fn request(
+        &mut self,
+        group: GroupId,
+        operation: Operation,
+        waiter: (Responder, Option<VolumeId>),
+    ) -> Result<(), NodeError> {
+        self.last_ticket += 1;
+        self.waiting.insert(self.last_ticket, waiter);
+        self.replicas.request(self.last_ticket, group, operation)
     }
 
     fn open(&mut self, envelope: Envelope, in_hand: Responder) -> Result<(), NodeError> {
@@ -148,7 +164,7 @@ impl<'a> Driver<'a> {
             PeerContent::Gossip(packet) => self.gossip.receive(&packet),
             PeerContent::Map(map) => self.replicas.learn_map(map),
             PeerContent::Eventual(messages) => {
-                self.eventual.queue(Job::Messages(from, messages, in_hand))
+                self.stores.eventual.queue(Job::Messages(from, messages, in_hand))
             }
         }
         Ok(())
@@ -158,17 +174,25 @@ impl<'a> Driver<'a> {
         let output = self.replicas.drain()?;
         let map = self.replicas.map();
         if map.version != self.map.borrow().version {
-            self.blocks.follow(map.clone());
-            self.eventual.queue(Job::Follow(map.clone()));
+            self.stores.blocks.follow(map.clone());
+            self.stores.eventual.queue(Job::Follow(map.clone()));
+            self.stores.registers.follow(map.clone());
             self.map.send_replace(map.clone());
         }
         for (ticket, answer) in output.answers {
-            if let Some(responder) = self.waiting.remove(&ticket) {
+            if let Some((responder, keyspace)) = self.waiting.remove(&ticket) {
                 // A caller that is far behind with its answers is told to read again.
-                let is_read = matches!(answer, Answer::Values(..) | Answer::Page(..));
+                let is_read =
+                    matches!(answer, Answer::Values(..) | Answer::Page(..) | Answer::Changes(..));
                 let answer =
                     if is_read && !responder.has_room() { Answer::Deposed } else { answer };
-                responder.send(&Response::Records(answer), Bytes::new());
+                let blocks = match (&answer, keyspace) {
+                    (Answer::Values(found, _), Some(volume)) if let [Some(record)] = &found[..] => {
+                        self.cache.blocks_of(map, volume, &record.value)
+                    }
+                    _ => Bytes::new(),
+                };
+                responder.send(&Response::Records(answer), blocks);
             }
         }
         for (to, messages) in output.messages {

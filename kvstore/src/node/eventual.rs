@@ -6,7 +6,6 @@ use std::collections::BTreeSet;
 use std::io;
 use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -14,6 +13,7 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use super::driver::Event;
 use super::worker;
+use crate::clock::now_micros;
 use crate::encoding::size_bytes;
 use crate::engine::Engine;
 use crate::eventual::{Host, Message, Operation, Shelf};
@@ -41,6 +41,7 @@ struct Shared {
     /// Partitions that are being written, or are not synced yet.
     busy: BTreeSet<GroupId>,
     reports: Vec<GroupReport>,
+    refilling: BTreeSet<GroupId>,
 }
 
 #[derive(Clone)]
@@ -56,7 +57,8 @@ impl Eventual {
         engine: Arc<dyn Engine>,
         events: UnboundedSender<Event>,
     ) -> io::Result<(Self, JoinHandle<()>)> {
-        let shared = Arc::new(Mutex::new(Shared { reports: host.reports(), ..Shared::default() }));
+        let (reports, refilling) = (host.reports(), host.refilling());
+        let shared = Arc::new(Mutex::new(Shared { reports, refilling, ..Shared::default() }));
         let (its_engine, its_shared) = (engine.clone(), shared.clone());
         let (jobs, thread) = worker("eventual", move |jobs| {
             let mut jobs = Vec::into_iter(jobs);
@@ -86,11 +88,12 @@ impl Eventual {
         operation: Operation,
         responder: Responder,
     ) {
-        if let Operation::Read(query) = &operation
+        if is_replica
             && let shared = self.shared.lock()
-            && is_replica
+            && !shared.refilling.contains(&group)
             && !shared.busy.contains(&group)
-            && let Ok(answer) = (Shelf { engine: self.engine.clone(), group }).read(query)
+            && let Some(Ok(answer)) =
+                (Shelf { engine: self.engine.clone(), group }).answer(&operation)
         {
             drop(shared);
             return responder.send(&Response::Eventual(answer), Bytes::new());
@@ -117,8 +120,7 @@ fn work(
             }
             Job::Request(group, operation, responder) => {
                 shared.lock().busy.insert(group);
-                let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-                let answer = host.request(group, operation, now.as_micros() as u64)?;
+                let answer = host.request(group, operation, now_micros())?;
                 answer_bytes += size_bytes(&answer);
                 answers.push((responder, answer));
                 if answer_bytes > ANSWERS_BYTES {
@@ -136,7 +138,8 @@ fn work(
             Job::Tick if has_ticked => {}
             Job::Tick => {
                 host.tick()?;
-                shared.lock().reports = host.reports();
+                let mut shared = shared.lock();
+                (shared.reports, shared.refilling) = (host.reports(), host.refilling());
                 has_ticked = true;
             }
             Job::Stop => return Ok(false),

@@ -1,6 +1,7 @@
 //! Accepts connections, and routes what arrives on them. A bad frame ends its connection only.
 
 use std::convert::Infallible;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,11 +11,12 @@ use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::watch;
 use tokio::task::JoinSet;
 
-use super::blocks::Blocks;
+use super::Stores;
 use super::driver::Event;
-use super::eventual::Eventual;
+use crate::clock::now_micros;
+use crate::disk::allocated_bytes;
 use crate::map::ClusterMap;
-use crate::net::{NetError, Requests, Service, admit};
+use crate::net::{NetError, Requests, Service, admit, sent_bytes};
 use crate::wire::{Request, Response};
 use crate::{ClusterFile, NodeId};
 
@@ -23,8 +25,8 @@ pub(super) struct Listener {
     pub cluster: Arc<ClusterFile>,
     pub map: watch::Receiver<Arc<ClusterMap>>,
     pub events: UnboundedSender<Event>,
-    pub blocks: Blocks,
-    pub eventual: Eventual,
+    pub folder: PathBuf,
+    pub stores: Stores,
     pub guest: Box<dyn Fn(std::net::TcpStream) + Send + Sync>,
 }
 
@@ -73,39 +75,47 @@ impl Listener {
 
     async fn serve_client(&self, mut requests: Requests) -> Result<(), NetError> {
         loop {
-            let (request, body, responder) = requests.next().await?;
+            let (request, body, responder) = requests.next::<Request>().await?;
             let map = self.map.borrow().clone();
-            match request {
+            if !request.is_within_limits() {
+                return Err(NetError::Malformed("request past the limits"));
+            }
+            let is_outdated = request.map_version().is_some_and(|version| version < map.version);
+            let Stores { blocks, eventual, registers } = &self.stores;
+            match if is_outdated { Request::Map } else { request } {
+                Request::Map => responder.send(&Response::Map(map), Bytes::new()),
                 Request::Ping => self.pass(Event::Ping(responder))?,
                 Request::Report => self.pass(Event::Report(responder))?,
-                Request::Records { map_version, group, operation }
-                    if map_version >= map.version =>
-                {
-                    if !operation.is_within_limits() {
-                        return Err(NetError::Malformed("request past the limits"));
-                    }
-                    self.pass(Event::Records(group, operation, responder))?;
+                Request::Clock => responder.send(&Response::Clock(now_micros()), Bytes::new()),
+                Request::Footprint => {
+                    let folder = self.folder.clone();
+                    blocks.read(responder, move |_| {
+                        let (disk_bytes, sent_bytes) = (allocated_bytes(&folder), sent_bytes());
+                        Ok((Response::Footprint { disk_bytes, sent_bytes }, Bytes::new()))
+                    });
                 }
-                Request::Piece { map_version, epoch, piece, operation }
-                    if map_version >= map.version =>
-                {
-                    self.blocks.serve(piece, epoch, operation, body, responder);
+                Request::Records { group, operation, .. } => {
+                    self.pass(Event::Records(group, operation, responder))?
                 }
-                Request::Eventual { map_version, group, operation }
-                    if map_version >= map.version =>
-                {
-                    if !operation.is_within_limits() {
-                        return Err(NetError::Malformed("request past the limits"));
-                    }
+                Request::Value { group, name, .. } => {
+                    self.pass(Event::Value(group, name, responder))?
+                }
+                Request::Piece { epoch, piece, operation, .. } => {
+                    blocks.serve(piece, epoch, operation, body, responder)
+                }
+                Request::Eventual { group, operation, .. } => {
                     let is_replica = map.is_eventual(group.volume)
                         && map.replicas(group).is_some_and(|nodes| nodes.contains(&self.me));
-                    self.eventual.serve(group, is_replica, operation, responder);
+                    eventual.serve(group, is_replica, operation, responder);
                 }
-                Request::Map
-                | Request::Records { .. }
-                | Request::Piece { .. }
-                | Request::Eventual { .. } => {
-                    responder.send(&Response::Map(map), Bytes::new());
+                Request::Register { volume, operation, .. } if map.has_registers(volume) => {
+                    registers.serve(volume, operation, body, responder);
+                }
+                Request::Register { .. } => {
+                    responder.send(
+                        &Response::Failed("has yet to hear of the keyspace".to_owned()),
+                        Bytes::new(),
+                    );
                 }
             }
         }

@@ -1,15 +1,18 @@
 //! A node: the I/O around the state machines.
 //!
 //! One task owns the Raft groups and the gossip, and on a single-threaded runtime a message reaches
-//! it without a thread switch. One thread syncs the Raft log, one the segment files and one the
-//! eventual records, each taking all that is waiting at once. Piece reads go to the blocking pool.
+//! it without a thread switch. One thread syncs the Raft log, one the segment files, one the
+//! eventual records and one the registers, each taking all that is waiting at once. Piece reads go to
+//! the blocking pool.
 
 mod blocks;
+mod cache;
 mod driver;
 mod eventual;
 mod listener;
 mod peers;
 mod recode;
+mod registers;
 
 use std::net::{SocketAddr, TcpStream};
 use std::path::Path;
@@ -24,12 +27,14 @@ use self::blocks::Blocks;
 use self::driver::{Driver, Event};
 use self::eventual::{Eventual, Job};
 use self::listener::Listener;
+use self::registers::Registers;
 use crate::disk::{Folder, PieceStore, RaftLog};
-use crate::engine::{Engine, FjallEngine};
+use crate::engine::Engine;
 use crate::error::At;
 use crate::eventual::Host;
 use crate::records::{LogWrite, Replicas};
-use crate::{ClusterFile, NodeError, NodeId, check_cpu};
+use crate::registers::Store;
+use crate::{ClusterFile, EngineKind, NodeError, NodeId, check_cpu};
 
 /// A member of a cluster, with its data folder held and recovered.
 pub struct Node {
@@ -43,13 +48,31 @@ pub struct Node {
     folder: Folder,
 }
 
+/// The ways to the threads that hold data beside Raft's.
+#[derive(Clone)]
+struct Stores {
+    blocks: Blocks,
+    eventual: Eventual,
+    registers: Registers,
+}
+
 impl Node {
     /// Makes an empty folder the data folder of one of a new cluster's nodes.
     ///
     /// This must be done once for an id. A node that lost its folder has forgotten its votes, and
     /// bringing it back under the same id can lose acknowledged writes.
     pub fn create(folder: &Path, cluster: &ClusterFile, id: NodeId) -> Result<(), NodeError> {
-        Folder::create(folder, cluster, id)
+        Self::create_with(folder, cluster, id, cluster.engine(id))
+    }
+
+    /// As [`Self::create`], with another engine on disk than the cluster file gives the node.
+    pub fn create_with(
+        folder: &Path,
+        cluster: &ClusterFile,
+        id: NodeId,
+        engine: EngineKind,
+    ) -> Result<(), NodeError> {
+        Folder::create(folder, cluster, id, engine)
     }
 
     /// Whether a process holds this data folder.
@@ -64,7 +87,8 @@ impl Node {
         let address =
             *cluster.nodes().get(&folder.node).ok_or(NodeError::NotListed(folder.node))?;
         let (log, recovered) = RaftLog::open(&folder.path)?;
-        let engine: Arc<dyn Engine> = Arc::new(FjallEngine::open(&folder.path.join("engine"))?);
+        recovered.map().map_or(Ok(()), |map| map.admits(folder.node, folder.engine))?;
+        let engine = folder.engine.open(&folder.engine_path())?;
         let replicas = Replicas::open(folder.node, engine.clone(), recovered)?;
         let store = PieceStore::open(&folder.path, engine.clone(), replicas.map())?;
         let host = Host::open(folder.node, engine.clone(), replicas.map())?;
@@ -102,6 +126,11 @@ impl Node {
         let (blocks, segment_thread) = Blocks::start(store, events.clone()).at(&folder.path)?;
         let (eventual, eventual_thread) =
             Eventual::start(host, engine.clone(), events.clone()).at(&folder.path)?;
+        let elements = Store::new(&folder.path, engine.clone());
+        let (registers, register_thread) =
+            Registers::start(elements, events.clone()).at(&folder.path)?;
+        registers.follow(replicas.map().clone());
+        let stores = Stores { blocks, eventual, registers };
 
         let me = folder.node;
         let listener = Listener {
@@ -109,22 +138,23 @@ impl Node {
             cluster: cluster.clone(),
             map: map.clone(),
             events,
-            blocks: blocks.clone(),
-            eventual: eventual.clone(),
+            folder: folder.path.clone(),
+            stores: stores.clone(),
             guest: Box::new(guest),
         };
         tracing::info!("{me} serves at {address}");
         let outcome = tokio::select! {
-            error = Driver::new(&folder, cluster.clone(), replicas, log_writes, blocks.clone(), eventual.clone(), publish_map).run(inbox) => Err(error),
+            error = Driver::new(&folder, cluster.clone(), replicas, log_writes, stores.clone(), publish_map).run(inbox) => Err(error),
             never = listener.run(socket) => match never {},
-            never = recode::run(me, &cluster, map, &blocks) => match never {},
+            never = recode::run(me, &cluster, map, &stores.blocks) => match never {},
             () = stop => Ok(()),
         };
         // The folder's lock must outlast the threads that write to it.
-        blocks.stop();
-        eventual.queue(Job::Stop);
+        stores.blocks.stop();
+        stores.eventual.queue(Job::Stop);
+        stores.registers.stop();
         let joined = tokio::task::spawn_blocking(|| {
-            [log_thread, segment_thread, eventual_thread].map(JoinHandle::join)
+            [log_thread, segment_thread, eventual_thread, register_thread].map(JoinHandle::join)
         });
         let _ = joined.await;
         outcome.and_then(|()| engine.sync())

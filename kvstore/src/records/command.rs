@@ -87,6 +87,11 @@ pub(crate) enum Operation {
         index: u64,
         needs_leader: bool,
     },
+    /// Waits a while for changes after a log index.
+    Watch {
+        prefix: Bytes,
+        after: u64,
+    },
 }
 
 impl Operation {
@@ -94,6 +99,7 @@ impl Operation {
     pub fn is_within_limits(&self) -> bool {
         match self {
             Self::Read(query) | Self::ReadLocal { query, .. } => query.is_within_limits(),
+            Self::Watch { prefix, .. } => prefix.len() <= MAX_KEY_BYTES,
             Self::Write(command) => {
                 let batch_fits = match &command.action {
                     Action::Commit(batch) | Action::Prepare(_, batch) | Action::Decide(batch) => {
@@ -121,4 +127,16 @@ pub(crate) enum Answer {
     NotLeader(Option<NodeId>),
     /// The node stopped leading after it took the request. A command may yet be applied.
     Deposed,
+    /// All that there are up to a log index.
+    Changes(Vec<Changed>, u64),
+    /// Some of the changes asked for are no longer kept.
+    Forgotten,
+}
+
+/// A record's new value, or that it has none, and the log index of the write.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Changed {
+    pub index: u64,
+    pub name: Bytes,
+    pub value: Option<Bytes>,
 }

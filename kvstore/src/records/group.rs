@@ -7,6 +7,7 @@ use raft::eraftpb::{self, Message, MessageType};
 use raft::{RawNode, Ready, SnapshotStatus, StateRole};
 
 use super::command::{Answer, CommandId, Operation};
+use super::history::Watchers;
 use super::log::{Entry, Log, LogRecord, Position};
 use super::machine::Machine;
 use super::message::{Chunk, GroupMessage, MAX_NUMBER, RaftMessage};
@@ -39,6 +40,7 @@ pub(super) struct Group {
     proposals: Vec<eraftpb::Entry>,
     writes: BTreeMap<CommandId, Ticket>,
     reads: Reads,
+    watchers: Watchers,
     unsynced: VecDeque<Unsynced>,
     outgoing: BTreeMap<u64, Outgoing>,
     transfers: u64,
@@ -100,6 +102,7 @@ impl Group {
             proposals: Vec::new(),
             writes: BTreeMap::new(),
             reads: Reads::default(),
+            watchers: Watchers::default(),
             unsynced: VecDeque::new(),
             outgoing: BTreeMap::new(),
             transfers: 0,
@@ -136,6 +139,7 @@ impl Group {
         let matched = |id| raft.prs().get(id).map_or(0, |progress| progress.matched);
         let held = self.thrift.tick(raft.raft_log.last_index(), matched);
         self.post(held, out);
+        self.watchers.tick();
         // Raft can't stand for election between taking a snapshot and having applied it.
         if self.raft.raft.raft_log.applied < self.machine.applied().index {
             return;
@@ -173,6 +177,9 @@ impl Group {
                 out.answers.push((ticket, self.machine.query(&query)?));
             }
             Operation::Read(query) if self.leads() => self.reads.push(ticket, query),
+            Operation::Watch { prefix, after } if self.leads() => {
+                self.watchers.add(ticket, prefix, after)
+            }
             Operation::Write(command) if self.leads() => {
                 match self.writes.insert(command.id, ticket) {
                     // A retry of a command that is in the log already takes its place in the wait.
@@ -200,7 +207,8 @@ impl Group {
     pub fn abandon_requests(&mut self, out: &mut Output) {
         self.proposals.clear();
         let tickets = std::mem::take(&mut self.writes).into_values().chain(self.reads.abandon());
-        out.answers.extend(tickets.map(|ticket| (ticket, Answer::Deposed)));
+        out.answers
+            .extend(tickets.chain(self.watchers.abandon()).map(|ticket| (ticket, Answer::Deposed)));
     }
 
     pub fn receive(
@@ -391,6 +399,7 @@ impl Group {
                 out.answers.push((ticket, self.machine.query(&query)?));
             }
         }
+        self.watchers.answer(&self.machine.history, self.machine.applied().index, &mut out.answers);
         Ok(())
     }
 

@@ -71,6 +71,10 @@ pub(crate) struct Recovered {
 }
 
 impl Recovered {
+    pub fn map(&self) -> Option<&ClusterMap> {
+        self.map.as_deref()
+    }
+
     pub fn replay(&mut self, record: LogRecord) -> Result<(), NodeError> {
         match record {
             LogRecord::Map(map) => self.map = Some(map),

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use super::clients::Clients;
 use super::command::{Action, Answer, Command, CommandId, Query, Verdict};
+use super::history::History;
 use super::intent::Intents;
 use super::log::Position;
 use crate::encoding::encode;
@@ -47,13 +48,15 @@ pub(super) struct Machine {
     progress: Progress,
     clients: Clients,
     intents: Intents,
+    pub history: History,
 }
 
 impl Machine {
     pub fn open(engine: Arc<dyn Engine>, group: GroupId) -> Result<Self, NodeError> {
-        let progress = engine.load(&keys::group_progress(group))?.unwrap_or_default();
+        let progress: Progress = engine.load(&keys::group_progress(group))?.unwrap_or_default();
         let (clients, intents) = Default::default();
-        let mut machine = Self { engine, group, progress, clients, intents };
+        let history = History::after(progress.applied.index, 0);
+        let mut machine = Self { engine, group, progress, clients, intents, history };
         machine.clients.table = machine.load_space(Space::Client)?;
         let horizon = machine.engine.load(&machine.key(Space::Horizon, &[]))?;
         machine.clients.horizon = horizon.unwrap_or(0);
@@ -206,9 +209,10 @@ impl Machine {
         Ok(true)
     }
 
-    fn mutate(&self, batch: Batch, index: u64, changes: &mut Changes) -> Result<(), NodeError> {
+    fn mutate(&mut self, batch: Batch, index: u64, changes: &mut Changes) -> Result<(), NodeError> {
         for mutation in batch.mutations {
-            let key = self.key(Space::Record, &mutation.key().name);
+            let name = mutation.key().name.clone();
+            let key = self.key(Space::Record, &name);
             let current = || -> Result<Option<Record>, NodeError> {
                 match changes.get(&key) {
                     Some(changed) => changed.as_deref().map(parse).transpose(),
@@ -227,6 +231,7 @@ impl Machine {
                     (sum != 0).then(|| Bytes::copy_from_slice(&sum.to_le_bytes()))
                 }
             };
+            self.history.note(index, &name, value.as_ref());
             changes
                 .insert(key, value.map(|value| encode(&Record { version: Version(index), value })));
         }
@@ -261,7 +266,8 @@ impl Machine {
         let old = self.generation_keys(self.progress.generation);
         self.progress = Progress { applied, generation, ..self.progress };
         self.save(Changes::new())?;
-        *self = Self::open(self.engine.clone(), self.group)?;
+        let history = History::after(applied.index, self.history.budget_bytes);
+        *self = Self { history, ..Self::open(self.engine.clone(), self.group)? };
         Ok(old)
     }
 

@@ -8,6 +8,7 @@
 mod clients;
 mod command;
 mod group;
+mod history;
 mod intent;
 mod log;
 mod machine;
@@ -20,7 +21,7 @@ mod thrift;
 mod transfer;
 
 pub(crate) use command::{
-    Action, Answer, Command, CommandId, MAX_QUERY_KEYS, Operation, Query, TxnId, Verdict,
+    Action, Answer, Changed, Command, CommandId, MAX_QUERY_KEYS, Operation, Query, TxnId, Verdict,
 };
 pub(crate) use log::{LogRecord, Recovered};
 pub(crate) use message::GroupMessage;

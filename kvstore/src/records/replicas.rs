@@ -20,6 +20,8 @@ use crate::{NodeError, NodeId};
 pub(crate) const TICK: Duration = Duration::from_millis(100);
 /// The shared log is rewritten, shorter, whenever it has grown by this much.
 const CHECKPOINT_BYTES: usize = 24 << 20;
+/// The changes that are kept for watchers, shared among the groups of keyspaces.
+const HISTORY_BYTES: usize = 32 << 20;
 const PURGE_KEYS_PER_TICK: usize = 2000;
 /// A node whose log has not synced for this long falls silent until it does. Otherwise it would go
 /// on leading without applying anything, and pile up entries in memory.
@@ -156,6 +158,10 @@ impl Replicas {
                 self.groups.insert(id, group);
             }
         }
+        let watched = self.groups.iter_mut().filter(|(id, _)| map.protocol(id.volume).is_some());
+        let watched: Vec<_> = watched.map(|(_, group)| &mut group.machine.history).collect();
+        let budget_bytes = HISTORY_BYTES / watched.len().max(1);
+        watched.into_iter().for_each(|history| history.budget_bytes = budget_bytes);
         Ok(())
     }
 

@@ -9,8 +9,10 @@
 
 mod own;
 mod read;
+mod steer;
 mod write;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -48,6 +50,8 @@ struct Visit<'a> {
     failures: Failures,
     /// Those that have failed since the last pause.
     avoided: Vec<NodeId>,
+    /// Those that have lost their memory, each with the life that it named.
+    refilling: BTreeMap<NodeId, u64>,
 }
 
 impl Client {
@@ -56,8 +60,17 @@ impl Client {
         let turn = self.shared.id % replicas.len() as u64;
         replicas.rotate_left(turn as usize);
         let attachment = self.state(group, |state| state.attachment.clone());
-        let (failures, avoided) = Default::default();
-        Ok(Visit { client: self, group, attachment, replicas, deadline, failures, avoided })
+        let (failures, avoided, refilling) = Default::default();
+        Ok(Visit {
+            client: self,
+            group,
+            attachment,
+            replicas,
+            deadline,
+            failures,
+            avoided,
+            refilling,
+        })
     }
 }
 
@@ -74,6 +87,7 @@ impl Visit<'_> {
             let request = Request::Eventual { map_version, group, operation: operation.clone() };
             return match client.call(node, request, Bytes::new(), deadline).await {
                 Ok((Response::Eventual(Answer::NoReplica), _)) => Err(Miss::NoReplica),
+                Ok((Response::Eventual(Answer::Refilling(life)), _)) => Err(Miss::Refilling(life)),
                 Ok((Response::Eventual(answer), _)) => Ok(answer),
                 Err(Miss::NewMap) if client.map().version > map_version => continue,
                 missed => Err(missed.err().unwrap_or(Miss::Unexpected)),
@@ -82,6 +96,9 @@ impl Visit<'_> {
     }
 
     fn avoid(&mut self, node: NodeId, miss: Miss) {
+        if let Miss::Refilling(life) = miss {
+            self.refilling.insert(node, life);
+        }
         self.failures.note(node, miss);
         self.avoided.push(node);
     }
@@ -109,6 +126,7 @@ impl Visit<'_> {
             return Err(self.no_quorum(needed));
         }
         self.avoided.clear();
+        self.refilling.clear();
         Ok(())
     }
 
@@ -116,7 +134,8 @@ impl Visit<'_> {
     async fn home(&mut self, needed: usize) -> Result<NodeId, Error> {
         loop {
             let candidates = self.candidates();
-            if candidates.len() < needed || self.client.is_past(self.deadline) {
+            let (up, candidates) = (candidates.len(), self.homes(candidates));
+            if up < needed || candidates.is_empty() || self.client.is_past(self.deadline) {
                 self.pause(needed).await?;
                 continue;
             }

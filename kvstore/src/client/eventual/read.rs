@@ -47,13 +47,15 @@ impl Reader<'_> {
     /// The home's answer comes first.
     async fn ask(&mut self, query: Query) -> Result<Vec<(NodeId, Answer)>, Error> {
         let (visit, operation, n) = (&mut self.visit, Operation::Read(query), self.quorums.n());
-        let needed = if self.reach == Reach::All { n } else { self.quorums.r() };
-        let wanted = if self.reach == Reach::Quorum { needed } else { n };
         loop {
+            // A write that a refilling replica has lost is on all the others that took it.
+            let r = self.quorums.r().min(n - visit.refilling.len()).max(1);
+            let needed = if self.reach == Reach::All { n } else { r };
+            let wanted = if self.reach == Reach::Quorum { needed } else { n };
             if self.reach == Reach::All && visit.candidates().len() < n {
                 return Err(visit.no_quorum(n));
             }
-            let home = visit.home(self.quorums.r()).await?;
+            let home = visit.home(r).await?;
             let (mut beside, skipped) = (visit.client.visit(visit.group, visit.deadline)?, [home]);
             beside.avoided.clone_from(&visit.avoided);
             let (first, others) = tokio::join!(
@@ -62,6 +64,7 @@ impl Reader<'_> {
             );
             visit.failures.extend(beside.failures);
             visit.avoided = beside.avoided;
+            visit.refilling.extend(beside.refilling);
             match first {
                 Ok(first) if 1 + others.len() >= needed => {
                     return Ok([(home, first)].into_iter().chain(others).collect());
@@ -128,7 +131,24 @@ impl Reader<'_> {
 
     pub async fn get(mut self, names: &[Bytes]) -> Result<Vec<Register>, Error> {
         let _turn = self.turn().await?;
-        self.all(names).await
+        let (r, overlaps) =
+            (self.quorums.r(), self.quorums.r() + self.quorums.w() > self.quorums.n());
+        // Without an overlap, only the home is sure to have this client's writes.
+        if let [name] = names
+            && overlaps
+            && self.visit.is_steered()
+            && let Some(register) = self.visit.ask_fast_readers(name, r).await
+        {
+            return Ok(vec![register]);
+        }
+        let refilling = self.visit.refilling.clone();
+        let found = self.all(names).await?;
+        let refill = |(node, life)| {
+            let registers = names.iter().cloned().zip(found.clone()).collect();
+            self.visit.call(node, Operation::Refill { life, registers })
+        };
+        join_all(refilling.into_iter().map(refill)).await;
+        Ok(found)
     }
 
     pub async fn scan(mut self, prefix: Bytes, mut from: Bytes, limit: u32) -> Result<Page, Error> {

@@ -85,12 +85,18 @@ impl Visit<'_> {
         }
     }
 
-    /// Returns once `w` replicas have the registers on disk.
+    /// Returns once `w` replicas have the registers, each on its disk if it has one.
     async fn spread(&mut self, home: NodeId, registers: Vec<Named>, w: usize) -> Result<(), Error> {
         let (merge, mut holders) = (Operation::Merge { registers, durable: true }, vec![home]);
+        let merged = |(node, answer)| matches!(answer, Answer::Merged(_)).then_some(node);
+        if w > 1 && self.is_steered() {
+            holders.extend(
+                self.tell_fast_writers(&merge, home, w - 1).await.into_iter().filter_map(merged),
+            );
+        }
         while holders.len() < w {
-            let answers = self.gather(&merge, &holders, w - holders.len()).await.into_iter();
-            holders.extend(answers.filter(|it| matches!(it.1, Answer::Merged(_))).map(|it| it.0));
+            let answers = self.gather(&merge, &holders, w - holders.len()).await;
+            holders.extend(answers.into_iter().filter_map(merged));
             if holders.len() < w {
                 self.pause(w).await?;
             }

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use crate::client::Transport;
 use crate::encoding::encode;
 use crate::engine::keys::{self, Rack};
-use crate::engine::{Engine, MemoryEngine};
+use crate::engine::{Engine, LossyEngine};
 use crate::eventual::{Host, Message, Register, Shelf};
 use crate::ids::{GroupId, VolumeId};
 use crate::map::{ClusterMap, tests};
@@ -23,7 +23,7 @@ pub const GROUP: GroupId = GroupId { volume: VolumeId(1), partition: 0 };
 
 pub struct World {
     map: Arc<ClusterMap>,
-    engines: Vec<Arc<MemoryEngine>>,
+    engines: Vec<Arc<LossyEngine>>,
     hosts: Vec<Host>,
     /// Nodes that hear nothing from the others.
     pub apart: BTreeSet<u32>,
@@ -169,8 +169,8 @@ impl Rig {
         let (mut map, consistency) =
             (tests::cluster(3), Consistency::Eventual(Quorums::new(3, r, w).unwrap()));
         map.add_volume(VolumeInfo { consistency, ..tests::volume("v", "2+1") }).unwrap();
-        let engines: Vec<Arc<MemoryEngine>> = (0..3).map(|_| Arc::default()).collect();
-        let open = |(engine, node): (&Arc<MemoryEngine>, _)| {
+        let engines: Vec<Arc<LossyEngine>> = (0..3).map(|_| Arc::default()).collect();
+        let open = |(engine, node): (&Arc<LossyEngine>, _)| {
             Host::open(NodeId(node), engine.clone(), &map).unwrap()
         };
         let hosts = engines.iter().zip(1..).map(open).collect();

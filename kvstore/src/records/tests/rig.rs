@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::engine::{Engine, MemoryEngine};
+use crate::engine::{Engine, LossyEngine};
 use crate::ids::{GroupId, VolumeId};
 use crate::map::tests::{cluster, volume};
 use crate::records::*;
@@ -13,7 +13,7 @@ pub const GROUP: GroupId = GroupId { volume: VolumeId(1), partition: 0 };
 
 pub struct Member {
     pub replicas: Replicas,
-    pub engine: Arc<MemoryEngine>,
+    pub engine: Arc<LossyEngine>,
     pub disk: Vec<LogRecord>,
     unsynced: Vec<LogWrite>,
     pub is_cut_off: bool,
@@ -21,7 +21,7 @@ pub struct Member {
 }
 
 impl Member {
-    fn start(id: NodeId, engine: Arc<MemoryEngine>, disk: Vec<LogRecord>) -> Self {
+    fn start(id: NodeId, engine: Arc<LossyEngine>, disk: Vec<LogRecord>) -> Self {
         let mut recovered = Recovered::default();
         disk.iter().for_each(|record| recovered.replay(record.clone()).unwrap());
         let replicas = Replicas::open(id, engine.clone(), recovered).unwrap();

@@ -1,8 +1,10 @@
 //! The cluster map: the nodes, the volumes, and where each partition lives.
 //!
-//! Placement is rendezvous hashing, a consistent hash: a partition goes to the nodes that score
-//! highest with it. The result is written into the map rather than recomputed, so that a change of
-//! membership can move one replica at a time.
+//! Placement is written into the map rather than recomputed, so that a change of membership can
+//! move one replica at a time.
+
+mod keyspace;
+mod placement;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -10,9 +12,10 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::encoding::encode;
+use self::placement::Seats;
 use crate::ids::{GroupId, VolumeId};
-use crate::{BlockHash, Code, Error, NodeId, Quorums};
+use crate::quorums::MAX_REPLICAS;
+use crate::{BlockHash, Code, EngineKind, Error, NodeError, NodeId, Protocol, Quorums};
 
 /// The record that holds the map, in [`GroupId::MAP`].
 pub(crate) const MAP_KEY: &[u8] = b"map";
@@ -68,6 +71,8 @@ impl VolumeInfo {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct VolumeMap {
     pub info: VolumeInfo,
+    /// With one, it is a keyspace.
+    pub protocol: Option<Protocol>,
     /// Stamped on every block that is put or deduplicated against, for collection to go by.
     pub epoch: u64,
     /// The replicas of each record partition, the preferred leader first.
@@ -78,6 +83,13 @@ pub(crate) struct VolumeMap {
 }
 
 impl VolumeMap {
+    /// How many fragments a large block has. A keyspace gives one to each holder, as CRaft does.
+    pub fn rows(&self) -> usize {
+        let least = self.info.code.k() + self.info.code.m();
+        let holders = self.blocks.first().filter(|_| self.protocol.is_some()).map_or(0, Vec::len);
+        holders.min(self.info.code.nodes_needed().max(MAX_REPLICAS)).max(least)
+    }
+
     pub fn holders(&self, hash: BlockHash) -> &[NodeId] {
         let slot = u16::from_le_bytes([hash.0[0], hash.0[1]]);
         &self.blocks[usize::from(slot) % self.blocks.len()]
@@ -88,6 +100,8 @@ impl VolumeMap {
 pub(crate) struct ClusterMap {
     pub version: u64,
     pub nodes: BTreeMap<NodeId, SocketAddr>,
+    /// As last heard. Which nodes are in memory never changes.
+    pub engines: BTreeMap<NodeId, EngineKind>,
     /// The replicas of [`GroupId::MAP`].
     pub keepers: Vec<NodeId>,
     pub volumes: BTreeMap<VolumeId, VolumeMap>,
@@ -96,10 +110,38 @@ pub(crate) struct ClusterMap {
 }
 
 impl ClusterMap {
-    pub fn founding(nodes: BTreeMap<NodeId, SocketAddr>) -> Self {
-        let odd = (nodes.len().clamp(1, MAP_REPLICAS) - 1) | 1;
-        let keepers = nodes.keys().copied().take(odd).collect();
-        Self { version: 1, nodes, keepers, volumes: BTreeMap::new(), last_volume: VolumeId(0) }
+    pub fn founding(
+        nodes: BTreeMap<NodeId, SocketAddr>,
+        engines: BTreeMap<NodeId, EngineKind>,
+    ) -> Self {
+        let (keepers, volumes) = Default::default();
+        let map = Self { version: 1, nodes, engines, keepers, volumes, last_volume: VolumeId(0) };
+        let odd = (map.durable_nodes().clamp(1, MAP_REPLICAS) - 1) | 1;
+        Self {
+            keepers: map.choose(map.nodes.keys().copied().collect(), Seats::on_disk(odd)),
+            ..map
+        }
+    }
+
+    pub fn engine(&self, node: NodeId) -> EngineKind {
+        self.engines.get(&node).copied().unwrap_or_default()
+    }
+
+    /// A node in memory must never take the place of one that votes or holds blocks.
+    pub fn admits(&self, node: NodeId, engine: EngineKind) -> Result<(), NodeError> {
+        match self.engine(node) {
+            listed if listed.is_durable() == engine.is_durable() => Ok(()),
+            listed => Err(NodeError::Durability { node, listed, engine }),
+        }
+    }
+
+    pub fn durable_nodes(&self) -> usize {
+        self.nodes.keys().filter(|node| self.engine(**node).is_durable()).count()
+    }
+
+    fn has_disks_for(&self, replicas: usize) -> Result<(), Error> {
+        let nodes = self.durable_nodes();
+        if replicas > nodes { Err(Error::ReplicasDoNotFit { replicas, nodes }) } else { Ok(()) }
     }
 
     /// Whether a map from outside can be indexed without further checks.
@@ -120,13 +162,18 @@ impl ClusterMap {
                 };
                 placed(&volume.records, 1)
                     && volume.info.quorums().is_none_or(fits)
-                    && placed(&volume.blocks, volume.info.code.nodes_needed())
+                    && volume.protocol.is_none_or(|it| volume.fits(it))
+                    && placed(&volume.blocks, volume.rows())
             })
     }
 
-    pub fn find(&self, name: &str) -> Result<(VolumeId, &VolumeMap), Error> {
-        let found = self.volumes.iter().find(|(_, volume)| volume.info.name == name);
-        found.map(|(id, volume)| (*id, volume)).ok_or_else(|| Error::NoSuchVolume(name.to_owned()))
+    fn named(&self, name: &str) -> Option<(VolumeId, &VolumeMap)> {
+        self.volumes.iter().find(|(_, volume)| volume.info.name == name).map(|(id, it)| (*id, it))
+    }
+
+    pub fn find(&self, name: &str) -> Result<VolumeId, Error> {
+        let found = self.named(name).filter(|(_, volume)| volume.protocol.is_none());
+        found.map(|(id, _)| id).ok_or_else(|| Error::NoSuchVolume(name.to_owned()))
     }
 
     pub fn is_deleted(&self, volume: VolumeId) -> bool {
@@ -148,62 +195,49 @@ impl ClusterMap {
         Some(self.volumes.get(&group.volume)?.records.get(usize::from(group.partition))?)
     }
 
+    /// The partitions of records.
     pub fn groups(&self) -> impl Iterator<Item = (GroupId, &[NodeId])> {
-        let of_volumes = self.volumes.iter().flat_map(|(&volume, map)| {
-            let numbered = map.records.iter().zip(0..);
-            numbered.map(move |(nodes, partition)| (GroupId { volume, partition }, &nodes[..]))
-        });
+        let of_volumes = self.volumes.iter().filter(|(id, _)| !self.has_registers(**id)).flat_map(
+            |(&volume, map)| {
+                let numbered = map.records.iter().zip(0..);
+                numbered.map(move |(nodes, partition)| (GroupId { volume, partition }, &nodes[..]))
+            },
+        );
         [(GroupId::MAP, &self.keepers[..])].into_iter().chain(of_volumes)
     }
 
-    pub fn add_volume(&mut self, info: VolumeInfo) -> Result<(), Error> {
-        let name = &info.name;
+    /// The id for a new volume or keyspace, if there may be one called `name`.
+    fn next_id(&self, name: &str) -> Result<VolumeId, Error> {
         let allowed = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
         let starts_well = name.starts_with(|c: char| c.is_ascii_alphanumeric());
         if !starts_well || name.len() > 64 || !name.chars().all(allowed) {
-            return Err(Error::VolumeName(info.name));
+            return Err(Error::VolumeName(name.to_owned()));
         }
-        if self.find(name).is_ok() {
-            return Err(Error::VolumeExists(info.name));
+        if self.named(name).is_some() {
+            return Err(Error::VolumeExists(name.to_owned()));
         }
         if self.volumes.len() >= MAX_VOLUMES {
             return Err(Error::TooManyVolumes(MAX_VOLUMES));
         }
-        let code = info.code;
-        if code.nodes_needed() > self.nodes.len() {
-            return Err(Error::CodeDoesNotFit { code, nodes: self.nodes.len() });
+        Ok(VolumeId(self.last_volume.0 + 1))
+    }
+
+    pub fn add_volume(&mut self, info: VolumeInfo) -> Result<(), Error> {
+        let (id, code, nodes) = (self.next_id(&info.name)?, info.code, self.durable_nodes());
+        if code.nodes_needed() > nodes {
+            return Err(Error::CodeDoesNotFit { code, nodes });
         }
         let replicas = info.quorums().map_or(2 * code.m() + 1, Quorums::n);
-        if replicas > self.nodes.len() {
-            return Err(Error::ReplicasDoNotFit { replicas, nodes: self.nodes.len() });
-        }
-        let id = VolumeId(self.last_volume.0 + 1);
+        self.has_disks_for(replicas)?;
         // One order of all writes takes one log, once reads may be behind.
         let partitions =
             if info.consistency == Consistency::Sequential { 1 } else { RECORD_PARTITIONS };
-        let records = self.place(id, "records", partitions, replicas);
-        let blocks = self.place(id, "blocks", BLOCK_PARTITIONS, code.nodes_needed());
-        self.volumes.insert(id, VolumeMap { info, epoch: 0, records, blocks });
+        let records = self.place(id, "records", partitions, Seats::on_disk(replicas));
+        let blocks =
+            self.place(id, "blocks", BLOCK_PARTITIONS, Seats::on_disk(code.nodes_needed()));
+        self.volumes.insert(id, VolumeMap { info, protocol: None, epoch: 0, records, blocks });
         self.last_volume = id;
         Ok(())
-    }
-
-    fn place(
-        &self,
-        volume: VolumeId,
-        kind: &str,
-        partitions: u16,
-        width: usize,
-    ) -> Vec<Vec<NodeId>> {
-        let ranked = |partition| {
-            let mut nodes: Vec<NodeId> = self.nodes.keys().copied().collect();
-            nodes.sort_by_cached_key(|node| {
-                BlockHash::of(&encode(&(volume, kind, partition, node)))
-            });
-            nodes.truncate(width);
-            nodes
-        };
-        (0..partitions).map(ranked).collect()
     }
 }
 
@@ -212,8 +246,13 @@ pub(crate) mod tests {
     use super::*;
 
     pub fn cluster(nodes: u32) -> ClusterMap {
-        let address = |id| SocketAddr::from(([127, 0, 0, 1], id as u16));
-        ClusterMap::founding((1..=nodes).map(|id| (NodeId(id), address(id))).collect())
+        mixed(&vec![EngineKind::Fjall; nodes as usize])
+    }
+
+    pub fn mixed(engines: &[EngineKind]) -> ClusterMap {
+        let ids = (1..=engines.len() as u32).map(NodeId);
+        let nodes = ids.clone().map(|id| (id, SocketAddr::from(([127, 0, 0, 1], id.0 as u16))));
+        ClusterMap::founding(nodes.collect(), ids.zip(engines.iter().copied()).collect())
     }
 
     pub fn volume(name: &str, code: &str) -> VolumeInfo {
@@ -225,15 +264,6 @@ pub(crate) mod tests {
     fn the_map_has_an_odd_number_of_keepers() {
         let keepers: Vec<_> = (1..=7).map(|nodes| cluster(nodes).keepers.len()).collect();
         assert_eq!(keepers, [1, 1, 3, 3, 5, 5, 5]);
-    }
-
-    #[test]
-    fn one_more_node_displaces_at_most_one_holder_of_a_partition() {
-        let [before, after] =
-            [9, 10].map(|nodes| cluster(nodes).place(VolumeId(1), "blocks", 128, 6));
-        for (old, new) in before.iter().zip(&after) {
-            assert!(new.iter().all(|node| old.contains(node) || *node == NodeId(10)));
-        }
     }
 
     #[test]

@@ -1,0 +1,38 @@
+//! What a cluster has used, for measurements.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use futures_util::future::join_all;
+
+use super::Client;
+use crate::NodeId;
+use crate::net::sent_bytes;
+use crate::wire::{Request, Response};
+
+/// Counts to take before and after a workload.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Footprint {
+    /// For each node that is up, the space that the files in its folder take.
+    pub disk_bytes: BTreeMap<NodeId, u64>,
+    /// All that those nodes and this process have sent since they started, without TCP's headers.
+    pub wire_bytes: u64,
+}
+
+impl Client {
+    /// Each node goes through all its files for this.
+    pub async fn footprint(&self) -> Footprint {
+        let (map, deadline) = (self.map(), self.deadline());
+        let ask =
+            async |node| (node, self.call(node, Request::Footprint, Bytes::new(), deadline).await);
+        let mut total = Footprint { disk_bytes: BTreeMap::new(), wire_bytes: sent_bytes() };
+        for (node, answer) in join_all(map.nodes.keys().copied().map(ask)).await {
+            if let Ok((Response::Footprint { disk_bytes, sent_bytes }, _)) = answer {
+                total.disk_bytes.insert(node, disk_bytes);
+                total.wire_bytes = total.wire_bytes.saturating_add(sent_bytes);
+            }
+        }
+        total
+    }
+}

@@ -1,0 +1,177 @@
+//! Values in records: coded consensus, and eventual keyspaces.
+//!
+//! A large value is stored as a block first, and the record names it. The block survives as many
+//! losses as the log does, so a new leader never meets an entry that it can't recover.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::time::Instant;
+
+use super::{Expected, Keyspace};
+use crate::records::Answer;
+use crate::store::within;
+use crate::value::{MAX_TAIL_BYTES, StoredValue};
+use crate::wire::Request;
+use crate::{
+    Batch, Block, BlockHash, BlockRef, BlockStore, Error, Key, MAX_KEYSPACE_VALUE_BYTES, Outcome,
+    Protocol, Record, RecordStore, Version,
+};
+
+const BLOCKS_AT_ONCE: usize = 8;
+
+impl Keyspace {
+    fn key(&self, name: Bytes) -> Key {
+        Key::new(self.group_of(&name).partition, name)
+    }
+
+    fn parse(&self, record: &[u8]) -> Result<StoredValue, Error> {
+        StoredValue::decode(record).ok_or_else(|| self.bad_answer())
+    }
+
+    /// The value that `record` stands for. `cached` is what the leader sent for its blocks.
+    pub(super) async fn assemble(&self, record: &[u8], mut cached: Bytes) -> Result<Bytes, Error> {
+        let StoredValue { blocks, tail } = self.parse(record)?;
+        let mut sent = |block: BlockRef| {
+            let bytes = cached.split_to(cached.len().min(block.len as usize));
+            (block, Some(bytes).filter(|it| !it.is_empty() && BlockHash::of(it) == block.hash))
+        };
+        let read = async |(block, sent): (BlockRef, Option<Bytes>)| match sent {
+            Some(bytes) => Ok(bytes),
+            None => self.0.volume.read(block, 0..block.len).await,
+        };
+        let reads: Vec<_> = blocks.into_iter().map(|block| read(sent(block))).collect();
+        let mut parts: Vec<Bytes> =
+            stream::iter(reads).buffered(BLOCKS_AT_ONCE).try_collect().await?;
+        parts.extend((!tail.is_empty()).then_some(tail));
+        Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() })
+    }
+
+    pub(super) async fn read_record(&self, name: Bytes) -> Result<Option<Record>, Error> {
+        let (record, cached) = match self.info().protocol {
+            Protocol::Raft(_) => {
+                let (client, group) = (self.client(), self.group_of(&name));
+                let request =
+                    |map_version| Request::Value { map_version, group, name: name.clone() };
+                match client.ask_leader(group, request, client.deadline()).await? {
+                    (Answer::Values(mut one, _), cached, _) if one.len() == 1 => {
+                        (one.remove(0), cached)
+                    }
+                    _ => return Err(self.bad_answer()),
+                }
+            }
+            _ => (self.0.volume.get(&[self.key(name)]).await?.remove(0), Bytes::new()),
+        };
+        let Some(Record { version, value }) = record else { return Ok(None) };
+        Ok(Some(Record { version, value: self.assemble(&value, cached).await? }))
+    }
+
+    async fn put_block(&self, bytes: Bytes) -> Result<BlockRef, Error> {
+        let block = Block::new(bytes)?;
+        self.0.volume.put(&block).await.map(|()| block.reference())
+    }
+
+    async fn store(&self, value: Bytes) -> Result<StoredValue, Error> {
+        Ok(match value.len() {
+            ..=MAX_TAIL_BYTES => StoredValue { blocks: Vec::new(), tail: value },
+            _ => StoredValue { blocks: vec![self.put_block(value).await?], tail: Bytes::new() },
+        })
+    }
+
+    pub(super) async fn write_record(
+        &self,
+        name: Bytes,
+        value: Option<Bytes>,
+    ) -> Result<(), Error> {
+        let (mut batch, key) = (Batch::default(), self.key(name));
+        match value {
+            Some(value) => batch.put(key, self.store(value).await?.encode()),
+            None => batch.delete(key),
+        };
+        match self.0.volume.commit(batch).await? {
+            Outcome::Applied(_) => Ok(()),
+            Outcome::Conflict => Err(self.bad_answer()),
+        }
+    }
+
+    async fn replace(
+        &self,
+        name: &Bytes,
+        old: Option<Version>,
+        new: &StoredValue,
+    ) -> Result<Outcome, Error> {
+        let (mut batch, key) = (Batch::default(), self.key(name.clone()));
+        batch.expect(key.clone(), old).put(key, new.encode());
+        self.0.volume.commit(batch).await
+    }
+
+    /// Waits a random time that grows with `losses`, so that rivals don't come back in step.
+    async fn back_off(&self, losses: u32, deadline: Instant) -> Result<(), Error> {
+        let random = self.client().unique().wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        match self
+            .client()
+            .pause(Duration::from_millis(random % (1 << losses.min(4))), deadline)
+            .await
+        {
+            true => Ok(()),
+            false => Err(Error::Contended("this key".to_owned())),
+        }
+    }
+
+    pub(super) async fn swap(
+        &self,
+        name: Bytes,
+        expected: Expected,
+        value: Bytes,
+    ) -> Result<Outcome, Error> {
+        let wanted = match expected {
+            Expected::Absent => return self.replace(&name, None, &self.store(value).await?).await,
+            Expected::Version(old) => {
+                return self.replace(&name, Some(old), &self.store(value).await?).await;
+            }
+            Expected::Value(wanted) => wanted,
+        };
+        let (deadline, mut losses) = (self.client().deadline(), 0);
+        // The write that wins a race may have put the expected value again.
+        while let Some(old) = self.read_record(name.clone()).await?.filter(|it| it.value == wanted)
+        {
+            match self.replace(&name, Some(old.version), &self.store(value.clone()).await?).await? {
+                Outcome::Conflict => self.back_off(losses, deadline).await?,
+                applied => return Ok(applied),
+            }
+            losses += 1;
+        }
+        Ok(Outcome::Conflict)
+    }
+
+    /// Only the new bytes are coded. The old blocks stay as they are.
+    pub(super) async fn extend(&self, name: Bytes, bytes: Bytes) -> Result<usize, Error> {
+        let (deadline, mut losses, mut added) = (self.client().deadline(), 0, None);
+        loop {
+            let old = self.0.volume.get(&[self.key(name.clone())]).await?.remove(0);
+            let parsed = old.as_ref().map(|record| self.parse(&record.value));
+            let mut value = parsed.transpose()?.unwrap_or_default();
+            within("a value", value.len() + bytes.len(), MAX_KEYSPACE_VALUE_BYTES)?;
+            let tail = std::mem::take(&mut value.tail);
+            if bytes.len() <= MAX_TAIL_BYTES {
+                let end = self.store([tail, bytes.clone()].concat().into()).await?;
+                value.blocks.extend(end.blocks);
+                value.tail = end.tail;
+            } else {
+                if !tail.is_empty() {
+                    value.blocks.push(self.put_block(tail).await?);
+                }
+                if added.is_none() {
+                    added = Some(self.put_block(bytes.clone()).await?);
+                }
+                value.blocks.extend(added);
+            }
+            match self.replace(&name, old.map(|record| record.version), &value).await? {
+                Outcome::Conflict => self.back_off(losses, deadline).await?,
+                Outcome::Applied(_) => return Ok(value.len()),
+            }
+            losses += 1;
+        }
+    }
+}

@@ -1,0 +1,113 @@
+//! The read-optimised engine: a B-tree whose pages are cached whole.
+//!
+//! sled 0.34 needs help to be durable. Its flush writes a range back without the disk's cache or the
+//! file's size, so a real sync follows. And it puts a page of over a quarter of a segment in a file
+//! that it never syncs, so long values are cut into chunks, and no page grows that large.
+//!
+//! | Key in sled | Value |
+//! | --- | --- |
+//! | 0, key | the number of further chunks as two bytes, then the first chunk |
+//! | 1, hash of the key, number from 0 | a further chunk |
+
+use std::fs::File;
+use std::path::{Path, PathBuf};
+
+use super::snapshots::{OrderedMap, Pair};
+use super::{Change, KeyRange};
+use crate::NodeError;
+use crate::error::At;
+
+const CACHE_BYTES: u64 = 64 << 20;
+const SEGMENT_BYTES: usize = 2 << 20;
+/// A page holds about twenty.
+const CHUNK_BYTES: usize = 16 << 10;
+
+pub(super) struct Sled {
+    tree: sled::Db,
+    path: PathBuf,
+    file: File,
+}
+
+fn failed(error: sled::Error) -> NodeError {
+    NodeError::Engine(error.to_string())
+}
+
+fn damaged() -> NodeError {
+    NodeError::Damaged("a value in the record engine".to_owned())
+}
+
+fn head_key(key: &[u8]) -> Vec<u8> {
+    [&[0], key].concat()
+}
+
+fn chunk_key(key: &[u8], number: u16) -> Vec<u8> {
+    [&[1][..], blake3::hash(key).as_bytes(), &number.to_be_bytes()].concat()
+}
+
+fn split_head(head: &[u8]) -> Result<(u16, &[u8]), NodeError> {
+    let (further, first) = head.split_first_chunk().ok_or_else(damaged)?;
+    Ok((u16::from_be_bytes(*further), first))
+}
+
+impl Sled {
+    pub fn open(folder: &Path) -> Result<Self, NodeError> {
+        let config = sled::Config::new().path(folder).cache_capacity(CACHE_BYTES);
+        let tree =
+            config.segment_size(SEGMENT_BYTES).flush_every_ms(None).open().map_err(failed)?;
+        let path = folder.join("db");
+        for made in [&folder.join("conf"), folder].into_iter().chain(folder.parent()) {
+            File::open(made).and_then(|file| file.sync_all()).at(made)?;
+        }
+        Ok(Self { tree, file: File::open(&path).at(&path)?, path })
+    }
+
+    fn whole(&self, key: &[u8], head: &[u8]) -> Result<Vec<u8>, NodeError> {
+        let (further, first) = split_head(head)?;
+        let mut value = first.to_vec();
+        for number in 0..further {
+            let chunk = self.tree.get(chunk_key(key, number)).map_err(failed)?;
+            value.extend_from_slice(&chunk.ok_or_else(damaged)?);
+        }
+        Ok(value)
+    }
+}
+
+impl OrderedMap for Sled {
+    fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, NodeError> {
+        let head = self.tree.get(head_key(key)).map_err(failed)?;
+        head.map(|head| self.whole(key, &head)).transpose()
+    }
+
+    fn page(&self, range: KeyRange, limit: usize) -> Result<Vec<Pair>, NodeError> {
+        let heads = self.tree.range(head_key(&range.start)..head_key(&range.end)).take(limit);
+        let pair = |(key, head): (sled::IVec, sled::IVec)| {
+            Ok((key[1..].to_vec(), self.whole(&key[1..], &head)?))
+        };
+        heads.map(|head| pair(head.map_err(failed)?)).collect()
+    }
+
+    fn write(&self, changes: Vec<Change>) -> Result<(), NodeError> {
+        let mut batch = sled::Batch::default();
+        for (key, value) in &changes {
+            let old = self.tree.get(head_key(key)).map_err(failed)?;
+            let had = old.as_deref().map(split_head).transpose()?.map_or(0, |(further, _)| further);
+            (0..had).for_each(|number| batch.remove(chunk_key(key, number)));
+            let Some(value) = value else {
+                batch.remove(head_key(key));
+                continue;
+            };
+            let (first, rest) = value.split_at(value.len().min(CHUNK_BYTES));
+            let further = rest.len().div_ceil(CHUNK_BYTES) as u16;
+            batch.insert(head_key(key), [&further.to_be_bytes(), first].concat());
+            for (chunk, number) in rest.chunks(CHUNK_BYTES).zip(0..) {
+                batch.insert(chunk_key(key, number), chunk);
+            }
+        }
+        self.tree.apply_batch(batch).map_err(failed)
+    }
+
+    fn sync(&self) -> Result<(), NodeError> {
+        self.tree.flush().map_err(failed)?;
+        self.file.sync_data().at(&self.path)
+    }
+}

@@ -1,0 +1,102 @@
+//! Choosing the nodes of a partition.
+//!
+//! It is rendezvous hashing, a consistent hash: a partition goes to the nodes that score highest with
+//! it, but to a second node of one host only when every host has one. A host is an IP address.
+
+use super::ClusterMap;
+use crate::encoding::encode;
+use crate::ids::VolumeId;
+use crate::{BlockHash, NodeId};
+
+/// What each partition of one table needs.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Seats {
+    pub on_disk: usize,
+    pub in_memory: usize,
+    /// Whether to take as many kinds of engine as the hosts allow.
+    pub mixed: bool,
+}
+
+impl Seats {
+    pub fn on_disk(on_disk: usize) -> Self {
+        Self { on_disk, ..Self::default() }
+    }
+}
+
+impl ClusterMap {
+    /// `table` tells a volume's tables apart.
+    pub(super) fn place(
+        &self,
+        volume: VolumeId,
+        table: &str,
+        partitions: u16,
+        seats: Seats,
+    ) -> Vec<Vec<NodeId>> {
+        let place = |partition| {
+            let mut ranked: Vec<NodeId> = self.nodes.keys().copied().collect();
+            ranked.sort_by_cached_key(|it| BlockHash::of(&encode(&(volume, table, partition, it))));
+            self.choose(ranked, seats)
+        };
+        (0..partitions).map(place).collect()
+    }
+
+    pub(super) fn choose(&self, mut ranked: Vec<NodeId>, seats: Seats) -> Vec<NodeId> {
+        let host = |node: NodeId| self.nodes[&node].ip();
+        let mut chosen = Vec::new();
+        // Memory nodes are the scarcer, and so choose their hosts first.
+        for seat in 0..seats.in_memory + seats.on_disk {
+            let crowding = |node: &NodeId| {
+                let count = |is_like: &dyn Fn(NodeId) -> bool| {
+                    chosen.iter().filter(|it| is_like(**it)).count()
+                };
+                let same_engine = count(&|it| seats.mixed && self.engine(it) == self.engine(*node));
+                (count(&|it| host(it) == host(*node)), same_engine)
+            };
+            let fits = |node: &NodeId| self.engine(*node).is_durable() == (seat >= seats.in_memory);
+            let best = ranked.iter().copied().filter(fits).min_by_key(crowding);
+            ranked.retain(|node| Some(*node) != best);
+            chosen.extend(best);
+        }
+        chosen
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+    use std::net::SocketAddr;
+
+    use super::*;
+    use crate::EngineKind::{Fjall, Memory, Sled};
+    use crate::map::tests::cluster;
+
+    #[test]
+    fn one_more_node_displaces_at_most_one_holder_of_a_partition() {
+        let [before, after] = [9, 10]
+            .map(|nodes| cluster(nodes).place(VolumeId(1), "blocks", 128, Seats::on_disk(6)));
+        for (old, new) in before.iter().zip(&after) {
+            assert!(new.iter().all(|node| old.contains(node) || *node == NodeId(10)));
+        }
+    }
+
+    #[test]
+    fn replicas_have_different_hosts_and_engines() {
+        let address = |id: u32| SocketAddr::from(([10, 0, 0, (id as u8 - 1) / 3], id as u16));
+        let nodes = (1..=12).map(|id| (NodeId(id), address(id))).collect();
+        let engines = (1..=12).map(NodeId).zip([Fjall, Sled, Memory].into_iter().cycle()).collect();
+        let map = ClusterMap::founding(nodes, engines);
+        let hosts =
+            |nodes: &[NodeId]| BTreeSet::from_iter(nodes.iter().map(|it| address(it.0).ip()));
+        let kinds = |nodes: &[NodeId]| {
+            BTreeSet::from_iter(nodes.iter().map(|it| map.engine(*it).to_string()))
+        };
+        let seats = Seats { on_disk: 2, in_memory: 1, mixed: true };
+        for nodes in map.place(VolumeId(1), "records", 64, seats) {
+            assert_eq!((hosts(&nodes).len(), kinds(&nodes).len()), (3, 3));
+        }
+        let durable = map.place(VolumeId(1), "blocks", 64, Seats::on_disk(5));
+        for nodes in durable.iter().chain([&map.keepers]) {
+            assert!(hosts(nodes).len() == 4 && !kinds(nodes).contains("memory"));
+        }
+    }
+}

@@ -1,0 +1,182 @@
+//! Answers requests for registers, with one sync for all puts that wait.
+//!
+//! No answer shows what is not on disk yet. A small read of a key that the thread is not writing is
+//! answered at once; the thread answers the others before it begins its next puts.
+
+use std::collections::HashSet;
+use std::io;
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::sync::mpsc::UnboundedSender;
+
+use super::driver::Event;
+use super::worker;
+use crate::NodeError;
+use crate::ids::VolumeId;
+use crate::map::ClusterMap;
+use crate::net::Responder;
+use crate::registers::{Answer, Element, Operation, Put, Store, Tag};
+use crate::wire::Response;
+
+/// How many settled tags are remembered. One that is forgotten costs a read a second round.
+const SETTLED_TAGS: u64 = 1 << 18;
+
+enum Job {
+    Put(Put, Responder),
+    Read(VolumeId, Operation, Responder),
+    Follow(Arc<ClusterMap>),
+    Stop,
+}
+
+#[derive(Default)]
+struct Shared {
+    busy: HashSet<(VolumeId, Bytes)>,
+    /// Each at the place that its writer gives it.
+    settled: Vec<Tag>,
+}
+
+fn slot(tag: Tag) -> usize {
+    (tag.writer % SETTLED_TAGS) as usize
+}
+
+impl Shared {
+    fn answer(&self, Element { label, bytes }: Element) -> (Response, Bytes) {
+        let is_settled = self.settled.get(slot(label.tag)) == Some(&label.tag);
+        (Response::Register(Answer::Held { label, is_settled }), bytes)
+    }
+}
+
+#[derive(Clone)]
+pub(super) struct Registers {
+    store: Store,
+    shared: Arc<Mutex<Shared>>,
+    jobs: mpsc::Sender<Job>,
+}
+
+struct Worker {
+    store: Store,
+    shared: Arc<Mutex<Shared>>,
+}
+
+impl Registers {
+    pub fn start(
+        store: Store,
+        events: UnboundedSender<Event>,
+    ) -> io::Result<(Self, JoinHandle<()>)> {
+        let shared = Arc::<Mutex<Shared>>::default();
+        let thread = Worker { store: store.clone(), shared: shared.clone() };
+        let (jobs, thread) = worker("registers", move |jobs| {
+            thread
+                .work(jobs)
+                .map_err(|error| drop(events.send(Event::Failed(error))))
+                .unwrap_or(false)
+        })?;
+        Ok((Self { store, shared, jobs }, thread))
+    }
+
+    pub fn follow(&self, map: Arc<ClusterMap>) {
+        self.queue(Job::Follow(map));
+    }
+
+    pub fn stop(&self) {
+        self.queue(Job::Stop);
+    }
+
+    fn queue(&self, job: Job) {
+        // The thread is gone only when the node is stopping.
+        let _ = self.jobs.send(job);
+    }
+
+    pub fn serve(
+        &self,
+        volume: VolumeId,
+        operation: Operation,
+        bytes: Bytes,
+        responder: Responder,
+    ) {
+        match operation {
+            Operation::Put { name, row, label } => {
+                self.queue(Job::Put(
+                    Put { volume, name, row, element: Element { label, bytes } },
+                    responder,
+                ));
+            }
+            Operation::Settle(tag) => {
+                let settled = &mut self.shared.lock().settled;
+                settled.resize(SETTLED_TAGS as usize, Tag::NONE);
+                settled[slot(tag)] = tag;
+                responder.send(&Response::Register(Answer::Done), Bytes::new());
+            }
+            read => match self.at_once(volume, &read) {
+                Some((response, body)) => responder.send(&response, body),
+                None => self.queue(Job::Read(volume, read, responder)),
+            },
+        }
+    }
+
+    fn at_once(&self, volume: VolumeId, read: &Operation) -> Option<(Response, Bytes)> {
+        let Operation::Get { name, with_bytes } = read else { return None };
+        let shared =
+            Some(self.shared.lock()).filter(|it| !it.busy.contains(&(volume, name.clone())))?;
+        Some(shared.answer(self.store.peek(volume, name, *with_bytes).ok()??))
+    }
+}
+
+impl Worker {
+    /// Returns whether to go on.
+    fn work(&self, jobs: Vec<Job>) -> Result<bool, NodeError> {
+        let (mut puts, mut responders, mut map) = (Vec::new(), Vec::new(), None);
+        for job in jobs {
+            match job {
+                Job::Put(put, responder) => {
+                    puts.push(put);
+                    responders.push(responder);
+                }
+                // A caller that is far behind with its answers gets no more large ones.
+                Job::Read(_, _, responder) if !responder.has_room() => {
+                    responder
+                        .send(&Response::Failed("too many reads at once".to_owned()), Bytes::new());
+                }
+                Job::Read(volume, operation, responder) => {
+                    let (response, body) = self.read(volume, operation)?;
+                    responder.send(&response, body);
+                }
+                Job::Follow(newer) => map = Some(newer),
+                Job::Stop => return Ok(false),
+            }
+        }
+        if !puts.is_empty() {
+            self.shared.lock().busy.extend(puts.iter().map(|put| (put.volume, put.name.clone())));
+            let results = self.store.put_all(&puts)?;
+            self.shared.lock().busy.clear();
+            for (result, responder) in results.into_iter().zip(responders) {
+                let response =
+                    result.map_or_else(Response::from, |()| Response::Register(Answer::Done));
+                responder.send(&response, Bytes::new());
+            }
+        }
+        map.map_or(Ok(()), |map| self.store.follow(&map)).map(|()| true)
+    }
+
+    fn read(&self, volume: VolumeId, operation: Operation) -> Result<(Response, Bytes), NodeError> {
+        let element = match operation {
+            Operation::List { prefix, from, limit } => {
+                let (names, more) = self.store.list(volume, &prefix, &from, limit as usize)?;
+                return Ok((Response::Register(Answer::Names(names, more)), Bytes::new()));
+            }
+            Operation::Get { name, with_bytes } => {
+                match self.store.peek(volume, &name, with_bytes)? {
+                    Some(element) => element,
+                    None => self.store.read(volume, &name)?,
+                }
+            }
+            Operation::Put { .. } | Operation::Settle(_) => {
+                unreachable!("they are not queued as reads")
+            }
+        };
+        Ok(self.shared.lock().answer(element))
+    }
+}

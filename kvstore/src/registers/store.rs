@@ -1,0 +1,240 @@
+//! The elements that one node holds. Every call here blocks on the disk.
+//!
+//! A small element is in the engine, with its label. A large one has a file of its own, so that it
+//! is written once and its space returns when it is replaced. A key has two file names and takes them
+//! in turn: the label moves to the new file only once that is on disk, and what a crash leaves under
+//! the other name is written over later.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::{Element, Label, MAX_LISTED_KEYS, Tag};
+use crate::NodeError;
+use crate::disk::{PutError, room_for_pieces, sync_parent};
+use crate::encoding::encode;
+use crate::engine::{Engine, keys};
+use crate::error::At;
+use crate::ids::VolumeId;
+use crate::map::ClusterMap;
+
+const MAX_INLINE_BYTES: usize = 32 << 10;
+
+#[derive(Debug, Serialize, Deserialize)]
+enum Place {
+    Inline(Bytes),
+    /// Which of the two.
+    File(bool),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Stored {
+    label: Label,
+    place: Place,
+}
+
+pub(crate) struct Put {
+    pub volume: VolumeId,
+    pub name: Bytes,
+    pub row: u8,
+    pub element: Element,
+}
+
+#[derive(Clone)]
+pub(crate) struct Store {
+    folder: PathBuf,
+    engine: Arc<dyn Engine>,
+}
+
+impl Store {
+    /// The engine must have been synced since the node's last run.
+    pub fn new(folder: &Path, engine: Arc<dyn Engine>) -> Self {
+        Self { folder: folder.to_owned(), engine }
+    }
+
+    fn volume_folder(&self, volume: VolumeId) -> PathBuf {
+        self.folder.join("elements").join(volume.0.to_string())
+    }
+
+    fn path(&self, volume: VolumeId, name: &[u8], which: bool) -> PathBuf {
+        self.volume_folder(volume).join(format!("{}.{}", blake3::hash(name), u8::from(which)))
+    }
+
+    fn stored(&self, volume: VolumeId, name: &[u8]) -> Result<Option<Stored>, NodeError> {
+        self.engine.load(&keys::element(volume, name))
+    }
+
+    /// The element, without its bytes unless they are wanted. `None` if that takes a file.
+    pub fn peek(
+        &self,
+        volume: VolumeId,
+        name: &[u8],
+        with_bytes: bool,
+    ) -> Result<Option<Element>, NodeError> {
+        Ok(match self.stored(volume, name)? {
+            None => Some(Element::default()),
+            Some(Stored { label, .. }) if !with_bytes => {
+                Some(Element { label, bytes: Bytes::new() })
+            }
+            Some(Stored { label, place: Place::Inline(bytes) }) => Some(Element { label, bytes }),
+            Some(_) => None,
+        })
+    }
+
+    /// Its bytes are not verified, and are empty if its file can't be read.
+    pub fn read(&self, volume: VolumeId, name: &[u8]) -> Result<Element, NodeError> {
+        let Some(Stored { label, place }) = self.stored(volume, name)? else {
+            return Ok(Element::default());
+        };
+        let bytes = match place {
+            Place::Inline(bytes) => bytes,
+            Place::File(which) => {
+                let read = fs::read(self.path(volume, name, which)).ok();
+                read.filter(|it| it.len() <= crate::MAX_BLOCK_BYTES).unwrap_or_default().into()
+            }
+        };
+        Ok(Element { label, bytes })
+    }
+
+    /// Up to `limit` names, and whether there are more.
+    pub fn list(
+        &self,
+        volume: VolumeId,
+        prefix: &[u8],
+        from: &[u8],
+        limit: usize,
+    ) -> Result<(Vec<Bytes>, bool), NodeError> {
+        let mut range = keys::with_prefix(keys::element(volume, prefix));
+        let skip = range.start.len() - prefix.len();
+        range.start = range.start.max(keys::element(volume, from));
+        let mut names = self.engine.scan(range).map(|pair| Ok(Bytes::from(pair?.0).slice(skip..)));
+        let page = names.by_ref().take(limit.clamp(1, MAX_LISTED_KEYS));
+        Ok((page.collect::<Result<_, NodeError>>()?, names.next().is_some()))
+    }
+
+    /// One result a put. Where it succeeded, its tag or a higher one is on disk. Nobody else may
+    /// read these keys meanwhile.
+    pub fn put_all(&self, puts: &[Put]) -> Result<Vec<Result<(), PutError>>, NodeError> {
+        let intact: Vec<_> = puts.iter().map(|it| it.element.is_intact(&it.name, it.row)).collect();
+        let mut highest = BTreeMap::<(VolumeId, &Bytes), &Put>::new();
+        for (put, _) in puts.iter().zip(&intact).filter(|(_, is_intact)| **is_intact) {
+            let best = highest.entry((put.volume, &put.name)).or_insert(put);
+            if put.element.label.tag.replaces(best.element.label.tag) {
+                *best = put;
+            }
+        }
+        let mut room = room_for_pieces(&self.folder).unwrap_or(u64::MAX);
+        let (mut changes, mut failed) = (Vec::new(), BTreeMap::new());
+        let (mut folders, mut replaced) = (BTreeSet::new(), Vec::new());
+        for ((volume, name), put) in highest {
+            let old = self.stored(volume, name)?;
+            let (tag, held) =
+                (put.element.label.tag, old.as_ref().map_or(Tag::NONE, |it| it.label.tag));
+            let mends = || Ok::<_, NodeError>(!self.read(volume, name)?.is_intact(name, put.row));
+            if !(tag.replaces(held) || tag == held && mends()?) {
+                continue;
+            }
+            let old_file = match old {
+                Some(Stored { place: Place::File(which), .. }) => Some(which),
+                _ => None,
+            };
+            match self.place(put, old_file, &mut room) {
+                Ok(place) => {
+                    folders.extend(
+                        matches!(place, Place::File(_)).then(|| self.volume_folder(volume)),
+                    );
+                    replaced.extend(old_file.map(|which| self.path(volume, name, which)));
+                    let stored = Stored { label: put.element.label, place };
+                    changes.push((keys::element(volume, name), Some(encode(&stored))));
+                }
+                Err(error) => _ = failed.insert((volume, name), PutError::Disk(error.kind())),
+            }
+        }
+        for folder in folders {
+            File::open(&folder).and_then(|it| it.sync_all()).at(&folder)?;
+        }
+        if !changes.is_empty() {
+            self.engine.write(changes)?;
+            self.engine.sync()?;
+        }
+        replaced.into_iter().for_each(|path| _ = fs::remove_file(path));
+        let result = |(put, is_intact): (&Put, bool)| match failed.get(&(put.volume, &put.name)) {
+            _ if !is_intact => Err(PutError::Checksum),
+            Some(error) => Err(error.clone()),
+            None => Ok(()),
+        };
+        Ok(puts.iter().zip(intact).map(result).collect())
+    }
+
+    fn place(&self, put: &Put, old_file: Option<bool>, room: &mut u64) -> io::Result<Place> {
+        let bytes = &put.element.bytes;
+        *room = room.checked_sub(bytes.len() as u64).ok_or(ErrorKind::StorageFull)?;
+        if bytes.len() <= MAX_INLINE_BYTES {
+            return Ok(Place::Inline(bytes.clone()));
+        }
+        let (folder, which) = (self.volume_folder(put.volume), old_file == Some(false));
+        if !folder.exists() {
+            fs::create_dir_all(&folder)?;
+            folder.ancestors().take(2).try_for_each(sync_parent)?;
+        }
+        let path = self.path(put.volume, &put.name, which);
+        let mut file = File::create(&path)?;
+        let written = file.write_all(bytes).and_then(|()| file.sync_data());
+        written.inspect_err(|_| _ = fs::remove_file(&path)).map(|()| Place::File(which))
+    }
+
+    /// Removes the files of deleted keyspaces. Their keys in the engine go with those of volumes.
+    pub fn follow(&self, map: &ClusterMap) -> Result<(), NodeError> {
+        let deleted = (1..=map.last_volume.0).map(VolumeId).filter(|id| map.is_deleted(*id));
+        let mut folders = deleted.map(|id| self.volume_folder(id)).filter(|it| it.exists());
+        folders.try_for_each(|folder| fs::remove_dir_all(&folder).at(&folder))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::encoding::hex;
+    use crate::engine::LossyEngine;
+
+    const VOLUME: VolumeId = VolumeId(1);
+
+    fn put(number: u64, len: usize) -> Put {
+        let (tag, bytes) = (Tag { number, writer: 7 }, vec![number as u8; len].into());
+        let element = Element::new(b"k", 2, tag, Some(2 * len as u32), bytes);
+        Put { volume: VOLUME, name: "k".into(), row: 2, element }
+    }
+
+    #[test]
+    fn a_key_keeps_one_element_that_of_its_highest_tag() {
+        let (folder, engine) = (tempfile::tempdir().unwrap(), Arc::new(LossyEngine::default()));
+        let store = Store::new(folder.path(), engine.clone());
+        let files = || store.volume_folder(VOLUME).read_dir().unwrap().count();
+        let garbled = Put { row: 3, ..put(9, 5) };
+        let results = store.put_all(&[put(1, 40_000), put(3, 40_000), garbled, put(2, 9)]).unwrap();
+        assert_eq!(results, [Ok(()), Ok(()), Err(PutError::Checksum), Ok(())]);
+        store.put_all(&[put(4, 50_000)]).unwrap();
+        store.put_all(&[put(2, 50_000)]).unwrap();
+        engine.crash();
+        assert_eq!((store.read(VOLUME, b"k").unwrap(), files()), (put(4, 50_000).element, 1));
+
+        // A reader's write back mends a damaged element.
+        fs::write(store.path(VOLUME, b"k", true), "rot").unwrap();
+        assert!(!store.read(VOLUME, b"k").unwrap().is_intact(b"k", 2));
+        store.put_all(&[put(4, 50_000)]).unwrap();
+        assert_eq!(store.read(VOLUME, b"k").unwrap(), put(4, 50_000).element);
+
+        store.put_all(&[put(5, 3)]).unwrap();
+        let key = keys::element(VOLUME, b"k");
+        let stored = [&key, &engine.get(&key).unwrap().unwrap()].map(|it| hex(it));
+        assert_eq!(
+            (stored, files()),
+            (["65000000016b".into(), "050701069ee0eee50c0003050505".into()], 0)
+        );
+    }
+}

@@ -1,0 +1,88 @@
+//! What a client may conclude from the holders' answers.
+//!
+//! Every finished operation has left its tag, or a higher one, on a quorum, so all but n − quorum of
+//! any answers are at or above it. That gives a floor: of a quorum's answers, the k-th highest. A read
+//! may return any tag from the floor up that it can decode, once a quorum is at or above that tag.
+//! So a holder needs no list of old tags, only its highest.
+//!
+//! Whoever has seen a quorum reach a tag may tell holders that it is *settled*. A reader that hears
+//! this needs neither a quorum's answers nor a write back.
+
+use super::Tag;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Thresholds {
+    pub holders: usize,
+    pub quorum: usize,
+    pub dimension: usize,
+}
+
+impl Thresholds {
+    /// The fewest holders that share one with every quorum.
+    pub fn witnesses(self) -> usize {
+        self.holders - self.quorum + 1
+    }
+}
+
+/// What one holder has on disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Sighting {
+    pub tag: Tag,
+    /// Whether the answer came with all that this holder can add to decoding.
+    pub has_element: bool,
+    pub is_settled: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+pub(crate) struct Tally {
+    thresholds: Thresholds,
+    /// By row.
+    seen: Vec<Option<Sighting>>,
+}
+
+impl Tally {
+    pub fn new(thresholds: Thresholds) -> Self {
+        Self { thresholds, seen: vec![None; thresholds.holders] }
+    }
+
+    pub fn note(&mut self, row: usize, sighting: Sighting) {
+        self.seen[row] = Some(sighting);
+    }
+
+    fn sightings(&self) -> impl Iterator<Item = &Sighting> {
+        self.seen.iter().flatten()
+    }
+
+    pub fn answers(&self) -> usize {
+        self.sightings().count()
+    }
+
+    /// A tag for `writer` above that of every finished operation, once a quorum has answered.
+    pub fn next_tag(&self, writer: u64) -> Option<Tag> {
+        let highest = self.sightings().map(|it| it.tag.number).max()?;
+        (self.answers() >= self.thresholds.quorum).then_some(Tag { number: highest + 1, writer })
+    }
+
+    /// The highest tag that can be decoded and is not stale. It may be returned once it is settled.
+    pub fn readable(&self) -> Option<Tag> {
+        let mut tags: Vec<_> = self.sightings().map(|it| it.tag).collect();
+        tags.sort_unstable();
+        let from_floor = tags.get(self.thresholds.witnesses() - 1..)?;
+        let elements =
+            |tag: Tag| self.sightings().filter(|it| it.tag == tag && it.has_element).count();
+        from_floor.iter().rev().copied().find(|tag| elements(*tag) >= self.thresholds.dimension)
+    }
+
+    /// Whether a quorum is known to be at or above `tag`.
+    pub fn is_settled(&self, tag: Tag) -> bool {
+        let reached = || self.sightings().filter(|it| it.tag >= tag);
+        tag == Tag::NONE
+            || reached().count() >= self.thresholds.quorum
+            || reached().any(|it| it.is_settled)
+    }
+
+    /// Whether the holder of `row` is known to be at or above `tag`.
+    pub fn has_reached(&self, row: usize, tag: Tag) -> bool {
+        self.seen[row].is_some_and(|it| it.tag >= tag)
+    }
+}
