@@ -114,9 +114,13 @@ pub enum Error {
     )]
     ClockSkew { skew: Duration, bound: Duration },
     #[error(
-        "more than delta={delta} writes of this key are under way or were cut short, so it can't be read; try again, or put it anew"
+        "more than delta={delta} writes of the key {key:?} are under way or were cut short, so it can't be read; try again, or put it anew"
     )]
-    Undecodable { delta: usize },
+    Undecodable { key: String, delta: usize },
+    #[error(
+        "too few intact elements of the key {key:?} can be read ({failures}); bring back any node that is down, or put it anew"
+    )]
+    ValueLost { key: String, failures: Failures },
     #[error("the watch fell behind the changes that the nodes keep; watch again, and then scan")]
     WatchBehind,
     #[error("a client has at most {0} watches; end one, or watch a shorter prefix")]

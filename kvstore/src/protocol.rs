@@ -20,7 +20,8 @@ pub enum Protocol {
     Oreas {
         /// As for [`Self::Treas`].
         code: RegisterCode,
-        /// A write is refused unless its writer's clock is this near those of a quorum.
+        /// A write is refused unless its writer's clock is this near those of a quorum, as far as
+        /// a round trip can tell.
         max_skew: Duration,
     },
     /// Replicas with no leader, of which the last writer wins.

@@ -39,7 +39,7 @@ impl<'a> Attempt<'a> {
     }
 
     fn is_enough(&self, rows: impl Iterator<Item = usize>) -> bool {
-        rows.count() >= self.placement.layout.data + self.placement.tolerance
+        rows.count() >= self.placement.layout.rows() - self.placement.spare_rows
     }
 
     fn is_usable(&self, row: usize) -> bool {
@@ -188,7 +188,7 @@ impl Volume {
     }
 
     /// Codes a block of which `me` has a complete copy, if its holders are up and no earlier
-    /// holder of a copy will. Returns whether k+m fragments are now in place and intact.
+    /// holder of a copy will. Returns whether enough fragments are now in place and intact.
     pub(crate) async fn recode(&self, block: BlockRef, me: NodeId) -> Result<bool, Error> {
         let mut attempt = Attempt::new(self.place(block, self.client.deadline())?);
         if !attempt.can_code() {

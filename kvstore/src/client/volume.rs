@@ -40,6 +40,8 @@ pub(super) struct Placement<'a> {
     pub layout: Layout,
     /// How many more nodes a stored block must be able to lose.
     pub tolerance: usize,
+    /// The rows that a block can do without for good.
+    pub spare_rows: usize,
     /// Row i goes to the i-th. Any can hold a complete copy.
     pub holders: Vec<NodeId>,
 }
@@ -175,6 +177,12 @@ impl Volume {
                 ..Layout::of(code, block.len as usize)
             },
             tolerance: code.m(),
+            // An eventual keyspace serves with more nodes down than it may lose.
+            spare_rows: if self.info.quorums().is_some() {
+                0
+            } else {
+                volume.rows() - code.k() - code.m()
+            },
             holders: volume.holders(block.hash).to_vec(),
         })
     }

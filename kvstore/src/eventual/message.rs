@@ -118,6 +118,7 @@ pub(crate) enum Message {
     /// Sent every second.
     Summary {
         mark: Mark,
+        clock: u64,
         stable: u64,
         root: Digest,
     },

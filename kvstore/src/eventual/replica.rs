@@ -161,10 +161,13 @@ impl Replica {
                 peer.acknowledge(mark, self.progress.clock);
                 None
             }
-            Message::Summary { mark, stable, root } => {
+            Message::Summary { mark, clock, stable, root } => {
                 peer.acknowledge(mark, self.progress.clock);
                 peer.stable = peer.stable.max(stable);
-                self.refill.take_if(|refill| root == self.tree.root() && refill.matches(from));
+                // Roots say nothing of tombstones, which come with the hints.
+                let through = self.progress.marks.get(&from).map_or(0, |mark| mark.through);
+                self.refill
+                    .take_if(|it| through >= clock && root == self.tree.root() && it.matches(from));
                 // One of the two begins, and only once hints have done what they can.
                 let begins = self.me < from && !peer.is_behind() && root != self.tree.root();
                 begins.then(|| self.top_branches()).transpose()?
@@ -189,7 +192,9 @@ impl Replica {
             let is_owed = std::mem::take(&mut peer.is_owed_an_ack);
             let mark = || self.progress.marks.get(node).cloned().unwrap_or_default();
             let message = match root {
-                Some(root) => Message::Summary { mark: mark(), stable, root },
+                Some(root) => {
+                    Message::Summary { mark: mark(), clock: self.progress.clock, stable, root }
+                }
                 None if is_owed => Message::Ack(mark()),
                 None => continue,
             };

@@ -153,8 +153,8 @@ impl Worker {
             let results = self.store.put_all(&puts)?;
             self.shared.lock().busy.clear();
             for (result, responder) in results.into_iter().zip(responders) {
-                let response =
-                    result.map_or_else(Response::from, |()| Response::Register(Answer::Done));
+                let response = result
+                    .map_or_else(Response::from, |held| Response::Register(Answer::Stored(held)));
                 responder.send(&response, Bytes::new());
             }
         }

@@ -400,6 +400,7 @@ impl Group {
             }
         }
         self.watchers.answer(&self.machine.history, self.machine.applied().index, &mut out.answers);
+        self.machine.history.trim();
         Ok(())
     }
 

@@ -42,6 +42,10 @@ impl History {
         let change = Changed { index, name: name.clone(), value: value.cloned() };
         self.size_bytes += size_bytes(&change);
         self.changes.push_back(change);
+    }
+
+    /// For once the watchers that wait have been answered.
+    pub fn trim(&mut self) {
         while self.size_bytes > self.budget_bytes
             && let Some(oldest) = self.changes.pop_front()
         {
@@ -120,6 +124,8 @@ mod tests {
         for index in 1..=14 {
             history.note(index, &["a", "b"][index as usize % 2].into(), Some(&value));
         }
+        assert!(history.since(0, b"", 20).is_some());
+        history.trim();
         let heard = |after, prefix: &str| {
             let (changes, through) = history.since(after, prefix.as_bytes(), 20)?;
             Some((changes.iter().map(|it| it.index).collect::<Vec<_>>(), through))

@@ -112,7 +112,8 @@ pub(crate) enum Answer {
         label: Label,
         is_settled: bool,
     },
-    /// After a put: the holder has that tag or a higher one on disk.
+    /// After a put: the holder has this tag on disk, which is that one or a higher one.
+    Stored(Tag),
     Done,
     /// And whether there are more.
     Names(Vec<Bytes>, bool),

@@ -42,6 +42,8 @@ enum Step {
     Ask(usize),
     /// Acts on the answers so far.
     Conclude,
+    /// As a reader does that can't write back.
+    TakeSettled,
     Put(usize),
 }
 
@@ -102,7 +104,7 @@ impl Model for Registers {
                 Phase::Idle => rows.clone().map(Step::Ask).collect(),
                 Phase::Asking(tally) => {
                     let silent = rows.clone().filter(|row| !tally.has_reached(*row, Tag::NONE));
-                    silent.map(Step::Ask).chain([Step::Conclude]).collect()
+                    silent.map(Step::Ask).chain([Step::Conclude, Step::TakeSettled]).collect()
                 }
                 Phase::Putting(..) | Phase::Done(_) => rows.clone().map(Step::Put).collect(),
             };
@@ -121,6 +123,10 @@ impl Model for Registers {
                 // The boldest that a holder can be: it has heard of whatever has ended.
                 let tag = last.held[row];
                 tally.note(row, Sighting { tag, has_element: true, is_settled: tag <= last.ended });
+            }
+            (Phase::Asking(tally), Step::TakeSettled, role) => {
+                let tag = tally.readable_as_it_is().filter(|_| role == Role::Reader)?;
+                self.end(&mut state, client, tag);
             }
             (Phase::Asking(tally), _, Role::Writer) => {
                 *phase = Phase::Putting(tally.next_tag(writer)?, 0)

@@ -117,9 +117,9 @@ impl Store {
         Ok((page.collect::<Result<_, NodeError>>()?, names.next().is_some()))
     }
 
-    /// One result a put. Where it succeeded, its tag or a higher one is on disk. Nobody else may
+    /// For each put, the tag now on disk, which is its own or a higher one. Nobody else may
     /// read these keys meanwhile.
-    pub fn put_all(&self, puts: &[Put]) -> Result<Vec<Result<(), PutError>>, NodeError> {
+    pub fn put_all(&self, puts: &[Put]) -> Result<Vec<Result<Tag, PutError>>, NodeError> {
         let intact: Vec<_> = puts.iter().map(|it| it.element.is_intact(&it.name, it.row)).collect();
         let mut highest = BTreeMap::<(VolumeId, &Bytes), &Put>::new();
         for (put, _) in puts.iter().zip(&intact).filter(|(_, is_intact)| **is_intact) {
@@ -129,13 +129,14 @@ impl Store {
             }
         }
         let mut room = room_for_pieces(&self.folder).unwrap_or(u64::MAX);
-        let (mut changes, mut failed) = (Vec::new(), BTreeMap::new());
+        let (mut changes, mut results) = (Vec::new(), BTreeMap::new());
         let (mut folders, mut replaced) = (BTreeSet::new(), Vec::new());
         for ((volume, name), put) in highest {
             let old = self.stored(volume, name)?;
             let (tag, held) =
                 (put.element.label.tag, old.as_ref().map_or(Tag::NONE, |it| it.label.tag));
             let mends = || Ok::<_, NodeError>(!self.read(volume, name)?.is_intact(name, put.row));
+            results.insert((volume, name), Ok(tag.max(held)));
             if !(tag.replaces(held) || tag == held && mends()?) {
                 continue;
             }
@@ -152,7 +153,7 @@ impl Store {
                     let stored = Stored { label: put.element.label, place };
                     changes.push((keys::element(volume, name), Some(encode(&stored))));
                 }
-                Err(error) => _ = failed.insert((volume, name), PutError::Disk(error.kind())),
+                Err(error) => _ = results.insert((volume, name), Err(PutError::Disk(error.kind()))),
             }
         }
         for folder in folders {
@@ -163,10 +164,9 @@ impl Store {
             self.engine.sync()?;
         }
         replaced.into_iter().for_each(|path| _ = fs::remove_file(path));
-        let result = |(put, is_intact): (&Put, bool)| match failed.get(&(put.volume, &put.name)) {
-            _ if !is_intact => Err(PutError::Checksum),
-            Some(error) => Err(error.clone()),
-            None => Ok(()),
+        let result = |(put, is_intact): (&Put, bool)| {
+            let result = results.get(&(put.volume, &put.name)).filter(|_| is_intact);
+            result.cloned().unwrap_or(Err(PutError::Checksum))
         };
         Ok(puts.iter().zip(intact).map(result).collect())
     }
@@ -217,7 +217,8 @@ mod tests {
         let files = || store.volume_folder(VOLUME).read_dir().unwrap().count();
         let garbled = Put { row: 3, ..put(9, 5) };
         let results = store.put_all(&[put(1, 40_000), put(3, 40_000), garbled, put(2, 9)]).unwrap();
-        assert_eq!(results, [Ok(()), Ok(()), Err(PutError::Checksum), Ok(())]);
+        let held = || Ok(Tag { number: 3, writer: 7 });
+        assert_eq!(results, [held(), held(), Err(PutError::Checksum), held()]);
         store.put_all(&[put(4, 50_000)]).unwrap();
         store.put_all(&[put(2, 50_000)]).unwrap();
         engine.crash();

@@ -63,14 +63,24 @@ impl Tally {
         (self.answers() >= self.thresholds.quorum).then_some(Tag { number: highest + 1, writer })
     }
 
-    /// The highest tag that can be decoded and is not stale. It may be returned once it is settled.
-    pub fn readable(&self) -> Option<Tag> {
+    /// The tags that can be decoded and are not stale, the highest first.
+    fn candidates(&self) -> impl Iterator<Item = Tag> {
         let mut tags: Vec<_> = self.sightings().map(|it| it.tag).collect();
         tags.sort_unstable();
-        let from_floor = tags.get(self.thresholds.witnesses() - 1..)?;
         let elements =
             |tag: Tag| self.sightings().filter(|it| it.tag == tag && it.has_element).count();
-        from_floor.iter().rev().copied().find(|tag| elements(*tag) >= self.thresholds.dimension)
+        let from_floor = tags.into_iter().skip(self.thresholds.witnesses() - 1);
+        from_floor.rev().filter(move |tag| elements(*tag) >= self.thresholds.dimension)
+    }
+
+    /// A tag that may be returned once it is settled.
+    pub fn readable(&self) -> Option<Tag> {
+        self.candidates().next()
+    }
+
+    /// A tag that may be returned with no write back.
+    pub fn readable_as_it_is(&self) -> Option<Tag> {
+        self.candidates().find(|tag| self.is_settled(*tag))
     }
 
     /// Whether a quorum is known to be at or above `tag`.

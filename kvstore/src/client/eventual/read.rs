@@ -136,6 +136,7 @@ impl Reader<'_> {
         // Without an overlap, only the home is sure to have this client's writes.
         if let [name] = names
             && overlaps
+            && self.reach == Reach::Quorum
             && self.visit.is_steered()
             && let Some(register) = self.visit.ask_fast_readers(name, r).await
         {

@@ -4,6 +4,7 @@ mod clocks;
 mod records;
 mod register;
 mod scan;
+mod stragglers;
 #[cfg(test)]
 mod tests;
 mod watch;
@@ -11,11 +12,10 @@ mod watch;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use tokio::sync::Semaphore;
 
 use self::clocks::Clocks;
-use self::register::STRAGGLER_BYTES;
 pub use self::scan::Listing;
+use self::stragglers::Stragglers;
 pub(super) use self::watch::MAX_WATCHES;
 pub use self::watch::{Change, Watch};
 use super::{Client, Volume};
@@ -62,8 +62,7 @@ struct Inner {
     volume: Volume,
     info: KeyspaceInfo,
     clocks: Clocks,
-    /// Held, by the byte, for what is still on its way to holders that no quorum waited for.
-    stragglers: Arc<Semaphore>,
+    stragglers: Stragglers,
 }
 
 fn checked(key: &[u8]) -> Result<Bytes, Error> {
@@ -80,7 +79,7 @@ impl Client {
         let volume = self.volume_by_id(id)?;
         let info = self.map().volumes.get(&id).and_then(|it| it.keyspace());
         let info = info.ok_or_else(|| Error::NoSuchKeyspace(volume.info.name.clone()))?;
-        let stragglers = Semaphore::new(STRAGGLER_BYTES).into();
+        let stragglers = Stragglers::new();
         Ok(Keyspace(Inner { volume, info, clocks: Clocks::default(), stragglers }.into()))
     }
 }
@@ -150,7 +149,7 @@ impl Keyspace {
     /// Waits until earlier writes have also reached the nodes that their quorums did without. No
     /// promise rests on it, but a program that is about to end leaves later reads less to repair.
     pub async fn flush(&self) {
-        let _ = self.0.stragglers.acquire_many(STRAGGLER_BYTES as u32).await;
+        self.0.stragglers.flush().await;
     }
 
     fn client(&self) -> &Client {

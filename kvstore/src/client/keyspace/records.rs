@@ -16,7 +16,7 @@ use crate::value::{MAX_TAIL_BYTES, StoredValue};
 use crate::wire::Request;
 use crate::{
     Batch, Block, BlockHash, BlockRef, BlockStore, Error, Key, MAX_KEYSPACE_VALUE_BYTES, Outcome,
-    Protocol, Record, RecordStore, Version,
+    Protocol, Reach, Record, RecordStore, Version,
 };
 
 const BLOCKS_AT_ONCE: usize = 8;
@@ -87,7 +87,17 @@ impl Keyspace {
         let (mut batch, key) = (Batch::default(), self.key(name));
         match value {
             Some(value) => batch.put(key, self.store(value).await?.encode()),
-            None => batch.delete(key),
+            None => {
+                // A replica deletes only what it has, so it is first brought what the others have.
+                if let Protocol::Eventual(_) = self.info().protocol {
+                    self.0
+                        .volume
+                        .with_reach(Reach::Reachable)
+                        .get(std::slice::from_ref(&key))
+                        .await?;
+                }
+                batch.delete(key)
+            }
         };
         match self.0.volume.commit(batch).await? {
             Outcome::Applied(_) => Ok(()),

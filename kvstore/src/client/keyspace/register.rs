@@ -13,16 +13,16 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::{Instant, sleep};
 
 use super::Keyspace;
+use super::stragglers::LATE_AFTER;
 use crate::client::{Client, Miss, RETRY_PAUSE};
+use crate::clock::now_micros;
 use crate::ids::VolumeId;
 use crate::registers::{Answer, Element, Operation, Sighting, Tag, Tally};
 use crate::wire::{Request, Response};
 use crate::{Error, Failures, NodeId, Protocol, RegisterCode};
 
-/// Past this much on its way to slow holders, writes wait for them.
-pub(super) const STRAGGLER_BYTES: usize = 64 << 20;
+/// The least that a call counts for among the stragglers.
 const CALL_BYTES: usize = 16 << 10;
-const HEDGE_AFTER: Duration = Duration::from_millis(250);
 
 /// The row that was asked, whether for its element, and the answer.
 type Reply = (usize, bool, Result<(Answer, Bytes), Miss>);
@@ -87,11 +87,17 @@ impl Keyspace {
 
 impl Register<'_> {
     fn call(&self, row: usize, operation: Operation, body: Bytes) -> BoxFuture<'static, Reply> {
-        let (client, volume) = (self.keyspace.client().clone(), self.keyspace.0.volume.id);
+        let keyspace = self.keyspace.clone();
         let (node, deadline) = (self.holders[row], self.deadline);
         let with_bytes = matches!(operation, Operation::Get { with_bytes: true, .. });
         async move {
-            (row, with_bytes, client.ask_holder(node, volume, (operation, body), deadline).await)
+            let call = keyspace.client().ask_holder(
+                node,
+                keyspace.0.volume.id,
+                (operation, body),
+                deadline,
+            );
+            (row, with_bytes, keyspace.0.stragglers.timed(node, call).await)
         }
         .boxed()
     }
@@ -104,24 +110,22 @@ impl Register<'_> {
         self.keyspace.client().shared.transport.suspicion(self.holders[row]).map(Miss::from)
     }
 
-    /// The data rows come first, as they need no decoding, and those that seem down last.
-    fn rows(&self) -> Vec<usize> {
-        let (mut up, down): (Vec<_>, _) =
-            (0..self.holders.len()).partition(|row| self.suspicion(*row).is_none());
-        up.extend(down);
-        up
+    fn is_prompt(&self, row: usize) -> bool {
+        self.suspicion(row).is_none() && !self.keyspace.0.stragglers.is_late(self.holders[row])
     }
 
-    /// Lets calls finish that nobody waits for, so that a slow holder gets its element and a silent
-    /// one is found out.
+    /// The data rows come first, as they need no decoding, and those that seem down or slow last.
+    fn rows(&self) -> Vec<usize> {
+        let (mut prompt, rest): (Vec<_>, _) =
+            (0..self.holders.len()).partition(|row| self.is_prompt(*row));
+        prompt.extend(rest);
+        prompt
+    }
+
     async fn leave(&self, calls: Calls, each_bytes: usize) {
-        if calls.is_empty() {
-            return;
-        }
-        let bytes = (calls.len() * each_bytes.max(CALL_BYTES)) as u32;
-        match self.keyspace.0.stragglers.clone().try_acquire_many_owned(bytes) {
-            Ok(held) => _ = tokio::spawn(calls.count().map(|_| drop(held))),
-            Err(_) => _ = calls.count().await,
+        if !calls.is_empty() {
+            let bytes = calls.len() * each_bytes.max(CALL_BYTES);
+            self.keyspace.0.stragglers.leave(calls.count(), bytes).await;
         }
     }
 
@@ -177,7 +181,7 @@ impl Register<'_> {
         let (mut survey, rows) =
             (Survey { tally, elements, answered, was_told, failures }, self.rows());
         let mut calls: Calls = (0..first).map(|at| self.get(rows[at], at < with_bytes)).collect();
-        let (mut hedge, mut is_wide) = (pin!(sleep(HEDGE_AFTER)), false);
+        let (mut hedge, mut is_wide) = (pin!(sleep(LATE_AFTER)), false);
         while !is_enough(&survey.tally) {
             let reply = tokio::select! {
                 biased;
@@ -230,17 +234,35 @@ impl Register<'_> {
                 if tag != Tag::NONE
                     && !(survey.was_told && survey.tally.is_settled(tag) && behind.is_empty())
                 {
-                    self.spread(tag, value.as_ref(), survey.tally, behind).await?;
+                    match self.spread(tag, value.as_ref(), survey.tally, behind).await {
+                        Err(full @ Error::Full(_)) => return self.read_settled().await.ok_or(full),
+                        spread => spread?,
+                    };
                 }
                 return Ok(value);
             }
             (first, with_bytes, tries) = (code.n(), code.n(), tries + 1);
             if !self.pause(RETRY_PAUSE.min(Duration::from_millis(1 << tries.min(6)))).await? {
-                return Err(match survey.tally.answers() >= code.quorum() {
-                    true => Error::Undecodable { delta: code.delta() },
-                    false => self.no_quorum(survey.failures),
-                });
+                return Err(self.unreadable(survey));
             }
+        }
+    }
+
+    /// With full disks, the remains of a refused write can't be settled, and must be passed over.
+    async fn read_settled(&self) -> Option<Option<Bytes>> {
+        let n = self.code.n();
+        let survey = self.survey(n, n, |tally| tally.readable_as_it_is().is_some()).await;
+        self.decode(&survey, survey.tally.readable_as_it_is()?)
+    }
+
+    fn unreadable(&self, survey: Survey) -> Error {
+        let key = String::from_utf8_lossy(&self.name).into_owned();
+        if survey.answered.iter().any(|(_, intact)| intact.is_none()) {
+            Error::ValueLost { key, failures: survey.failures }
+        } else if survey.tally.answers() >= self.code.quorum() {
+            Error::Undecodable { key, delta: self.code.delta() }
+        } else {
+            self.no_quorum(survey.failures)
         }
     }
 
@@ -277,19 +299,34 @@ impl Register<'_> {
     }
 
     pub async fn write(self, value: Option<Bytes>) -> Result<(), Error> {
-        let tag = self.next_tag().await?;
-        self.spread(tag, value.as_ref(), Tally::new(self.code.thresholds()), Vec::new()).await
+        loop {
+            let (tag, tally) = (self.next_tag().await?, Tally::new(self.code.thresholds()));
+            let highest = self.spread(tag, value.as_ref(), tally, Vec::new()).await?;
+            let Protocol::Oreas { max_skew, .. } = self.keyspace.info().protocol else {
+                return Ok(());
+            };
+            // A tag from the future is left from before the clocks were set back. It would hide every
+            // write until then.
+            let lead = Duration::from_micros(highest.number.saturating_sub(now_micros()));
+            if highest == tag || lead <= max_skew.saturating_mul(2) {
+                return Ok(());
+            }
+            self.keyspace.0.clocks.note(highest.number);
+            if self.keyspace.client().is_past(self.deadline) {
+                return Err(Error::Contended("this key".to_owned()));
+            }
+        }
     }
 
-    /// Returns once `tag` is settled, and then tells the holder that readers ask first. The rows
-    /// that are `behind` are sent their elements even if it is settled already.
+    /// Returns the highest tag heard of once `tag` is settled, and tells the holder that readers ask
+    /// first. The rows that are `behind` are sent their elements even if it is settled already.
     async fn spread(
         &self,
         tag: Tag,
         value: Option<&Bytes>,
         mut tally: Tally,
         mut behind: Vec<usize>,
-    ) -> Result<(), Error> {
+    ) -> Result<Tag, Error> {
         let (len, mut rows, mut calls) = (value.map(Bytes::len), None, Calls::new());
         let layout = self.code.layout(len.unwrap_or(0));
         let mut put = |row: usize| {
@@ -299,17 +336,28 @@ impl Register<'_> {
                 Element::new(&self.name, row as u8, tag, len, bytes.unwrap_or_default());
             self.call(row, Operation::Put { name: self.name.clone(), row: row as u8, label }, bytes)
         };
+        let mut spared: Vec<_> =
+            (0..self.holders.len()).filter(|row| !self.is_prompt(*row)).collect();
+        spared.sort_by_key(|row| self.suspicion(*row).is_none());
+        spared.truncate(self.code.f());
+        let mut highest = tag;
         loop {
             let is_due = |row: &usize| {
                 behind.contains(row) || !(tally.is_settled(tag) || tally.has_reached(*row, tag))
             };
-            calls.extend((0..self.holders.len()).filter(is_due).map(&mut put));
+            calls.extend(
+                (0..self.holders.len())
+                    .filter(is_due)
+                    .filter(|row| !spared.contains(row))
+                    .map(&mut put),
+            );
             let (mut failures, mut full) = (Failures::default(), Failures::default());
             while !tally.is_settled(tag)
                 && let Some((row, _, answer)) = calls.next().await
             {
                 match answer.map(|(answer, _)| answer) {
-                    Ok(Answer::Done) => {
+                    Ok(Answer::Stored(held)) if held.is_sound() => {
+                        highest = highest.max(held);
                         tally.note(row, Sighting { tag, has_element: false, is_settled: false })
                     }
                     missed => {
@@ -325,13 +373,13 @@ impl Register<'_> {
                 break;
             } else if full.len() > self.code.f() {
                 return Err(Error::Full(full));
-            } else if !self.pause(RETRY_PAUSE).await? {
+            } else if spared.is_empty() && !self.pause(RETRY_PAUSE).await? {
                 return Err(self.no_quorum(failures));
             }
-            behind.clear();
+            (behind, spared) = Default::default();
         }
         calls.push(self.call(self.rows()[0], Operation::Settle(tag), Bytes::new()));
         self.leave(calls, layout.fragment_len).await;
-        Ok(())
+        Ok(highest)
     }
 }

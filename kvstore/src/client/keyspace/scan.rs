@@ -3,7 +3,8 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use futures_util::future::{join_all, try_join_all};
+use futures_util::future::try_join_all;
+use futures_util::stream::FuturesUnordered;
 use futures_util::{StreamExt, stream};
 
 use super::Keyspace;
@@ -147,20 +148,22 @@ impl Keyspace {
             let ask = async |node| {
                 (node, client.ask_holder(node, id, (list.clone(), Bytes::new()), deadline).await)
             };
-            let mut answered = Vec::new();
-            for (node, answer) in join_all(holders.copied().map(ask)).await {
+            let mut calls: FuturesUnordered<_> = holders.copied().map(ask).collect();
+            let mut heard = vec![0; partitions.len()];
+            while heard.iter().any(|count| *count < needed)
+                && let Some((node, answer)) = calls.next().await
+            {
                 match answer {
                     Ok((Answer::Names(page, more), _)) => {
                         names.add(page.into_iter().map(|name| (name, None)).collect(), more);
-                        answered.push(node);
+                        for (count, nodes) in heard.iter_mut().zip(partitions) {
+                            *count += usize::from(nodes.contains(&node));
+                        }
                     }
                     missed => failures.note(node, missed.err().unwrap_or(Miss::Unexpected)),
                 }
             }
-            let heard = partitions
-                .iter()
-                .map(|nodes| nodes.iter().filter(|it| answered.contains(it)).count());
-            match heard.min().unwrap_or(0) {
+            match heard.into_iter().min().unwrap_or(0) {
                 reached if reached >= needed => return Ok(names),
                 _ if client.pause(RETRY_PAUSE, deadline).await => {}
                 reached => {

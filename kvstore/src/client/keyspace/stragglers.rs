@@ -1,0 +1,67 @@
+//! Calls to holders that a quorum did without.
+//!
+//! They are let finish, so that a slow holder gets its element and a silent one is found out. A holder
+//! whose disk hangs still answers pings, so one with a late call is sent no more while it can be spared.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+use tokio::time::timeout;
+
+use crate::NodeId;
+
+pub(super) const LATE_AFTER: Duration = Duration::from_millis(250);
+/// Past this much on its way, writes wait.
+const ROOM_BYTES: usize = 64 << 20;
+
+pub(super) struct Stragglers {
+    room: Arc<Semaphore>,
+    /// A node is here once for each of its late calls.
+    late: Mutex<Vec<NodeId>>,
+}
+
+struct Late<'a>(&'a Stragglers, NodeId);
+
+impl Drop for Late<'_> {
+    fn drop(&mut self) {
+        let mut late = self.0.late.lock();
+        late.iter().position(|node| *node == self.1).map(|at| late.swap_remove(at));
+    }
+}
+
+impl Stragglers {
+    pub fn new() -> Self {
+        Self { room: Semaphore::new(ROOM_BYTES).into(), late: Mutex::default() }
+    }
+
+    pub fn is_late(&self, node: NodeId) -> bool {
+        self.late.lock().contains(&node)
+    }
+
+    pub async fn timed<T>(&self, node: NodeId, call: impl Future<Output = T>) -> T {
+        let mut call = pin!(call);
+        if let Ok(answer) = timeout(LATE_AFTER, &mut call).await {
+            return answer;
+        }
+        self.late.lock().push(node);
+        let _late = Late(self, node);
+        call.await
+    }
+
+    pub async fn leave(&self, calls: impl Future + Send + 'static, bytes: usize) {
+        match self.room.clone().try_acquire_many_owned(bytes as u32) {
+            Ok(held) => drop(tokio::spawn(async move {
+                calls.await;
+                drop(held);
+            })),
+            Err(_) => drop(timeout(LATE_AFTER, calls).await),
+        }
+    }
+
+    pub async fn flush(&self) {
+        let _ = self.room.acquire_many(ROOM_BYTES as u32).await;
+    }
+}
