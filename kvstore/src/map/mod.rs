@@ -117,10 +117,9 @@ impl ClusterMap {
         let (keepers, volumes) = Default::default();
         let map = Self { version: 1, nodes, engines, keepers, volumes, last_volume: VolumeId(0) };
         let odd = (map.durable_nodes().clamp(1, MAP_REPLICAS) - 1) | 1;
-        Self {
-            keepers: map.choose(map.nodes.keys().copied().collect(), Seats::on_disk(odd)),
-            ..map
-        }
+        // Every node must come to the same, and each may know the others by different addresses.
+        let durable = map.nodes.keys().copied().filter(|node| map.engine(*node).is_durable());
+        Self { keepers: durable.take(odd).collect(), ..map }
     }
 
     pub fn engine(&self, node: NodeId) -> EngineKind {

@@ -40,7 +40,7 @@ impl ClusterMap {
         (0..partitions).map(place).collect()
     }
 
-    pub(super) fn choose(&self, mut ranked: Vec<NodeId>, seats: Seats) -> Vec<NodeId> {
+    fn choose(&self, mut ranked: Vec<NodeId>, seats: Seats) -> Vec<NodeId> {
         let host = |node: NodeId| self.nodes[&node].ip();
         let mut chosen = Vec::new();
         // Memory nodes are the scarcer, and so choose their hosts first.
@@ -95,7 +95,7 @@ mod tests {
             assert_eq!((hosts(&nodes).len(), kinds(&nodes).len()), (3, 3));
         }
         let durable = map.place(VolumeId(1), "blocks", 64, Seats::on_disk(5));
-        for nodes in durable.iter().chain([&map.keepers]) {
+        for nodes in &durable {
             assert!(hosts(nodes).len() == 4 && !kinds(nodes).contains("memory"));
         }
     }

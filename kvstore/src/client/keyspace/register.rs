@@ -13,7 +13,7 @@ use futures_util::stream::{FuturesUnordered, StreamExt};
 use tokio::time::{Instant, sleep};
 
 use super::Keyspace;
-use super::stragglers::LATE_AFTER;
+use super::stragglers::HEDGE_AFTER;
 use crate::client::{Client, Miss, RETRY_PAUSE};
 use crate::clock::now_micros;
 use crate::ids::VolumeId;
@@ -181,7 +181,7 @@ impl Register<'_> {
         let (mut survey, rows) =
             (Survey { tally, elements, answered, was_told, failures }, self.rows());
         let mut calls: Calls = (0..first).map(|at| self.get(rows[at], at < with_bytes)).collect();
-        let (mut hedge, mut is_wide) = (pin!(sleep(LATE_AFTER)), false);
+        let (mut hedge, mut is_wide) = (pin!(sleep(HEDGE_AFTER)), false);
         while !is_enough(&survey.tally) {
             let reply = tokio::select! {
                 biased;

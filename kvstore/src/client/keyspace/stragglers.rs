@@ -13,7 +13,10 @@ use tokio::time::timeout;
 
 use crate::NodeId;
 
-pub(super) const LATE_AFTER: Duration = Duration::from_millis(250);
+/// The longest that a call waits for a holder that it could do without.
+pub(super) const HEDGE_AFTER: Duration = Duration::from_millis(250);
+/// A holder that is merely busy should still get its elements.
+const LATE_AFTER: Duration = Duration::from_secs(1);
 /// Past this much on its way, writes wait.
 const ROOM_BYTES: usize = 64 << 20;
 
@@ -57,7 +60,7 @@ impl Stragglers {
                 calls.await;
                 drop(held);
             })),
-            Err(_) => drop(timeout(LATE_AFTER, calls).await),
+            Err(_) => drop(timeout(HEDGE_AFTER, calls).await),
         }
     }
 
