@@ -118,7 +118,7 @@ fn bad_arguments_get_one_line_and_change_nothing() {
         ("volume create odd --consistency eventual --replicas 4", "4 replicas need as many nodes"),
         ("volume create odd --consistency eventual --read-quorum 4", "N=3 R=4 W=1 can't be"),
         ("volume create vol", "exists already"),
-        ("volume create ../x", "is not a volume name"),
+        ("volume create ../x", "is not a volume or keyspace name"),
         ("mount vol a", "is busy"),
         ("mount vol a --daemon", "is busy"),
         ("mount vol cluster", "is not empty"),
