@@ -1,7 +1,7 @@
 //! The command line. The doc comments are its help.
 
 use std::net::{SocketAddr, ToSocketAddrs};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::builder::{BoolishValueParser, PossibleValuesParser, RangedU64ValueParser};
@@ -15,6 +15,7 @@ use crate::error::{Error, Result};
 /// How long a command other than `mount` waits for a cluster without a quorum.
 pub const COMMAND_TIMEOUT: Duration = Duration::from_secs(15);
 const LONGEST_DURATION: Duration = Duration::from_hours(24 * 365);
+const DEFAULT_CLUSTER_FILE: &str = "/etc/weftfs/cluster.toml";
 const MAX_LOCAL_NODES: u64 = 64;
 
 /// A shared POSIX filesystem on an erasure-coded, linearizable cluster
@@ -29,7 +30,7 @@ pub struct Cli {
 
 #[derive(Args)]
 pub struct ClusterArg {
-    /// The cluster file, with the nodes' addresses and the credential
+    /// The cluster file, with the nodes' addresses and a credential [default: /etc/weftfs/cluster.toml]
     #[arg(long = "cluster", env = "WEFTFS_CLUSTER", value_name = "FILE", global = true)]
     cluster_file: Option<std::ffi::OsString>,
 }
@@ -40,16 +41,19 @@ pub enum Command {
     Up(UpArgs),
     /// Start or stop a cluster of processes on this machine
     #[command(subcommand)]
-    Local(LocalCommand),
-    /// Found a cluster of several machines
+    Local(crate::local::LocalCommand),
+    /// Found a cluster of several machines, or change its settings
     #[command(subcommand)]
-    Cluster(ClusterCommand),
-    /// Set up or run one node
+    Cluster(crate::cluster::ClusterCommand),
+    /// Set up, run, add, drain or remove one node
     #[command(subcommand)]
-    Node(NodeCommand),
-    /// Create, list or delete volumes
+    Node(crate::node::NodeCommand),
+    /// Create, list, limit or delete volumes
     #[command(subcommand)]
-    Volume(VolumeCommand),
+    Volume(crate::volume::VolumeCommand),
+    /// Create, list or revoke credentials for one volume
+    #[command(subcommand)]
+    Credential(crate::credential::CredentialCommand),
     /// Use the cluster as a key-value store
     #[command(subcommand)]
     Kv(crate::kv::KvCommand),
@@ -68,14 +72,47 @@ pub enum Command {
         /// Print JSON
         #[arg(long)]
         json: bool,
-        /// Wait this long for every node to be up and caught up, and fail if they aren't
+        /// Wait this long for every node to be up, with nothing left to repair or move, or fail
         #[arg(long, value_name = "DURATION", value_parser = duration)]
         wait_healthy: Option<Duration>,
     },
+    /// Give back the space of deleted and overwritten data now
+    Gc {
+        /// The volume or keyspace
+        name: String,
+        /// Keep what was stored within this time. Any is safe
+        #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = duration)]
+        grace: Duration,
+    },
+    /// Check a volume's names, link counts and blocks. It may be in use
+    Fsck {
+        /// The volume
+        name: String,
+        /// Mend what can be mended
+        #[arg(long)]
+        repair: bool,
+    },
+    /// Show which nodes have a file's fragments
+    Info {
+        /// A file in a mounted volume
+        path: PathBuf,
+    },
+    /// Have every node check all that it holds, and mend what is damaged
+    Scrub,
     /// Time file workloads in a directory of any filesystem, or key-value ones with `bench kv`
     Bench(BenchArgs),
     /// Measure what each consistency level costs and what it gets wrong, on a cluster of its own
     Compare(crate::compare::CompareArgs),
+    /// Print a shell's completion script
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+    /// Write the manual pages
+    Manual {
+        /// A folder, made if need be
+        dir: PathBuf,
+    },
 }
 
 #[derive(Subcommand)]
@@ -131,7 +168,7 @@ pub struct UpArgs {
 
 #[derive(Args)]
 pub struct SizeArg {
-    /// How many nodes a new cluster has [default: 6]
+    /// How many nodes the cluster is to have. It can grow [default: 6]
     #[arg(long, value_parser = RangedU64ValueParser::<usize>::new().range(1..=MAX_LOCAL_NODES))]
     pub nodes: Option<usize>,
     #[command(flatten)]
@@ -143,79 +180,6 @@ pub struct EnginesArg {
     /// fjall, sled or memory for each node of a new cluster, taken in turn [default: fjall]
     #[arg(long = "engines", value_name = "ENGINE,...", value_delimiter = ',')]
     pub each: Vec<EngineKind>,
-}
-
-#[derive(Subcommand)]
-pub enum LocalCommand {
-    /// Start the nodes that are not running, and return once they serve
-    Start {
-        /// The cluster's folder, made if need be
-        dir: PathBuf,
-        #[command(flatten)]
-        size: SizeArg,
-    },
-    /// Stop the nodes
-    Stop {
-        /// The cluster's folder
-        dir: PathBuf,
-    },
-}
-
-#[derive(Subcommand)]
-pub enum ClusterCommand {
-    /// Write a cluster file with a new credential
-    Init {
-        /// The file to write
-        file: PathBuf,
-        /// HOST:PORT of each node. They get the ids 1, 2, ... in this order
-        #[arg(required = true, value_parser = address)]
-        addresses: Vec<SocketAddr>,
-        #[command(flatten)]
-        engines: EnginesArg,
-    },
-}
-
-#[derive(Subcommand)]
-pub enum NodeCommand {
-    /// Make the data folder of a node of a new cluster. Never do this twice for one id
-    Init {
-        /// An empty folder, made if need be
-        dir: PathBuf,
-        /// The node's id in the cluster file
-        #[arg(long)]
-        id: u32,
-        /// fjall or sled, in place of the engine that the cluster file gives it
-        #[arg(long)]
-        engine: Option<EngineKind>,
-    },
-    /// Serve from a data folder, until SIGTERM or Ctrl-C
-    Run {
-        /// The node's data folder
-        dir: PathBuf,
-        #[command(flatten)]
-        process: ProcessFlags,
-    },
-}
-
-#[derive(Subcommand)]
-pub enum VolumeCommand {
-    /// Create an empty volume
-    Create {
-        /// Letters, digits, '.', '_' and '-'
-        name: String,
-        #[command(flatten)]
-        settings: VolumeFlags,
-    },
-    /// List the volumes
-    List,
-    /// Delete a volume and all its files, for good
-    Delete {
-        /// The volume
-        name: String,
-        /// Even if it is mounted
-        #[arg(long)]
-        force: bool,
-    },
 }
 
 #[derive(Args)]
@@ -287,6 +251,18 @@ pub struct ProcessFlags {
     /// Append the log to this file instead of standard error, which a daemon doesn't have
     #[arg(long, value_name = "FILE")]
     pub log_file: Option<PathBuf>,
+    /// How each line of the log is written
+    #[arg(long, value_name = "FORMAT", default_value = "text")]
+    pub log_format: LogFormat,
+    /// Serve /metrics, /health and /ready at HOST:PORT, over plain HTTP to anyone
+    #[arg(long, value_name = "ADDRESS", value_parser = address)]
+    pub metrics: Option<SocketAddr>,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum LogFormat {
+    Text,
+    Json,
 }
 
 impl Cli {
@@ -308,9 +284,15 @@ impl Cli {
 }
 
 impl ClusterArg {
-    pub fn load(&self) -> Result<ClusterFile> {
+    pub fn path(&self) -> Result<&Path> {
         let path = self.cluster_file.as_ref().filter(|path| !path.is_empty());
-        Ok(ClusterFile::load(path.ok_or(Error::NoClusterFile)?.as_ref())?)
+        path.map(Path::new)
+            .or(Some(Path::new(DEFAULT_CLUSTER_FILE)).filter(|it| it.exists()))
+            .ok_or(Error::NoClusterFile)
+    }
+
+    pub fn load(&self) -> Result<ClusterFile> {
+        Ok(ClusterFile::load(self.path()?)?)
     }
 
     pub async fn connect(&self) -> Result<Client> {
@@ -318,7 +300,7 @@ impl ClusterArg {
     }
 }
 
-type Parsed<T> = std::result::Result<T, String>;
+pub type Parsed<T> = std::result::Result<T, String>;
 
 pub fn duration(text: &str) -> Parsed<Duration> {
     let parsed = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
@@ -336,7 +318,7 @@ fn scale(text: &str) -> Parsed<f64> {
     scale.ok_or_else(|| "give a number from 0.001 to 16".to_owned())
 }
 
-fn address(text: &str) -> Parsed<SocketAddr> {
+pub fn address(text: &str) -> Parsed<SocketAddr> {
     let mut found = text.to_socket_addrs().map_err(|error| format!("{error}; write HOST:PORT"))?;
     found.next().ok_or_else(|| "the host has no address".to_owned())
 }

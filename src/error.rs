@@ -48,17 +48,21 @@ pub enum Error {
     #[error("data folder {0:?} lies within the mountpoint; give --data outside it")]
     DataUnderMount(PathBuf),
     #[error(
-        "the cluster has {has} nodes, and this version can't make that {wanted}; leave out --nodes"
+        "the cluster has {0} nodes; leave out --nodes, or use `weftfs node drain` and `remove`"
     )]
-    Resize { has: usize, wanted: usize },
-    #[error("the folder of {0} is gone, and this version can't replace a node; run without it")]
-    FolderGone(NodeId),
+    Shrink(usize),
+    #[error("{0} is down, and its folder is not here; start it where it is")]
+    NoFolder(NodeId),
+    #[error("{0} is down, so not all was checked; start it, and scrub again")]
+    Unscrubbed(NodeId),
+    #[error("{0} pieces could not be mended; `weftfs fsck` names the files that they belong to")]
+    Unmended(u64),
     #[error("{0} is running but doesn't answer; end its process, and start again")]
     Unresponsive(NodeId),
     #[error("{0} starts and then stops; see the file `log` in its folder")]
     Died(NodeId),
-    #[error("{0} could not be stopped; end the process that holds its folder")]
-    StillRunning(NodeId),
+    #[error("the node in {0:?} could not be stopped; end the process that holds that folder")]
+    StillRunning(PathBuf),
     #[error("found too few free ports on 127.0.0.1; free some, or ask for fewer nodes")]
     NoPorts,
     #[error("volume {:?} is {} and {}, which can't be changed; name another with --volume", .0.name, .0.code, crate::volume::level(.0))]
@@ -81,7 +85,15 @@ pub enum Error {
     ValueTooLarge(PathBuf),
     #[error("cannot write to standard output ({0}); check where it leads")]
     Output(io::Error),
-    #[error("interrupted; run it again for figures")]
+    #[error("{0} problems were found; start any node that is down, or run it with --repair")]
+    Problems(usize),
+    #[error("{0} problems are left; bring back any node that is down, or restore those files")]
+    BeyondRepair(usize),
+    #[error("{0:?} is not a regular file in a weftfs volume; check the path")]
+    NotInVolume(PathBuf),
+    #[error("cannot listen on {address} ({source}); give --metrics a free address")]
+    Listen { address: std::net::SocketAddr, source: io::Error },
+    #[error("interrupted; run it again")]
     Interrupted,
 }
 

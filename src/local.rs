@@ -1,6 +1,8 @@
 //! `weftfs local`: a cluster whose nodes are processes on this machine, with their data in one folder.
+//!
+//! A folder `node-N` is a place for a node. One that replaces a lost node has the old N and a new id.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ffi::OsStr;
 use std::fs::{self, File, TryLockError};
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
@@ -9,10 +11,13 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+use clap::Subcommand;
 use rustix::process::{Pid, Signal, kill_process};
-use weftfs_kvstore::{Client, ClusterFile, Node, NodeId, check_cpu};
+use weftfs_kvstore::{
+    Client, ClusterFile, ClusterStatus, EngineKind, NewNode, Node, NodeId, Standing, check_cpu,
+};
 
-use crate::cli::{COMMAND_TIMEOUT, LocalCommand, SizeArg};
+use crate::cli::{COMMAND_TIMEOUT, SizeArg};
 use crate::error::{At, Error, Result};
 use crate::node::PID_FILE;
 use crate::process::{self, Daemon};
@@ -27,11 +32,27 @@ const START_TRIES: u32 = 3;
 const POLL_PAUSE: Duration = Duration::from_millis(25);
 const STOP_TIMEOUT: Duration = Duration::from_secs(20);
 
+#[derive(Subcommand)]
+pub enum LocalCommand {
+    /// Start the nodes that are down, replace those whose folders are gone, and return once all serve
+    Start {
+        /// The cluster's folder, made if need be
+        dir: PathBuf,
+        #[command(flatten)]
+        size: SizeArg,
+    },
+    /// Stop the nodes
+    Stop {
+        /// The cluster's folder
+        dir: PathBuf,
+    },
+}
+
 pub fn run(command: &LocalCommand) -> Result<()> {
     match command {
         LocalCommand::Start { dir, size } => {
-            let cluster = LocalCluster::open_or_found(dir, size)?;
-            cluster.start()?.into_iter().next().map_or(Ok(()), Err)?;
+            let mut cluster = LocalCluster::open_or_found(dir, size)?;
+            cluster.start(size)?.into_iter().next().map_or(Ok(()), Err)?;
             let (nodes, file) = (cluster.file.nodes().len(), cluster.file_path());
             say(format_args!("{nodes} nodes are serving; the cluster file is {}", file.display()));
             Ok(())
@@ -43,6 +64,13 @@ pub fn run(command: &LocalCommand) -> Result<()> {
 pub struct LocalCluster {
     pub dir: PathBuf,
     pub file: ClusterFile,
+}
+
+fn is_empty(folder: &Path) -> bool {
+    match fs::read_dir(folder) {
+        Ok(entries) => entries.flatten().all(|entry| entry.file_name() == "lost+found"),
+        Err(error) => error.kind() == std::io::ErrorKind::NotFound,
+    }
 }
 
 /// Keeps other commands from starting or stopping nodes of the folder until it is dropped.
@@ -83,22 +111,29 @@ impl LocalCluster {
         }
         let _alone = exclude_others(dir)?;
         if !Self::exists(dir) {
-            if fs::read_dir(dir).at(dir)?.flatten().any(|entry| entry.file_name() != "lost+found") {
+            if !is_empty(dir) {
                 return Err(Error::NotLocalCluster(dir.to_owned()));
             }
             let file = ClusterFile::generate(&free_addresses(nodes.unwrap_or(DEFAULT_NODES))?)?;
             let new = Self { dir: dir.to_owned(), file: file.with_engines(engines)? };
-            new.ids().try_for_each(|id| Node::create(&new.folder(id), &new.file, id))?;
+            for id in new.file.nodes().keys() {
+                Node::create(&new.place(id.0), &new.file, *id)?;
+            }
             new.file.save(&new.file_path())?;
         }
         let cluster = Self::open(dir)?;
-        match (cluster.file.nodes().len(), nodes) {
-            (has, Some(wanted)) if has != wanted => Err(Error::Resize { has, wanted }),
-            _ if !engines.is_empty() && cluster.file.with_engines(engines)? != cluster.file => {
-                Err(Error::OtherEngines)
-            }
-            _ => Ok(cluster),
+        let has = cluster.file.nodes().keys().map(|id| cluster.file.engine(*id));
+        let grows = nodes.is_some_and(|wanted| wanted > has.len());
+        let sorted = |mut engines: Vec<EngineKind>| {
+            engines.sort_by_key(EngineKind::to_string);
+            engines
+        };
+        let asked =
+            sorted(engines.iter().copied().cycle().take(has.len().max(engines.len())).collect());
+        if !(grows || engines.is_empty() || asked == sorted(has.collect())) {
+            return Err(Error::OtherEngines);
         }
+        Ok(cluster)
     }
 
     pub fn file_path(&self) -> PathBuf {
@@ -106,23 +141,36 @@ impl LocalCluster {
     }
 
     pub fn is_running(&self) -> bool {
-        self.ids().any(|id| Node::is_running(&self.folder(id)))
+        self.folders().iter().any(|folder| Node::is_running(folder))
     }
 
-    fn ids(&self) -> impl Iterator<Item = NodeId> {
-        self.file.nodes().keys().copied()
+    fn place(&self, number: u32) -> PathBuf {
+        self.dir.join(format!("node-{number}"))
     }
 
-    fn folder(&self, id: NodeId) -> PathBuf {
-        self.dir.join(format!("node-{}", id.0))
+    /// The places that hold something.
+    fn folders(&self) -> Vec<PathBuf> {
+        let names =
+            fs::read_dir(&self.dir).into_iter().flatten().flatten().map(|it| it.file_name());
+        let numbers = names.filter_map(|name| name.to_str()?.strip_prefix("node-")?.parse().ok());
+        let numbers: BTreeSet<_> = numbers.collect();
+        numbers.into_iter().map(|it| self.place(it)).filter(|it| !is_empty(it)).collect()
     }
 
-    fn spawn(&self, id: NodeId) -> Result<Daemon> {
-        let (folder, file) = (self.folder(id), self.file_path());
-        if !folder.exists() {
-            return Err(Error::FolderGone(id));
+    /// Each node's folder, and why any other folder is not a node's.
+    fn nodes(&self) -> (BTreeMap<NodeId, PathBuf>, Vec<Error>) {
+        let (mut nodes, mut errors) = (BTreeMap::new(), Vec::new());
+        for folder in self.folders() {
+            match Node::id_of(&folder, &self.file) {
+                Ok(id) => _ = nodes.entry(id).or_insert(folder),
+                Err(error) => errors.push(error.into()),
+            }
         }
-        let log = folder.join("log");
+        (nodes, errors)
+    }
+
+    fn spawn(&self, folder: &Path) -> Result<Daemon> {
+        let (log, file) = (folder.join("log"), self.file_path());
         let words = ["node", "run", "--daemon", "--cluster"].map(OsStr::new).into_iter();
         Daemon::spawn(words.chain([
             file.as_ref(),
@@ -133,54 +181,122 @@ impl LocalCluster {
     }
 
     /// Returns once the cluster serves, with why any node is not among those that do.
-    pub fn start(&self) -> Result<Vec<Error>> {
+    pub fn start(&mut self, size: &SizeArg) -> Result<Vec<Error>> {
         let _alone = exclude_others(&self.dir)?;
+        let (nodes, mut errors) = self.nodes();
+        let (status, missing) = match self.bring_up(&nodes) {
+            Err(error) => return Err(errors.into_iter().next().unwrap_or(error)),
+            Ok(up) => up,
+        };
+        if !errors.is_empty() {
+            // A folder that can't be read may be that of a node that would pass for lost.
+            errors.extend(missing);
+            return Ok(errors);
+        }
+        let members = || status.nodes.iter().filter(|it| it.standing != Standing::Removed);
+        let own: Vec<_> = members()
+            .filter(|it| nodes.contains_key(&it.id) || self.file.nodes().contains_key(&it.id))
+            .collect();
+        let wanted = size.nodes.unwrap_or(own.len());
+        if wanted < own.len() {
+            return Err(Error::Shrink(own.len()));
+        }
+        let mut new = Vec::new();
+        for lost in own.iter().filter(|it| it.failure.is_some() && !nodes.contains_key(&it.id)) {
+            let mut node = NewNode::at(lost.address);
+            (node.engine, node.replaces) = (lost.engine, Some(lost.id));
+            new.push(node);
+        }
+        let mut engines = size.engines.each.iter().cycle().skip(own.len());
+        for address in free_addresses(wanted - own.len())? {
+            let mut node = NewNode::at(address);
+            node.engine = engines.next().copied().unwrap_or_default();
+            new.push(node);
+        }
+        let mut listed: BTreeMap<_, _> =
+            own.iter().map(|it| (it.id, (it.address, it.engine))).collect();
+        let joined = process::block_on(self.join(&new, &mut listed));
+        let file = self.file.with_nodes(listed.into_iter().map(|(id, it)| (id, it.0, it.1)))?;
+        if file != self.file {
+            file.save_over(&self.file_path())?;
+            self.file = file;
+        }
+        let missing = if new.is_empty() { missing } else { self.bring_up(&self.nodes().0)?.1 };
+        Ok(joined.err().into_iter().chain(missing).collect())
+    }
+
+    /// All are added before any starts, so that no data moves twice.
+    async fn join(
+        &self,
+        new: &[NewNode],
+        listed: &mut BTreeMap<NodeId, (SocketAddr, EngineKind)>,
+    ) -> Result<()> {
+        let places = (1..).map(|number| self.place(number)).filter(|place| is_empty(place));
+        for (node, place) in new.iter().zip(places) {
+            let client = Client::connect(&self.file, COMMAND_TIMEOUT).await?;
+            let id = Node::join(&place, &self.file, &client, node).await?;
+            listed.retain(|old, _| Some(*old) != node.replaces);
+            listed.insert(id, (node.address, node.engine));
+        }
+        Ok(())
+    }
+
+    /// Starts those of `nodes` that are down. Returns once the cluster serves, with why any node
+    /// is not among those that do.
+    fn bring_up(&self, nodes: &BTreeMap<NodeId, PathBuf>) -> Result<(ClusterStatus, Vec<Error>)> {
         let (mut tries, mut failed) = (BTreeMap::<NodeId, u32>::new(), BTreeMap::new());
+        let is_down = |id: &NodeId| nodes.get(id).is_none_or(|folder| !Node::is_running(folder));
         let mut since = Instant::now();
         loop {
-            let is_down = |id: &NodeId| !Node::is_running(&self.folder(*id));
             // A start that succeeds counts too, as the node may die again and again.
-            let is_due = |id: &NodeId| tries.get(id) != Some(&START_TRIES) && is_down(id);
-            let started: Vec<_> =
-                self.ids().filter(is_due).map(|id| (id, self.spawn(id))).collect();
+            let due =
+                nodes.iter().filter(|(id, _)| tries.get(id) != Some(&START_TRIES) && is_down(id));
+            let started: Vec<_> = due.map(|(id, folder)| (*id, self.spawn(folder))).collect();
             for (id, daemon) in started {
                 *tries.entry(id).or_default() += 1;
                 failed.insert(id, daemon.and_then(Daemon::wait).err().unwrap_or(Error::Died(id)));
                 // Recovery may take any time.
                 since = since.max(Instant::now() - COMMAND_TIMEOUT / 2);
             }
-            let (silent, is_serving) = self.probe();
-            let is_given_up = |id| tries.get(id) == Some(&START_TRIES) && is_down(id);
+            let (silent, serving) = self.probe();
+            let is_given_up = |id| {
+                !nodes.contains_key(id) || (tries.get(id) == Some(&START_TRIES) && is_down(id))
+            };
             let is_settled = silent.iter().all(is_given_up);
             let is_hopeless = is_settled && silent.len() * 2 >= self.file.nodes().len();
-            if (is_settled && is_serving) || is_hopeless || since.elapsed() > COMMAND_TIMEOUT {
-                let why = |id| {
-                    failed.remove(&id).filter(|_| is_down(&id)).unwrap_or(Error::Unresponsive(id))
+            if (is_settled && serving.is_some()) || is_hopeless || since.elapsed() > COMMAND_TIMEOUT
+            {
+                let why = |id| match failed.remove(&id).filter(|_| is_down(&id)) {
+                    None if nodes.contains_key(&id) => Error::Unresponsive(id),
+                    error => error.unwrap_or(Error::NoFolder(id)),
                 };
                 let mut errors: Vec<_> = silent.into_iter().map(why).collect();
-                return match is_serving {
-                    true => Ok(errors),
-                    false if errors.is_empty() => Err(Error::Unhealthy("no leader".to_owned())),
-                    false => Err(errors.remove(0)),
+                return match serving {
+                    Some(status) => Ok((status, errors)),
+                    None if errors.is_empty() => Err(Error::Unhealthy("no leader".to_owned())),
+                    None => Err(errors.remove(0)),
                 };
             }
             std::thread::sleep(POLL_PAUSE);
         }
     }
 
-    /// The nodes that don't answer, and whether the others serve.
-    fn probe(&self) -> (Vec<NodeId>, bool) {
+    /// The nodes that don't answer, and the status if the others serve.
+    fn probe(&self) -> (Vec<NodeId>, Option<ClusterStatus>) {
         let ask = async { Ok(Client::connect(&self.file, COMMAND_TIMEOUT).await?.status().await) };
-        let Ok(status) = process::block_on(ask) else { return (self.ids().collect(), false) };
-        let silent = status.nodes.iter().filter(|node| node.failure.is_some());
-        (silent.map(|node| node.id).collect(), status.is_serving())
+        let Ok(status) = process::block_on(ask) else {
+            return (self.file.nodes().keys().copied().collect(), None);
+        };
+        let members = status.nodes.iter().filter(|node| node.standing != Standing::Removed);
+        let silent = members.filter(|node| node.failure.is_some()).map(|node| node.id).collect();
+        (silent, Some(status).filter(ClusterStatus::is_serving))
     }
 
     pub fn stop(&self) -> Result<()> {
         let _alone = exclude_others(&self.dir)?;
         // A node loses nothing by being killed, but starts faster after an orderly stop.
         for signals in [&[Signal::TERM, Signal::CONT][..], &[Signal::KILL]] {
-            let running: Vec<_> = self.ids().filter_map(|id| self.holder(id)).collect();
+            let running: Vec<_> = self.folders().iter().filter_map(|it| holder(it)).collect();
             for pid in &running {
                 signals.iter().for_each(|signal| _ = kill_process(*pid, *signal));
             }
@@ -191,23 +307,23 @@ impl LocalCluster {
             }
         }
         let start = Instant::now();
-        while let Some(id) = self.ids().find(|id| Node::is_running(&self.folder(*id))) {
+        while let Some(folder) = self.folders().into_iter().find(|it| Node::is_running(it)) {
             if start.elapsed() > STOP_TIMEOUT {
-                return Err(Error::StillRunning(id));
+                return Err(Error::StillRunning(folder));
             }
             std::thread::sleep(POLL_PAUSE);
         }
         Ok(())
     }
+}
 
-    /// The node's process. An id left by one that was killed may be another program's by now.
-    fn holder(&self, id: NodeId) -> Option<Pid> {
-        let folder = self.folder(id).canonicalize().ok()?;
-        let pid: u32 = fs::read_to_string(folder.join(PID_FILE)).ok()?.trim().parse().ok()?;
-        let mut open = fs::read_dir(format!("/proc/{pid}/fd")).ok()?.flatten();
-        open.find(|file| fs::read_link(file.path()).is_ok_and(|target| target == folder))?;
-        Pid::from_raw(pid.try_into().ok()?)
-    }
+/// The node's process. An id left by one that was killed may be another program's by now.
+fn holder(folder: &Path) -> Option<Pid> {
+    let folder = folder.canonicalize().ok()?;
+    let pid: u32 = fs::read_to_string(folder.join(PID_FILE)).ok()?.trim().parse().ok()?;
+    let mut open = fs::read_dir(format!("/proc/{pid}/fd")).ok()?.flatten();
+    open.find(|file| fs::read_link(file.path()).is_ok_and(|target| target == folder))?;
+    Pid::from_raw(pid.try_into().ok()?)
 }
 
 fn free_addresses(count: usize) -> Result<Vec<SocketAddr>> {

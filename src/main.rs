@@ -2,17 +2,25 @@
 
 mod bench;
 mod cli;
+mod cluster;
 mod compare;
+mod credential;
 mod error;
+mod fstab;
 mod kv;
 mod local;
+mod manual;
+mod monitor;
 mod mount;
 mod node;
 mod process;
 mod progress;
+mod scrub;
+mod size;
 mod status;
 mod table;
 mod up;
+mod upkeep;
 mod volume;
 
 use std::io::Write;
@@ -25,7 +33,7 @@ use crate::error::Result;
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 fn main() -> ExitCode {
-    match Cli::read().and_then(run) {
+    match if fstab::is_helper() { fstab::run() } else { Cli::read().and_then(run) } {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             let _ = writeln!(std::io::stderr(), "{}{error}", error::PREFIX);
@@ -38,7 +46,7 @@ fn run(Cli { cluster, command }: Cli) -> Result<()> {
     match command {
         Command::Up(arguments) => up::run(&arguments),
         Command::Local(command) => local::run(&command),
-        Command::Cluster(command) => node::init_cluster(&command),
+        Command::Cluster(command) => process::block_on(cluster::run(command, &cluster)),
         Command::Node(command) => node::run(&command, &cluster),
         Command::Volume(command) => process::block_on(volume::run(command, &cluster)),
         Command::Mount(arguments) => mount::run(&arguments, &cluster),
@@ -47,6 +55,13 @@ fn run(Cli { cluster, command }: Cli) -> Result<()> {
             process::block_on(kv::bench::run(arguments, &cluster))
         }
         Command::Bench(arguments) => bench::run(arguments),
+        Command::Credential(command) => process::block_on(credential::run(command, &cluster)),
+        Command::Gc { name, grace } => process::block_on(upkeep::collect(&cluster, &name, grace)),
+        Command::Fsck { name, repair } => process::block_on(upkeep::check(&cluster, &name, repair)),
+        Command::Info { path } => process::block_on(upkeep::info(&cluster, &path)),
+        Command::Completions { shell } => manual::print_completions(shell),
+        Command::Manual { dir } => manual::write_pages(&dir),
+        Command::Scrub => process::block_on(scrub::run(&cluster)),
         Command::Compare(arguments) => compare::run(arguments),
         Command::Umount { mountpoint, lazy } => mount::unmount(&mountpoint, lazy),
         Command::Status { json, wait_healthy } => {

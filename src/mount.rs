@@ -6,11 +6,12 @@ use std::time::Duration;
 use rustix::process::{getegid, geteuid};
 use tracing::Level;
 use weftfs_fs::{Mount, Mountpoint};
-use weftfs_kvstore::ClusterFile;
+use weftfs_kvstore::{Access, ClusterFile};
 use weftfs_proxy::{Options, Proxy};
 
 use crate::cli::{ClusterArg, MountArgs, MountFlags};
 use crate::error::Result;
+use crate::monitor::{Monitor, Subject};
 use crate::process::{self, Server};
 
 /// How long `umount` waits for the mount's process, whose writes are committed by then.
@@ -18,7 +19,8 @@ const EXIT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn run(MountArgs { name, mountpoint, flags }: &MountArgs, cluster: &ClusterArg) -> Result<()> {
     let Some(mut server) = Server::start(&flags.process, Level::WARN)? else { return Ok(()) };
-    let (cluster, mountpoint) = (cluster.load()?, prepare(mountpoint, flags)?);
+    let cluster = cluster.load()?;
+    let mountpoint = prepare(mountpoint, flags, cluster.access() == Some(Access::ReadOnly))?;
     let report = format!("mounted {name} at {}", mountpoint.path().display());
     let runtime = process::workers()?;
     let outcome = runtime.block_on(async {
@@ -29,8 +31,9 @@ pub fn run(MountArgs { name, mountpoint, flags }: &MountArgs, cluster: &ClusterA
     outcome
 }
 
-pub fn prepare(path: &Path, flags: &MountFlags) -> Result<Mountpoint> {
-    Ok(Mountpoint::prepare(path, flags.options.join(",").parse()?)?)
+pub fn prepare(path: &Path, flags: &MountFlags, is_read_only: bool) -> Result<Mountpoint> {
+    let options = flags.options.join(",") + if is_read_only { ",ro" } else { "" };
+    Ok(Mountpoint::prepare(path, options.parse()?)?)
 }
 
 /// Mounts, says `report`, and serves until it is unmounted or `stop` completes.
@@ -43,6 +46,7 @@ pub async fn serve(
     report: &str,
     stop: impl Future<Output = ()>,
 ) -> Result<()> {
+    let monitor = Monitor::bind(flags.process.metrics)?;
     let mut options = Options::default();
     (options.close_to_open, options.timeout) = (flags.close_to_open, flags.timeout);
     options.first_owner = (geteuid().as_raw(), getegid().as_raw());
@@ -61,6 +65,7 @@ pub async fn serve(
         proxy.close().await?;
         return Err(error);
     }
+    monitor.map(|it| it.serve(Subject::Mount(proxy.clone()))).transpose()?;
     let mount = Mount::start(proxy, volume, mountpoint).await?;
     server.ready(report);
     Ok(mount.serve(stop).await?)

@@ -1,37 +1,147 @@
-//! `weftfs cluster` and `weftfs node`.
+//! `weftfs node`.
 
-use std::path::Path;
+use std::net::SocketAddr;
+use std::num::NonZero;
+use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
+use clap::Subcommand;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::Level;
-use weftfs_kvstore::{ClusterFile, Node, NodeId};
-use weftfs_proxy::Service;
+use weftfs_kvstore::{Client, ClusterFile, EngineKind, NewNode, Node, NodeId, Standing};
+use weftfs_proxy::{Collector, Service};
 
-use crate::cli::{ClusterArg, ClusterCommand, NodeCommand, ProcessFlags};
+use crate::cli::{ClusterArg, ProcessFlags, address};
 use crate::error::{At, Result};
+use crate::monitor::{Monitor, Subject};
 use crate::process::{self, Server};
+use crate::progress::progress_bar;
 use crate::say;
 
 /// In a node's data folder, while it runs.
 pub const PID_FILE: &str = "pid";
+const POLL_PAUSE: Duration = Duration::from_millis(250);
 
-pub fn init_cluster(
-    ClusterCommand::Init { file, addresses, engines }: &ClusterCommand,
-) -> Result<()> {
-    ClusterFile::generate(addresses)?.with_engines(&engines.each)?.save(file)?;
-    say(format_args!("wrote {}; copy it to each node and client", file.display()));
-    Ok(())
+#[derive(Subcommand)]
+pub enum NodeCommand {
+    /// Make the data folder of a node of a new cluster
+    Init {
+        /// An empty folder, made if need be
+        dir: PathBuf,
+        /// The node's id in the cluster file
+        #[arg(long)]
+        id: u32,
+        /// fjall or sled, in place of the engine that the cluster file gives it
+        #[arg(long)]
+        engine: Option<EngineKind>,
+    },
+    /// Add a node to a running cluster, and make its data folder
+    Add {
+        /// An empty folder, made if need be
+        dir: PathBuf,
+        /// HOST:PORT at which it is to listen
+        #[arg(value_parser = address)]
+        address: SocketAddr,
+        /// fjall, sled or memory
+        #[arg(long, default_value = "fjall")]
+        engine: EngineKind,
+        /// Its share of the data [default: the size of its disk in GiB]
+        #[arg(long)]
+        weight: Option<NonZero<u32>>,
+        /// Remove this node, which is down for good. The new one may take its address
+        #[arg(long, value_name = "ID")]
+        replace: Option<u32>,
+        /// Even if more nodes are then missing than a volume survives
+        #[arg(long, requires = "replace")]
+        force: bool,
+    },
+    /// Serve from a data folder, until SIGTERM or Ctrl-C
+    Run {
+        /// The node's data folder
+        dir: PathBuf,
+        #[command(flatten)]
+        process: ProcessFlags,
+    },
+    /// Move a node's data to the others, and wait for that. It goes on after Ctrl-C
+    Drain {
+        /// The node
+        id: u32,
+        /// Give it its share again
+        #[arg(long)]
+        cancel: bool,
+    },
+    /// Take a node that is drained or down out of the cluster, for good
+    Remove {
+        /// The node
+        id: u32,
+        /// Even if more nodes are then missing than a volume survives
+        #[arg(long)]
+        force: bool,
+    },
+    /// Set a node's share of the data
+    Weight {
+        /// The node
+        id: u32,
+        /// [default: the size of its disk in GiB]
+        weight: Option<NonZero<u32>>,
+    },
 }
 
 pub fn run(command: &NodeCommand, cluster: &ClusterArg) -> Result<()> {
-    match command {
-        NodeCommand::Init { dir, id, engine } => {
-            let (cluster, id) = (cluster.load()?, NodeId(*id));
+    match *command {
+        NodeCommand::Init { ref dir, id, engine } => {
+            let (cluster, id) = (cluster.load()?, NodeId(id));
             Ok(Node::create_with(dir, &cluster, id, engine.unwrap_or(cluster.engine(id)))?)
         }
-        NodeCommand::Run { dir, process } => serve(dir, cluster.load()?, process),
+        NodeCommand::Run { ref dir, ref process } => serve(dir, cluster.load()?, process),
+        NodeCommand::Add { ref dir, address, engine, weight, replace, force } => {
+            let mut new = NewNode::at(address);
+            (new.engine, new.weight) = (engine, weight);
+            (new.replaces, new.force) = (replace.map(NodeId), force);
+            let id = with_client(cluster, async |client| {
+                Ok(Node::join(dir, &cluster.load()?, client, &new).await?)
+            })?;
+            say(format_args!("added {id}; it gets its share of the data once it runs"));
+            Ok(())
+        }
+        NodeCommand::Drain { id, cancel } => with_client(cluster, async |client| {
+            client.drain_node(NodeId(id), !cancel).await?;
+            if !cancel {
+                follow_drain(client, NodeId(id)).await;
+            }
+            Ok(())
+        }),
+        NodeCommand::Remove { id, force } => {
+            with_client(cluster, async |client| Ok(client.remove_node(NodeId(id), force).await?))
+        }
+        NodeCommand::Weight { id, weight } => {
+            with_client(cluster, async |client| Ok(client.set_weight(NodeId(id), weight).await?))
+        }
     }
+}
+
+fn with_client<T>(cluster: &ClusterArg, work: impl AsyncFnOnce(&Client) -> Result<T>) -> Result<T> {
+    process::block_on(async { work(&cluster.connect().await?).await })
+}
+
+async fn follow_drain(client: &Client, id: NodeId) {
+    let bar = progress_bar("{bar:40} {pos}/{len} partitions moved", 0);
+    let report = loop {
+        let status = client.status().await;
+        match status.nodes.iter().find(|node| node.id == id) {
+            Some(node) if node.standing != Standing::Draining => break "is no longer being drained",
+            Some(node) if node.seats > 0 => {
+                let total = bar.length().unwrap_or(0).max(node.seats as u64);
+                bar.set_length(total);
+                bar.set_position(total - node.seats as u64);
+            }
+            _ => break "is drained, and can be removed",
+        }
+        tokio::time::sleep(POLL_PAUSE).await;
+    };
+    bar.finish_and_clear();
+    say(format_args!("{id} {report}"));
 }
 
 fn serve(dir: &Path, cluster: ClusterFile, flags: &ProcessFlags) -> Result<()> {
@@ -40,6 +150,7 @@ fn serve(dir: &Path, cluster: ClusterFile, flags: &ProcessFlags) -> Result<()> {
     let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
 
     let node = Node::open(&std::path::absolute(dir).at(dir)?, cluster.clone())?;
+    let (node, monitor) = (node.with_chore(Collector::default()), Monitor::bind(flags.metrics)?);
     for path in [&dir.join(PID_FILE)].into_iter().chain(&flags.pid_file) {
         // A node must start on a full disk too, if only to be read.
         if let Err(error) = server.write_pid(path) {
@@ -48,13 +159,14 @@ fn serve(dir: &Path, cluster: ClusterFile, flags: &ProcessFlags) -> Result<()> {
     }
     // Proxies hash and code, so they get threads of their own, once a mount asks for one.
     let workers = Arc::new(LazyLock::new(process::workers));
-    let (service, proxies) = (Service::new(cluster), workers.clone());
-    let guest = move |stream| match &**proxies {
-        Ok(runtime) => drop(runtime.spawn(service.clone().serve(stream))),
+    let (service, proxies) = (Service::default(), workers.clone());
+    let guest = move |guest| match &**proxies {
+        Ok(runtime) => drop(runtime.spawn(service.clone().serve(guest))),
         Err(error) => tracing::warn!("{error}"),
     };
     process::block_on(async {
         let (id, signal) = (node.id(), process::stop_signal()?);
+        monitor.map(|it| it.serve(Subject::Node { id, cluster, client: None })).transpose()?;
         let stop = async {
             server.ready(format_args!("{id} is running"));
             signal.await;

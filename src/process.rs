@@ -12,8 +12,9 @@ use std::time::{Duration, Instant};
 use tokio::runtime::Builder;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing::Level;
+use tracing_subscriber::fmt::writer::BoxMakeWriter;
 
-use crate::cli::ProcessFlags;
+use crate::cli::{LogFormat, ProcessFlags};
 use crate::error::{self, At, Error, Result};
 
 /// Set for a process that was started as a daemon.
@@ -123,10 +124,14 @@ impl Server {
         let append = |path: &PathBuf| File::options().append(true).create(true).open(path).at(path);
         let log = flags.log_file.as_ref().map(append).transpose()?;
         let subscriber = tracing_subscriber::fmt().with_max_level(level).with_target(false);
-        let subscriber = subscriber.log_internal_errors(false);
-        match &log {
-            Some(log) => subscriber.with_writer(log.try_clone()?).init(),
-            None => subscriber.with_writer(std::io::stderr).init(),
+        let writer = match &log {
+            Some(log) => BoxMakeWriter::new(log.try_clone()?),
+            None => BoxMakeWriter::new(std::io::stderr),
+        };
+        let subscriber = subscriber.log_internal_errors(false).with_writer(writer);
+        match flags.log_format {
+            LogFormat::Text => subscriber.init(),
+            LogFormat::Json => subscriber.json().flatten_event(true).init(),
         }
         Ok(Some(Self { is_detached, log, pid_files: Vec::new() }))
     }

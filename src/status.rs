@@ -4,12 +4,14 @@ use std::time::{Duration, Instant};
 
 use serde_json::json;
 use weftfs_kvstore::{
-    ClusterStatus, Error as ClusterError, KeyspaceStatus, NodeStatus, VolumeStatus,
+    ChoreStatus, ClusterStatus, Error as ClusterError, KeyspaceStatus, NodeStatus, Standing,
+    VolumeStatus,
 };
 
 use crate::cli::ClusterArg;
 use crate::error::{Error, Result};
 use crate::say;
+use crate::size::size;
 use crate::table::table;
 
 const POLL_PAUSE: Duration = Duration::from_millis(100);
@@ -41,11 +43,14 @@ fn summary(status: &ClusterStatus) -> String {
         (false, true) => "degraded",
         (false, false) => "without a quorum",
     };
-    let up = status.nodes.iter().filter(|node| node.failure.is_none()).count();
-    format!("{state}, {up} of {} nodes up", status.nodes.len())
+    let members = || status.nodes.iter().filter(|node| node.standing != Standing::Removed);
+    let up = members().filter(|node| node.failure.is_none()).count();
+    let moving = if status.is_balanced { "" } else { ", data to move" };
+    format!("{state}, {up} of {} nodes up{moving}", members().count())
 }
 
 fn to_json(status: &ClusterStatus) -> serde_json::Value {
+    let chore = |it: &ChoreStatus| json!({ "name": it.name, "done": it.done, "total": it.total, "obstacle": it.obstacle });
     let node = |node: &NodeStatus| {
         json!({
             "id": node.id.0,
@@ -56,6 +61,16 @@ fn to_json(status: &ClusterStatus) -> serde_json::Value {
             "free_bytes": node.free_bytes,
             "engine": node.engine.to_string(),
             "clock_lead_micros": node.clock_lead_micros,
+            "standing": node.standing.to_string(),
+            "weight": node.weight,
+            "partitions": node.seats,
+            "work": node.chores.iter().map(chore).collect::<Vec<_>>(),
+            "filled_bytes": node.filled_bytes,
+            "scrub": {
+                "checked_bytes": node.scrub.checked_bytes,
+                "mended": node.scrub.mended,
+                "unmended": node.scrub.unmended,
+            },
         })
     };
     let volume = |volume: &VolumeStatus| {
@@ -68,6 +83,11 @@ fn to_json(status: &ClusterStatus) -> serde_json::Value {
             "leaderless_partitions": volume.leaderless_partitions,
             "lagging_replicas": volume.lagging_replicas,
             "copies_to_recode": volume.copies,
+            "moving_partitions": volume.moving_partitions,
+            "spare_nodes": volume.spare_nodes,
+            "logical_bytes": volume.logical_bytes,
+            "deduplicated_bytes": volume.deduplicated_bytes,
+            "quota_bytes": volume.quota_bytes,
         })
     };
     let keyspace = |keyspace: &KeyspaceStatus| {
@@ -77,10 +97,13 @@ fn to_json(status: &ClusterStatus) -> serde_json::Value {
             "leaderless_partitions": keyspace.leaderless_partitions,
             "lagging_replicas": keyspace.lagging_replicas,
             "copies_to_recode": keyspace.copies,
+            "moving_partitions": keyspace.moving_partitions,
+            "spare_nodes": keyspace.spare_nodes,
         })
     };
     json!({
         "healthy": status.is_healthy(),
+        "balanced": status.is_balanced,
         "serving": status.is_serving(),
         "nodes": status.nodes.iter().map(node).collect::<Vec<_>>(),
         "volumes": status.volumes.iter().map(volume).collect::<Vec<_>>(),
@@ -90,65 +113,90 @@ fn to_json(status: &ClusterStatus) -> serde_json::Value {
 
 fn to_text(status: &ClusterStatus) -> String {
     let nodes = status.nodes.iter().map(|node| {
-        let [stored, free, state] = match &node.failure {
-            None => [size(node.stored_bytes), size(node.free_bytes), up(node)],
-            Some(why) => ["-".to_owned(), "-".to_owned(), format!("down: {why}")],
-        };
+        let figure = |bytes| if node.failure.is_none() { size(bytes) } else { "-".to_owned() };
         [
             node.id.0.to_string(),
             node.address.to_string(),
             node.engine.to_string(),
-            stored,
-            free,
-            state,
+            figure(node.stored_bytes),
+            figure(node.free_bytes),
+            node_state(node),
         ]
     });
-    let volumes = status.volumes.iter().map(|volume| {
-        let VolumeStatus { info, stored_bytes, .. } = volume;
-        let (code, level) = (info.code.to_string(), crate::volume::level(info));
-        let state = troubles(volume.leaderless_partitions, volume.lagging_replicas, volume.copies);
-        [info.name.clone(), code, level, size(*stored_bytes), state]
+    let volumes = status.volumes.iter().map(|it| {
+        let quota = it.quota_bytes.map(|quota| format!(" of {}", size(quota)));
+        [
+            it.info.name.clone(),
+            it.info.code.to_string(),
+            crate::volume::level(&it.info),
+            can_lose(it.spare_nodes),
+            it.logical_bytes.map_or("-".to_owned(), size),
+            size(it.deduplicated_bytes) + &quota.unwrap_or_default(),
+            size(it.stored_bytes),
+            troubles(
+                [it.leaderless_partitions, it.lagging_replicas, it.moving_partitions],
+                it.copies,
+            ),
+        ]
     });
     let keyspaces = status.keyspaces.iter().map(|it| {
-        let state = troubles(it.leaderless_partitions, it.lagging_replicas, it.copies);
-        [it.info.name.clone(), it.info.protocol.to_string(), state]
+        let counts = [it.leaderless_partitions, it.lagging_replicas, it.moving_partitions];
+        let (name, protocol) = (it.info.name.clone(), it.info.protocol.to_string());
+        [name, protocol, can_lose(it.spare_nodes), troubles(counts, it.copies)]
     });
     let keyspaces = match status.keyspaces.is_empty() {
         true => String::new(),
-        false => format!("\n\n{}", table(["KEYSPACE", "PROTOCOL", "STATE"], keyspaces)),
+        false => format!("\n\n{}", table(["KEYSPACE", "PROTOCOL", "CAN LOSE", "STATE"], keyspaces)),
     };
+    let head =
+        ["VOLUME", "CODE", "CONSISTENCY", "CAN LOSE", "LOGICAL", "DEDUPLICATED", "RAW", "STATE"];
     format!(
         "{}\n\n{}\n\n{}{keyspaces}",
         summary(status),
         table(["NODE", "ADDRESS", "ENGINE", "STORED", "FREE", "STATE"], nodes),
-        table(["VOLUME", "CODE", "CONSISTENCY", "STORED", "STATE"], volumes)
+        table(head, volumes)
     )
 }
 
-fn up(node: &NodeStatus) -> String {
-    match node.clock_lead_micros / 1000 {
-        0 => "up".to_owned(),
-        millis => format!("up, clock {millis:+} ms"),
+fn node_state(node: &NodeStatus) -> String {
+    let mut parts = vec![match (&node.failure, node.standing) {
+        (_, Standing::Removed) => return format!("removed, {} partitions to rebuild", node.seats),
+        (Some(why), _) => format!("down: {why}"),
+        (None, _) => "up".to_owned(),
+    }];
+    match (node.standing, node.seats) {
+        (Standing::In, _) => {}
+        (Standing::Draining, 0) => parts.push("drained".to_owned()),
+        (standing, seats) => parts.push(format!("{standing} with {seats} partitions left")),
+    }
+    let millis = node.clock_lead_micros / 1000;
+    parts.extend((millis != 0).then(|| format!("clock {millis:+} ms")));
+    parts.extend(node.chores.iter().map(|it| match (&it.obstacle, it.total) {
+        (Some(why), _) => format!("{} put off: {why}", it.name),
+        (None, 0) => it.name.clone(),
+        (None, total) => format!("{} {}/{total}", it.name, it.done),
+    }));
+    let unmended = node.scrub.unmended;
+    parts.extend((unmended > 0).then(|| format!("{unmended} pieces beyond mending")));
+    parts.join(", ")
+}
+
+fn can_lose(spare_nodes: Option<usize>) -> String {
+    match spare_nodes {
+        None => "too many lost".to_owned(),
+        Some(1) => "1 node".to_owned(),
+        Some(count) => format!("{count} nodes"),
     }
 }
 
-fn troubles(leaderless: usize, lagging: usize, copies: u64) -> String {
+fn troubles([leaderless, lagging, moving]: [usize; 3], copies: u64) -> String {
     let counts = [
         (leaderless as u64, "partitions without a quorum"),
         (lagging as u64, "replicas behind"),
+        (moving as u64, "partitions moving"),
         (copies, "copies to recode"),
     ];
     let found = counts.iter().filter(|(count, _)| *count > 0);
     let found: Vec<_> = found.map(|(count, what)| format!("{count} {what}")).collect();
     if found.is_empty() { "healthy".to_owned() } else { found.join(", ") }
-}
-
-fn size(bytes: u64) -> String {
-    const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
-    match bytes.max(1).ilog(1024) {
-        0 => format!("{bytes} B"),
-        power => {
-            format!("{:.1} {}", bytes as f64 / 1024f64.powi(power as i32), UNITS[power as usize])
-        }
-    }
 }

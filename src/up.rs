@@ -18,7 +18,7 @@ pub fn run(arguments: &UpArgs) -> Result<()> {
     let Some(mut server) = Server::start(&flags.process, Level::WARN)? else { return Ok(()) };
     // This fails on a dead mount, and the next step explains any other failure.
     let _ = fs::create_dir_all(mountpoint);
-    let mountpoint = mount::prepare(mountpoint, flags)?;
+    let mountpoint = mount::prepare(mountpoint, flags, false)?;
     let absolute = std::path::absolute(data).at(data)?;
     let existing = absolute.ancestors().find_map(|path| path.canonicalize().ok());
     if existing.is_some_and(|path| path.starts_with(mountpoint.path())) {
@@ -35,7 +35,7 @@ pub fn run(arguments: &UpArgs) -> Result<()> {
         let _entered = runtime.enter();
         process::stop_signal()?
     };
-    let cluster = LocalCluster::open_or_found(data, size)?;
+    let mut cluster = LocalCluster::open_or_found(data, size)?;
     let _only_one = claim(&cluster)?;
     let report = format!(
         "mounted {volume} at {}; the cluster file is {}",
@@ -43,7 +43,7 @@ pub fn run(arguments: &UpArgs) -> Result<()> {
         cluster.file_path().display()
     );
     let was_running = cluster.is_running();
-    let served = cluster.start().and_then(|missing| {
+    let served = cluster.start(size).and_then(|missing| {
         missing.iter().for_each(|why| tracing::warn!("going on without a node: {why}"));
         runtime.block_on(async {
             ensure_volume(&cluster, arguments).await?;

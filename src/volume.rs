@@ -1,11 +1,41 @@
 //! `weftfs volume`.
 
+use clap::Subcommand;
 use weftfs_kvstore::{Client, Code, Consistency, Quorums, VolumeInfo};
 use weftfs_proxy::{Options, Proxy};
 
-use crate::cli::{COMMAND_TIMEOUT, ClusterArg, ConsistencyName, VolumeCommand, VolumeFlags};
+use crate::cli::{COMMAND_TIMEOUT, ClusterArg, ConsistencyName, VolumeFlags};
 use crate::error::{Error, Result};
 use crate::say;
+use crate::size::Limit;
+
+#[derive(Subcommand)]
+pub enum VolumeCommand {
+    /// Create an empty volume
+    Create {
+        /// Letters, digits, '.', '_' and '-'
+        name: String,
+        #[command(flatten)]
+        settings: VolumeFlags,
+    },
+    /// List the volumes
+    List,
+    /// Limit what a volume's blocks come to, after deduplication and before coding
+    Quota {
+        /// The volume
+        name: String,
+        /// A size such as 500GiB, or none
+        size: Limit,
+    },
+    /// Delete a volume and all its files, for good
+    Delete {
+        /// The volume
+        name: String,
+        /// Even if it is mounted
+        #[arg(long)]
+        force: bool,
+    },
+}
 
 pub async fn run(command: VolumeCommand, cluster: &ClusterArg) -> Result<()> {
     let client = cluster.connect().await?;
@@ -14,6 +44,7 @@ pub async fn run(command: VolumeCommand, cluster: &ClusterArg) -> Result<()> {
             say(format_args!("created {}", describe(&create(&client, &name, &settings).await?)));
         }
         VolumeCommand::List => client.volumes().await?.iter().map(describe).for_each(say),
+        VolumeCommand::Quota { name, size } => client.set_quota(&name, size.0).await?,
         VolumeCommand::Delete { name, force } => {
             if !force && is_mounted(cluster, &name).await? {
                 return Err(Error::VolumeMounted(name));

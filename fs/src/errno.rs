@@ -39,6 +39,8 @@ impl From<Error> for Refusal {
             Error::WouldBlock => Errno::EAGAIN,
             Error::TooManyLocks => Errno::ENOLCK,
             Error::Full(_) | Error::NameCollision => explained(&error, Errno::ENOSPC),
+            Error::Quota(_) => explained(&error, Errno::EDQUOT),
+            Error::ReadOnly => Errno::EROFS,
             _ => explained(&error, Errno::EIO),
         })
     }

@@ -20,5 +20,5 @@ mod xattrs;
 
 pub use error::MountError;
 pub use mount::Mount;
-pub use mountpoint::{Mountpoint, unmount};
+pub use mountpoint::{Mountpoint, unmount, volume_of};
 pub use options::MountOptions;

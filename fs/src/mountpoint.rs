@@ -41,7 +41,7 @@ impl Mountpoint {
         let unusable = |source| MountError::Mountpoint { path: path.to_owned(), source };
         let path = resolve(path).map_err(unusable)?;
         while let Some(mounted) = Mounted::at(&path).filter(|mounted| mounted.is_fuse) {
-            if !mounted.is_weftfs || !is_dead(&path) {
+            if !mounted.volume.is_some() || !is_dead(&path) {
                 return Err(MountError::Occupied(path));
             }
             detach(&path, true)?;
@@ -62,7 +62,8 @@ impl Mountpoint {
 /// go on doing so, and the commit is not waited for long. Returns the id of the mount's process, if
 /// that answered.
 pub fn unmount(path: &Path, lazy: bool) -> Result<Option<u32>, MountError> {
-    let is_ours = |path: &PathBuf| Mounted::at(path).is_some_and(|mounted| mounted.is_weftfs);
+    let is_ours =
+        |path: &PathBuf| Mounted::at(path).is_some_and(|mounted| mounted.volume.is_some());
     let path = resolve(path).ok().filter(is_ours).ok_or(MountError::NotMounted(path.to_owned()))?;
     let (send, answer) = mpsc::channel();
     let asked = path.clone();
@@ -71,6 +72,11 @@ pub fn unmount(path: &Path, lazy: bool) -> Result<Option<u32>, MountError> {
     let (pid, failure) = answer.flatten().unzip();
     detach(&path, lazy || (pid.is_none() && is_dead(&path)))?;
     failure.flatten().map_or(Ok(pid), |failure| Err(MountError::WritesLost(failure)))
+}
+
+/// The volume that `path` is in, if it is in one.
+pub fn volume_of(path: &Path) -> Option<String> {
+    path.canonicalize().ok()?.ancestors().find_map(Mounted::at)?.volume
 }
 
 /// A dead mount can't be asked about itself, but its parent can.
@@ -110,7 +116,8 @@ pub(crate) struct Mounted {
     /// As MAJOR:MINOR.
     pub device: String,
     is_fuse: bool,
-    is_weftfs: bool,
+    /// If it is a weftfs mount.
+    volume: Option<String>,
 }
 
 impl Mounted {
@@ -131,8 +138,12 @@ impl Mounted {
             fields.nth(1).filter(|place| **place == escaped)?;
             let mut rest = fields.skip_while(|field| *field != b"-").skip(1);
             let is_fuse = rest.next()?.starts_with(b"fuse");
-            let is_weftfs = is_fuse && rest.next()?.starts_with(SOURCE_PREFIX.as_bytes());
-            Some(Self { device, is_fuse, is_weftfs })
+            let name = rest.next()?.strip_prefix(SOURCE_PREFIX.as_bytes()).filter(|_| is_fuse);
+            Some(Self {
+                device,
+                is_fuse,
+                volume: name.map(|it| String::from_utf8_lossy(it).into_owned()),
+            })
         })
     }
 }
@@ -147,10 +158,10 @@ mod tests {
                       31 30 0:41 / /m\\040n rw - fuse.weftfs weftfs:vol rw\n\
                       32 1 0:42 / /m rw - fuse.sshfs host: rw\n";
         let found = |path: &str| {
-            Mounted::find(table, Path::new(path)).map(|it| (it.device, it.is_fuse, it.is_weftfs))
+            Mounted::find(table, Path::new(path)).map(|it| (it.device, it.is_fuse, it.volume))
         };
-        assert_eq!(found("/m n"), Some(("0:41".to_owned(), true, true)));
-        assert_eq!(found("/m"), Some(("0:42".to_owned(), true, false)));
+        assert_eq!(found("/m n"), Some(("0:41".to_owned(), true, Some("vol".to_owned()))));
+        assert_eq!(found("/m"), Some(("0:42".to_owned(), true, None)));
         assert_eq!(found("/"), None);
     }
 }

@@ -9,17 +9,18 @@ use std::path::Path;
 
 use serde::Deserialize;
 
-use crate::disk::create_atomically;
-use crate::{EngineKind, Error, NodeId};
+use crate::disk::{create_atomically, replace_atomically};
+use crate::identity::{Identity, MAX_CREDENTIAL_ID, Papers};
+use crate::{Access, EngineKind, Error, NodeId};
 
 const FORMAT: i64 = 1;
 const MAX_FILE_BYTES: u64 = 1 << 20;
-const MAX_NODES: usize = 1000;
+pub(crate) const MAX_NODES: usize = 1000;
 
 /// The addresses and the credential of one cluster.
 #[derive(Clone, PartialEq, Eq)]
 pub struct ClusterFile {
-    pub(crate) secret: [u8; 32],
+    pub(crate) identity: Identity,
     nodes: BTreeMap<NodeId, SocketAddr>,
     /// Those that are not the default.
     pub(crate) engines: BTreeMap<NodeId, EngineKind>,
@@ -31,6 +32,7 @@ struct Text {
     #[serde(rename = "format")]
     _format: i64,
     secret: String,
+    credential: Option<Papers>,
     node: Vec<NodeText>,
 }
 
@@ -46,7 +48,7 @@ impl ClusterFile {
     /// A new cluster with a fresh secret, and a node at each address, numbered from 1.
     pub fn generate(addresses: &[SocketAddr]) -> Result<Self, Error> {
         let nodes = (1..).map(NodeId).zip(addresses.iter().copied()).collect();
-        Self::checked(rand::random(), nodes).map_err(Error::NodeList)
+        Self::checked(Identity::new(rand::random(), None), nodes).map_err(Error::NodeList)
     }
 
     /// Each node's address.
@@ -61,7 +63,7 @@ impl ClusterFile {
         mut address: impl FnMut(NodeId, SocketAddr) -> SocketAddr,
     ) -> Result<Self, Error> {
         let nodes = self.nodes.iter().map(|(id, old)| (*id, address(*id, *old))).collect();
-        let moved = Self::checked(self.secret, nodes).map_err(Error::NodeList)?;
+        let moved = Self::checked(self.identity.clone(), nodes).map_err(Error::NodeList)?;
         Ok(Self { engines: self.engines.clone(), ..moved })
     }
 
@@ -75,6 +77,34 @@ impl ClusterFile {
         }
         let each = self.nodes.keys().copied().zip(engines.iter().copied().cycle());
         self.clone().engined(each.collect()).map_err(Error::NodeList)
+    }
+
+    /// The same cluster, with the nodes that it has now.
+    pub fn with_nodes(
+        &self,
+        nodes: impl IntoIterator<Item = (NodeId, SocketAddr, EngineKind)>,
+    ) -> Result<Self, Error> {
+        let each = nodes.into_iter().map(|(id, address, engine)| ((id, address), (id, engine)));
+        let (nodes, engines) = each.unzip();
+        Self::checked(self.identity.clone(), nodes)
+            .and_then(|it| it.engined(engines))
+            .map_err(Error::NodeList)
+    }
+
+    /// What its credential says that it allows. `None` if it has the cluster's secret.
+    pub fn access(&self) -> Option<Access> {
+        self.identity.papers.as_ref().map(|papers| papers.access)
+    }
+
+    pub(crate) fn require_secret(&self, what: &'static str) -> Result<(), Error> {
+        self.access().map_or(Ok(()), |_| Err(Error::Denied(what)))
+    }
+
+    pub(crate) fn for_credential(&self, id: u32, access: Access) -> Result<Self, Error> {
+        self.require_secret("issuing credentials")?;
+        let failed =
+            |_| Error::BadCredential("cannot make a certificate; report this as a bug".to_owned());
+        Ok(Self { identity: self.identity.issue(id, access).map_err(failed)?, ..self.clone() })
     }
 
     /// The engine that `node` gets unless it is made with another.
@@ -103,21 +133,42 @@ impl ClusterFile {
 
     /// Writes a file that only its owner can read. An existing file is never replaced.
     pub fn save(&self, path: &Path) -> Result<(), Error> {
-        let secret = blake3::Hash::from(self.secret);
+        create_atomically(path, self.to_toml().as_bytes()).map_err(|error| Error::ClusterFile {
+            path: path.to_owned(),
+            reason: format!("{error}; choose another path"),
+        })
+    }
+
+    /// Replaces a file in one step. It keeps its owner and its mode.
+    pub fn save_over(&self, path: &Path) -> Result<(), Error> {
+        replace_atomically(path, self.to_toml().as_bytes()).map_err(|error| Error::ClusterFile {
+            path: path.to_owned(),
+            reason: format!("{error}; check its folder's permissions"),
+        })
+    }
+
+    fn to_toml(&self) -> String {
+        let Identity { secret, papers, .. } = &self.identity;
+        let power = match papers {
+            Some(_) => "has its credential",
+            None => "can read and change all its data",
+        };
         let mut text = format!(
-            "# A weftfs cluster. Whoever can read this file can read and change all its data.\n\
-             format = {FORMAT}\nsecret = \"{secret}\"\n"
+            "# A weftfs cluster. Whoever can read this file {power}.\nformat = {FORMAT}\nsecret = \"{}\"\n",
+            hex::encode(secret)
         );
+        if let Some(Papers { id, access, certificate, authority }) = papers {
+            let [certificate, authority] = [certificate, authority].map(hex::encode);
+            let _ = write!(text, "\n[credential]\nid = {id}\naccess = \"{access}\"\n");
+            let _ = write!(text, "certificate = \"{certificate}\"\nauthority = \"{authority}\"\n");
+        }
         for (id, address) in &self.nodes {
             let _ = write!(text, "\n[[node]]\nid = {}\naddress = \"{address}\"\n", id.0);
             if let Some(engine) = self.engines.get(id) {
                 let _ = writeln!(text, "engine = \"{engine}\"");
             }
         }
-        create_atomically(path, text.as_bytes()).map_err(|error| Error::ClusterFile {
-            path: path.to_owned(),
-            reason: format!("{error}; choose another path"),
-        })
+        text
     }
 
     fn parse(bytes: &[u8]) -> Result<Self, String> {
@@ -141,6 +192,14 @@ impl ClusterFile {
         let parsed: Text = toml::from_str(&text).map_err(explain)?;
         let secret = blake3::Hash::from_hex(parsed.secret.trim())
             .map_err(|_| "the secret is not 64 hex digits; copy the file again")?;
+        let identity = Identity::new(secret.into(), parsed.credential);
+        let is_whole =
+            |it: &Papers| (1..=MAX_CREDENTIAL_ID).contains(&it.id) && identity.tls().is_ok();
+        if !identity.papers.as_ref().is_none_or(is_whole) {
+            return Err(
+                "the credential's parts don't belong together; copy the file again".to_owned()
+            );
+        }
         let address = |text: &str| {
             let wrong = |_| format!("address {text:?} is not valid; write it as IP:PORT");
             text.trim().parse().map_err(wrong)
@@ -148,11 +207,11 @@ impl ClusterFile {
         let nodes = parsed.node.iter().map(|node| Ok((node.id, address(&node.address)?)));
         let engine = |node: &NodeText| Some(node.engine.as_ref()?.parse().map(|it| (node.id, it)));
         let engines: Result<_, Error> = parsed.node.iter().filter_map(engine).collect();
-        Self::checked(secret.into(), nodes.collect::<Result<_, String>>()?)?
+        Self::checked(identity, nodes.collect::<Result<_, String>>()?)?
             .engined(engines.map_err(|error| error.to_string())?)
     }
 
-    fn checked(secret: [u8; 32], list: Vec<(NodeId, SocketAddr)>) -> Result<Self, String> {
+    fn checked(identity: Identity, list: Vec<(NodeId, SocketAddr)>) -> Result<Self, String> {
         if !(1..=MAX_NODES).contains(&list.len()) {
             return Err(format!("it has {} nodes; list 1 to {MAX_NODES}", list.len()));
         }
@@ -167,7 +226,7 @@ impl ClusterFile {
                 ));
             }
         }
-        Ok(Self { secret, nodes, engines: BTreeMap::new() })
+        Ok(Self { identity, nodes, engines: BTreeMap::new() })
     }
 }
 
@@ -209,7 +268,7 @@ mod tests {
     #[test]
     fn reads_the_same_however_it_was_saved() {
         let expected = ClusterFile {
-            secret: [0xab; 32],
+            identity: Identity::new([0xab; 32], None),
             nodes: [(NodeId(1), "127.0.0.1:7".parse().unwrap())].into(),
             engines: BTreeMap::new(),
         };

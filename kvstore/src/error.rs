@@ -30,6 +30,10 @@ impl Failures {
         self.0.len()
     }
 
+    pub(crate) fn has(&self, node: NodeId) -> bool {
+        self.0.contains_key(&node)
+    }
+
     pub(crate) fn clear(&mut self, node: NodeId) {
         self.0.remove(&node);
     }
@@ -53,7 +57,9 @@ pub enum Error {
     NodeList(String),
     #[error("no node of the cluster answers ({0}); start the nodes, or check the cluster file")]
     Unreachable(Failures),
-    #[error("{0} refused the credential; use the cluster file that this cluster was made with")]
+    #[error(
+        "{0} refused the credential, which is revoked or is another cluster's; get a new cluster file"
+    )]
     Credential(SocketAddr),
     /// A write that fails this way may or may not have been applied.
     #[error(
@@ -125,6 +131,26 @@ pub enum Error {
     WatchBehind,
     #[error("a client has at most {0} watches; end one, or watch a shorter prefix")]
     TooManyWatches(usize),
+    #[error("the cluster has no {0}; `weftfs status` shows the nodes that it has")]
+    NoSuchNode(NodeId),
+    #[error("{address} is the address of {node}; choose another, or replace that node")]
+    AddressTaken { address: SocketAddr, node: NodeId },
+    #[error("{what} needs {needed} nodes of this kind and would have {left}; add a node first")]
+    TooFewNodes { what: String, needed: usize, left: usize },
+    #[error(
+        "{what} would be without {lost} nodes and survives {tolerated}; bring back those that are down, or wait for the repair under way"
+    )]
+    TooManyLosses { what: String, lost: usize, tolerated: usize },
+    #[error("{0} is up and still holds data; drain it first, or stop it")]
+    NodeInUse(NodeId),
+    #[error("a replica of {0} is being moved; try again once `weftfs status` says healthy")]
+    Moving(String),
+    #[error("{0:?} has reached its quota; delete files and collect the garbage, or raise it")]
+    Quota(String),
+    #[error("the credential doesn't allow {0}; use a cluster file that does")]
+    Denied(&'static str),
+    #[error("{0}")]
+    BadCredential(String),
 }
 
 /// A failure that stops a node, or keeps it from starting.
@@ -148,7 +174,15 @@ pub enum NodeError {
     OtherCluster(PathBuf),
     #[error("the cluster file lists no {0}; use one of its ids")]
     NotListed(NodeId),
-    #[error("{0} is damaged; keep this node stopped, as the others hold its data")]
+    #[error(
+        "{0} was removed from the cluster; empty its folder, and add it with `weftfs node add`"
+    )]
+    Removed(NodeId),
+    #[error(
+        "the cluster knows {0} by another data folder, whose votes this one lacks; empty it, and use `weftfs node add --replace`"
+    )]
+    Reborn(NodeId),
+    #[error("{0} is damaged; empty this node's folder, and use `weftfs node add --replace`")]
     Damaged(String),
     #[error("the record engine failed ({0}); check this node's disk")]
     Engine(String),

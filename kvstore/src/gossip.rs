@@ -67,7 +67,7 @@ impl Gossip {
     /// The nodes of `map` that seem down.
     pub fn down(&self, map: &ClusterMap) -> Vec<NodeId> {
         let mut down = map.nodes.clone();
-        down.remove(&self.me);
+        down.retain(|node, _| *node != self.me && !map.is_removed(*node));
         for member in self.swim.iter_members() {
             down.remove(&member.id().node);
         }

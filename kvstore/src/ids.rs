@@ -45,6 +45,23 @@ impl fmt::Display for GroupId {
 pub struct BlockHash(pub(crate) [u8; 32]);
 
 impl BlockHash {
+    pub(crate) const FIRST: Self = Self([0; 32]);
+    pub(crate) const LAST: Self = Self([u8::MAX; 32]);
+
+    /// The first and the last that start with `byte`.
+    pub(crate) fn starting_with(byte: u8) -> (Self, Self) {
+        let (mut first, mut last) = (Self::FIRST, Self::LAST);
+        (first.0[0], last.0[0]) = (byte, byte);
+        (first, last)
+    }
+
+    pub(crate) fn next(mut self) -> Option<Self> {
+        let at = self.0.iter().rposition(|byte| *byte < u8::MAX)?;
+        self.0[at] += 1;
+        self.0[at + 1..].fill(0);
+        Some(self)
+    }
+
     pub(crate) fn of(bytes: &[u8]) -> Self {
         Self(blake3::hash(bytes).into())
     }
@@ -72,6 +89,10 @@ pub(crate) enum Part {
 }
 
 impl Part {
+    pub fn of_tag(tag: u8) -> Self {
+        if tag == u8::MAX { Self::Copy } else { Self::Fragment(tag) }
+    }
+
     /// One byte that differs between the parts of a block.
     pub fn tag(self) -> u8 {
         match self {

@@ -15,6 +15,7 @@ mod engine;
 mod error;
 mod eventual;
 mod gossip;
+mod identity;
 mod ids;
 mod map;
 #[doc(hidden)]
@@ -29,16 +30,18 @@ mod value;
 mod wire;
 
 pub use client::{
-    Change, Client, ClusterStatus, Expected, Footprint, Keyspace, KeyspaceStatus, Listing,
-    NodeStatus, Reach, Volume, VolumeStatus, Watch,
+    BlockStatus, Change, Client, ClusterStatus, Collection, CredentialInfo, Expected, Footprint,
+    Keyspace, KeyspaceStatus, Listing, NewNode, NodeStatus, PieceStatus, Reach, Swept, Volume,
+    VolumeStatus, Watch,
 };
 pub use cluster_file::ClusterFile;
 pub use code::{Code, check_cpu};
 pub use engine::EngineKind;
 pub use error::{Error, Failures, NodeError};
+pub use identity::Access;
 pub use ids::{BlockHash, NodeId};
-pub use map::{Consistency, VolumeInfo};
-pub use node::Node;
+pub use map::{Consistency, Settings, Standing, VolumeInfo};
+pub use node::{Chore, ChoreError, ChoreStatus, Guest, Node, ScrubStatus, Shift};
 pub use protocol::{KeyspaceInfo, Protocol};
 pub use quorums::Quorums;
 pub use registers::RegisterCode;

@@ -10,9 +10,11 @@ use serde::{Deserialize, Serialize};
 
 use crate::disk::PutError;
 use crate::ids::{GroupId, Part, PieceId, VolumeId};
-use crate::map::ClusterMap;
+use crate::map::{ClusterMap, Row};
 use crate::records::{Answer, GroupMessage, GroupReport, Operation};
-use crate::{EngineKind, NodeId, eventual, registers};
+use crate::{
+    BlockHash, BlockRef, ChoreStatus, EngineKind, NodeId, ScrubStatus, eventual, registers,
+};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -26,7 +28,6 @@ pub(crate) enum Request {
     },
     Piece {
         map_version: u64,
-        epoch: u64,
         piece: PieceId,
         operation: PieceOperation,
     },
@@ -48,6 +49,46 @@ pub(crate) enum Request {
     },
     Clock,
     Footprint,
+    /// Refused by a node whose map is older, as well as by one whose map is newer.
+    Upkeep {
+        map_version: u64,
+        volume: VolumeId,
+        operation: Upkeep,
+    },
+    Collect {
+        volume: VolumeId,
+        step: CollectionStep,
+    },
+}
+
+/// What a collection of garbage writes into the map.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub(crate) enum CollectionStep {
+    Begin,
+    End { logical_bytes: u64 },
+}
+
+/// The most pieces that one request or answer of [`Upkeep`] names.
+pub(crate) const MAX_LISTED_PIECES: usize = 4096;
+
+/// What repair, collection and checking ask of a node.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub(crate) enum Upkeep {
+    /// The pieces whose hashes are from `first` to `last`.
+    List { first: BlockHash, last: BlockHash },
+    /// The pieces of these blocks. With `verify`, only those that pass their checksums.
+    Find { blocks: Vec<BlockHash>, verify: bool },
+    /// Deletes those that are stamped before `horizon`.
+    Delete { pieces: Vec<(BlockHash, Part)>, horizon: u64 },
+    /// A read of registers that the node may no longer be a holder of.
+    Elements(registers::Operation),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Listed {
+    pub block: BlockRef,
+    pub part: Part,
+    pub stamp: u64,
 }
 
 impl Request {
@@ -58,8 +99,26 @@ impl Request {
             | Self::Piece { map_version, .. }
             | Self::Eventual { map_version, .. }
             | Self::Register { map_version, .. }
+            | Self::Upkeep { map_version, .. }
             | Self::Value { map_version, .. } => Some(*map_version),
-            Self::Ping | Self::Map | Self::Report | Self::Clock | Self::Footprint => None,
+            Self::Ping
+            | Self::Map
+            | Self::Report
+            | Self::Clock
+            | Self::Footprint
+            | Self::Collect { .. } => None,
+        }
+    }
+
+    /// Its label among the metrics.
+    pub fn kind(&self) -> &'static str {
+        match self {
+            Self::Records { .. } | Self::Eventual { .. } | Self::Value { .. } => "record",
+            Self::Piece { operation: PieceOperation::Read(_), .. } => "block_read",
+            Self::Piece { .. } => "block_write",
+            Self::Register { .. } => "register",
+            Self::Upkeep { .. } | Self::Collect { .. } => "upkeep",
+            Self::Ping | Self::Map | Self::Report | Self::Clock | Self::Footprint => "status",
         }
     }
 
@@ -70,13 +129,25 @@ impl Request {
             Self::Eventual { operation, .. } => operation.is_within_limits(),
             Self::Register { operation, .. } => operation.is_within_limits(),
             Self::Value { name, .. } => name.len() <= crate::MAX_KEY_BYTES,
+            Self::Piece { operation: PieceOperation::Put { block_len, .. }, .. } => {
+                *block_len as usize <= crate::MAX_BLOCK_BYTES
+            }
+            Self::Upkeep { operation, .. } => match operation {
+                Upkeep::List { .. } => true,
+                Upkeep::Find { blocks, .. } => blocks.len() <= MAX_LISTED_PIECES,
+                Upkeep::Delete { pieces, .. } => pieces.len() <= MAX_LISTED_PIECES,
+                Upkeep::Elements(operation) => operation.is_read() && operation.is_within_limits(),
+            },
             _ => true,
         }
     }
 
     /// Whether it or its answer may have a large body.
     pub fn is_bulky(&self) -> bool {
-        matches!(self, Self::Piece { .. } | Self::Register { .. } | Self::Value { .. })
+        matches!(
+            self,
+            Self::Piece { .. } | Self::Register { .. } | Self::Value { .. } | Self::Upkeep { .. }
+        )
     }
 }
 
@@ -84,8 +155,8 @@ impl Request {
 pub(crate) enum PieceOperation {
     /// Which are held intact: this piece, and a complete copy? Those are stamped with the epoch.
     Have,
-    /// The piece's bytes are the frame's body.
-    Put { sums: Bytes },
+    /// The piece's bytes are the frame's body. One that `mends` a stored block is past no quota.
+    Put { sums: Bytes, block_len: u32, mends: bool },
     /// The range starts at a checksum boundary.
     Read(Range<u32>),
 }
@@ -117,12 +188,23 @@ pub(crate) enum Response {
         disk_bytes: u64,
         sent_bytes: u64,
     },
+    /// In order of hash. If there are more, all those of the last hash are here.
+    Listed {
+        pieces: Vec<Listed>,
+        more: bool,
+    },
+    Deleted(Usage),
+    OverQuota,
+    /// The request was not carried out, and will be soon: the node lacks a newer map, or its data.
+    NotYet,
+    Epoch(u64),
 }
 
 impl From<PutError> for Response {
     fn from(error: PutError) -> Self {
         match error {
             PutError::Disk(ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => Self::Full,
+            PutError::Quota => Self::OverQuota,
             error => Self::Failed(error.to_string()),
         }
     }
@@ -136,6 +218,15 @@ pub(crate) struct NodeReport {
     pub volumes: BTreeMap<VolumeId, Usage>,
     /// Its own and, by gossip, the others'.
     pub engines: BTreeMap<NodeId, EngineKind>,
+    pub incarnation: u64,
+    /// The moves in which it has done its part, each with the version that names it.
+    pub moved: BTreeMap<Row, u64>,
+    pub chores: Vec<ChoreStatus>,
+    pub scrub: ScrubStatus,
+    /// How many of the scrubs that were asked for it has done.
+    pub scrubs: u64,
+    /// The pieces and elements that it has taken over or rebuilt since it started.
+    pub filled_bytes: u64,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -143,20 +234,48 @@ pub(crate) struct DiskReport {
     /// Equal for nodes that share a filesystem.
     pub id: u64,
     pub free_bytes: u64,
+    pub size_bytes: u64,
 }
 
 /// What one node holds of one volume's blocks.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Usage {
     pub stored_bytes: u64,
+    pub pieces: u64,
     /// Complete copies that wait to be recoded.
     pub copies: u64,
+    /// The part of `stored_bytes` that those take.
+    pub copy_bytes: u64,
+}
+
+impl Usage {
+    pub fn add(&mut self, part: Part, len: u32) {
+        let copies = u64::from(part == Part::Copy);
+        self.stored_bytes += u64::from(len);
+        self.pieces += 1;
+        self.copies += copies;
+        self.copy_bytes += copies * u64::from(len);
+    }
+
+    pub fn remove(&mut self, part: Part, len: u32) {
+        let copies = u64::from(part == Part::Copy);
+        self.stored_bytes = self.stored_bytes.saturating_sub(len.into());
+        self.pieces = self.pieces.saturating_sub(1);
+        self.copies = self.copies.saturating_sub(copies);
+        self.copy_bytes = self.copy_bytes.saturating_sub(copies * u64::from(len));
+    }
+
+    /// What it will come to once its copies are coded with `k` data fragments.
+    pub fn coded_bytes(self, k: usize) -> u64 {
+        self.stored_bytes.saturating_sub(self.copy_bytes) + self.copy_bytes / k as u64
+    }
 }
 
 /// All that one node has to say to another at one moment.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub(crate) struct Envelope {
     pub from: NodeId,
+    pub incarnation: u64,
     pub map_version: u64,
     pub content: PeerContent,
 }

@@ -1,7 +1,7 @@
 //! The operations of a proxy, listed once for a caller, for the wire and for the service.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -12,9 +12,11 @@ use crate::error::Result;
 use crate::format::to_bytes;
 use crate::local::Local;
 use crate::remote::Remote;
-use crate::{Attr, AttrChanges, DirEntry, Ino, Lock, NewInode};
+use crate::{Attr, AttrChanges, DirEntry, Error, Ino, Lock, NewInode};
 
 const MOUNT_BUDGET_BYTES: usize = 192 << 20;
+const CALL_SECONDS: &str = "weftfs_mount_call_duration_seconds";
+const FAILED_CALLS: &str = "weftfs_mount_failed_calls_total";
 
 /// How a volume is to be used.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -26,11 +28,19 @@ pub struct Options {
     pub timeout: Duration,
     /// The user and group that get the top directory of a volume never mounted before.
     pub first_owner: (u32, u32),
+    /// Whether the credential is read-only, so that there is no lease and locks are the mount's own.
+    #[serde(skip)]
+    pub(crate) is_reader: bool,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { close_to_open: true, timeout: Duration::from_secs(30), first_owner: (0, 0) }
+        Self {
+            close_to_open: true,
+            timeout: Duration::from_secs(30),
+            first_owner: (0, 0),
+            is_reader: false,
+        }
     }
 }
 
@@ -199,6 +209,7 @@ macro_rules! operations {
 
             /// The result, encoded.
             pub async fn run(self, local: &Local) -> Result<Bytes> {
+                let _call = local.fences.enter();
                 match self {
                     $(Self::$name { $($argument),* } => {
                         Box::pin(local.$name($($argument),*)).await.map(|output| to_bytes(&output))
@@ -211,12 +222,21 @@ macro_rules! operations {
             $(
                 $(#[$doc])*
                 pub async fn $name(&self, $($argument: $type),*) -> Result<$output> {
-                    match &self.backend {
-                        Backend::Local(local) => local.$name($($argument),*).await,
+                    let start = Instant::now();
+                    let outcome = match &self.backend {
+                        Backend::Local(local) => {
+                            let _call = local.fences.enter();
+                            local.$name($($argument),*).await
+                        }
                         Backend::Remote(remote) => {
                             Box::pin(remote.call(Call::$name { $($argument),* })).await
                         }
+                    };
+                    metrics::histogram!(CALL_SECONDS, "call" => stringify!($name)).record(start.elapsed());
+                    if outcome.as_ref().is_err_and(Error::is_failure) {
+                        metrics::counter!(FAILED_CALLS, "call" => stringify!($name)).increment(1);
                     }
+                    outcome
                 }
             )*
         }

@@ -64,12 +64,47 @@ pub enum Error {
     Damaged(String),
     #[error("{0}; use the weftfs that wrote it")]
     UnknownFormat(String),
+    #[error("{0}")]
+    Quota(String),
+    #[error("the credential is read-only; use one that may write")]
+    ReadOnly,
+    /// A block that is not where it should be, though every node has answered.
+    #[error("{0}")]
+    Lost(String),
+    #[error("another collection of this volume has begun; let that one finish")]
+    Overtaken,
+    #[error(
+        "a file's index can't be read, so nothing was deleted; run `weftfs fsck`, and delete that file"
+    )]
+    Unmarkable,
+    #[error("{0} mounts did not say what they have open, so nothing was deleted; try again")]
+    Unpinned(usize),
+}
+
+impl Error {
+    /// Whether it is more than a refusal that any filesystem would give.
+    pub(crate) fn is_failure(&self) -> bool {
+        use Error::{Cluster, Contended, Damaged, Full, LockLost, Lost, Quota, UnknownFormat};
+        matches!(
+            self,
+            Cluster(_)
+                | Contended
+                | Damaged(_)
+                | Full(_)
+                | LockLost
+                | Lost(_)
+                | Quota(_)
+                | UnknownFormat(_)
+        )
+    }
 }
 
 impl From<weftfs_kvstore::Error> for Error {
     fn from(error: weftfs_kvstore::Error) -> Self {
         match error {
             weftfs_kvstore::Error::Full(_) => Self::Full(error.to_string()),
+            weftfs_kvstore::Error::Quota(_) => Self::Quota(error.to_string()),
+            weftfs_kvstore::Error::BlockLost { .. } => Self::Lost(error.to_string()),
             _ => Self::Cluster(error.to_string()),
         }
     }

@@ -10,6 +10,7 @@ mod content;
 mod dblocks;
 mod error;
 mod eventual;
+mod fence;
 mod format;
 mod lease;
 mod local;
@@ -22,6 +23,7 @@ mod service;
 mod session;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 
 pub use api::{
     Allocation, Generation, Handle, OpenMode, Opened, Options, Position, Proxy, RenameMode, Seek,
@@ -33,3 +35,4 @@ pub use error::Error;
 pub use lock::{Lock, LockKind, LockSpace};
 pub use namespace::MAX_NAME_BYTES;
 pub use service::Service;
+pub use upkeep::{Checked, Collector, Extent, Problem, Progress, Upkeep};

@@ -7,17 +7,18 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
-use weftfs_kvstore::{Batch, BlockStore, Client, Record, RecordStore, Volume};
+use weftfs_kvstore::{Access, Batch, BlockStore, Client, Record, RecordStore, Space, Volume};
 
 use crate::budget::Budget;
 use crate::dblocks::Dblocks;
 use crate::error::Result;
 use crate::eventual::{Converging, heal};
+use crate::fence::{self, Fences};
 use crate::format::keys::{self, Part};
 use crate::format::{Iblock, MountId, Superblock, encode};
 use crate::namespace::Hints;
 use crate::records::{Attempts, get, parse};
-use crate::session::{Table, mend_tables};
+use crate::session::{Hold, Table, mend_tables};
 use crate::{DBLOCK_BYTES, Error, Ino, Kind, NewInode, Options, Timestamp, Usage, lease, reaper};
 
 /// How many inode serial numbers a mount takes at a time.
@@ -34,19 +35,21 @@ pub(crate) struct Local {
     pub dblocks: Arc<Dblocks>,
     pub hints: Hints,
     pub sessions: Table,
+    pub fences: Fences,
     uniques: AtomicU64,
     serials: Mutex<Range<u64>>,
-    tasks: OnceLock<[AbortHandle; 3]>,
+    tasks: OnceLock<[AbortHandle; 4]>,
 }
 
 impl Local {
     pub async fn attach(
         client: &Client,
         name: &str,
-        options: Options,
+        mut options: Options,
         budget: Arc<Budget>,
     ) -> Result<Arc<Self>> {
         let volume = client.with_timeout(options.timeout).volume(name).await?;
+        options.is_reader = volume.access() == Access::ReadOnly;
         let (background, is_eventual) =
             (volume.with_timeout(options.timeout), volume.info().quorums().is_some());
         let records = |volume: &Volume| -> Arc<dyn RecordStore> {
@@ -80,17 +83,24 @@ impl Local {
             dblocks: Dblocks::new(blocks, budget),
             hints: Hints::new(),
             sessions: Table::new(),
+            fences: Fences::default(),
             uniques: AtomicU64::new(id.0),
             serials: Mutex::default(),
             tasks: OnceLock::new(),
         });
         local.format_if_new().await?;
+        if options.is_reader {
+            return Ok(local);
+        }
         local.renew_lease(0).await?;
+        // After the lease, so that a collection which is still marking waits for this mount.
+        local.look().await?;
         local.tasks.get_or_init(|| {
             let weak = || Arc::downgrade(&local);
             let tasks = [
                 tokio::spawn(lease::keep(weak())),
                 tokio::spawn(reaper::run(weak())),
+                tokio::spawn(fence::follow(weak())),
                 match eventual {
                     Some(volume) => tokio::spawn(heal(weak(), volume)),
                     None => tokio::spawn(mend_tables(weak())),
@@ -111,6 +121,10 @@ impl Local {
                 Some(found) => {
                     let found = format!("the volume has dblocks of {} bytes", found.dblock_bytes);
                     return Err(Error::UnknownFormat(found));
+                }
+                None if self.options.is_reader => {
+                    let why = "the volume has never been mounted; do that with a credential that may write";
+                    return Err(Error::Cluster(why.to_owned()));
                 }
                 None => {}
             }
@@ -159,16 +173,27 @@ impl Local {
         }
     }
 
-    pub async fn usage(&self) -> Result<Usage> {
+    /// Whether no other mount hears of this one's locks.
+    pub fn has_own_locks(&self) -> bool {
+        self.is_eventual || self.options.is_reader
+    }
+
+    /// Those that have a name.
+    pub async fn inode_count(&self) -> Result<u64> {
         let counters: Vec<_> = (0..self.records.partitions()).map(keys::inode_count).collect();
-        let (space, counts) =
-            tokio::try_join!(self.dblocks.store.space(), self.records.get(&counters))?;
-        let inodes = counts.iter().flatten().map(Record::counter).fold(0, i64::saturating_add);
-        Ok(Usage {
-            used_bytes: space.used_bytes,
-            free_bytes: space.free_bytes,
-            inodes: inodes.max(0) as u64,
-        })
+        let counts = self.records.get(&counters).await?;
+        Ok(counts.iter().flatten().map(Record::counter).fold(0, i64::saturating_add).max(0) as u64)
+    }
+
+    pub async fn usage(&self) -> Result<Usage> {
+        let (space, inodes) = tokio::join!(self.dblocks.store.space(), self.inode_count());
+        let Space { used_bytes, free_bytes } = space?;
+        Ok(Usage { used_bytes, free_bytes, inodes: inodes? })
+    }
+
+    /// The inode's session, begun if need be.
+    pub fn hold(&self, ino: Ino) -> Hold {
+        self.sessions.hold(ino, self.fences.vouched())
     }
 
     pub async fn close(&self) -> Result<()> {
@@ -180,7 +205,9 @@ impl Local {
     /// Ends the lease, and with it the locks. What is not committed is lost.
     pub async fn leave(&self) {
         self.stop_tasks();
-        self.end_lease().await;
+        if !self.options.is_reader {
+            self.end_lease().await;
+        }
     }
 
     fn stop_tasks(&self) {

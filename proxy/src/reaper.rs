@@ -11,12 +11,12 @@ use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, Weak};
 
 use tokio::time::sleep;
-use weftfs_kvstore::{Batch, Condition, RecordStore, Version};
+use weftfs_kvstore::{Batch, Condition, Outcome, RecordStore, Version};
 
 use crate::Ino;
 use crate::error::Result;
+use crate::format::fingerprint;
 use crate::format::keys::{self, Part};
-use crate::format::{MountId, fingerprint};
 use crate::lease::{self, RENEWAL};
 use crate::local::Local;
 use crate::records::scan_all;
@@ -29,17 +29,28 @@ pub(crate) async fn run(local: Weak<Local>) {
     let Some((me, store, is_eventual)) = local.upgrade().map(parts) else { return };
     loop {
         sleep(2 * RENEWAL).await;
-        if let Err(error) = round(me, &*store, is_eventual).await {
+        // Two mounts that reap at once do no harm, but one is enough.
+        let reap = async {
+            if lease::is_first(me, &*store).await? {
+                round(&*store, is_eventual).await?;
+            }
+            Result::Ok(())
+        };
+        if let Err(error) = reap.await {
             tracing::debug!("cannot delete unlinked files: {error}");
         }
     }
 }
 
-/// Two mounts that reap at once do no harm, but one is enough.
-async fn round(me: MountId, store: &dyn RecordStore, is_eventual: bool) -> Result<()> {
-    if !lease::is_first(me, store).await? {
-        return Ok(());
-    }
+/// What another round would find, but for open and newer orphans.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Left {
+    Nothing,
+    Conflicts,
+    More,
+}
+
+pub(crate) async fn round(store: &dyn RecordStore, is_eventual: bool) -> Result<Left> {
     let mut partitions = Vec::new();
     for partition in 0..store.partitions() {
         let records = scan_all(store, &keys::orphans(partition), ORPHANS_A_PARTITION).await?;
@@ -49,17 +60,21 @@ async fn round(me: MountId, store: &dyn RecordStore, is_eventual: bool) -> Resul
         partitions.push(orphans.collect::<Vec<_>>());
     }
     if partitions.iter().all(Vec::is_empty) {
-        return Ok(());
+        return Ok(Left::Nothing);
     }
-    let open = fresh_fingerprints(store).await?;
+    let (open, mut left) = (fresh_fingerprints(store).await?, Left::Nothing);
     for mut orphans in partitions {
+        let is_cut = orphans.len() >= ORPHANS_A_PARTITION;
         orphans.retain(|(ino, _)| !open.contains(&fingerprint(*ino)));
         for some in orphans.chunks(ORPHANS_A_BATCH) {
-            // After a conflict the next round tries again.
-            let _ = store.commit(deletion(some, is_eventual)).await?;
+            left = left.max(match store.commit(deletion(some, is_eventual)).await? {
+                Outcome::Applied(_) if is_cut => Left::More,
+                Outcome::Applied(_) => Left::Nothing,
+                Outcome::Conflict => Left::Conflicts,
+            });
         }
     }
-    Ok(())
+    Ok(left)
 }
 
 /// What is open, by lists that were all begun after this call. The next renewal of a lease may

@@ -90,6 +90,9 @@ impl<'a> Attempts<'a> {
     /// `None` means that a condition failed: read again and retry. `swapped` are the inodes whose
     /// iblocks the batch replaces.
     pub async fn commit(&mut self, mut batch: Batch, swapped: &[Ino]) -> Result<Option<Version>> {
+        if self.local.options.is_reader {
+            return Err(Error::ReadOnly);
+        }
         for ino in &self.turns {
             batch.delete(Part::Turn.of(*ino));
         }

@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
-use tokio::net::TcpStream;
 use tokio::sync::OnceCell;
 use tokio::task::JoinSet;
 use weftfs_kvstore::net::{NetError, Requests, Responder};
-use weftfs_kvstore::{Client, ClusterFile};
+use weftfs_kvstore::{Client, ClusterFile, Guest};
 
 use crate::budget::Budget;
 use crate::error::Result;
@@ -24,22 +23,33 @@ const LONGEST_TIMEOUT: Duration = Duration::from_hours(24 * 365);
 /// Runs proxies for the mounts that connect to a node. Clones share it.
 #[derive(Clone)]
 pub struct Service {
-    cluster: Arc<ClusterFile>,
+    /// For the guests that have the cluster's secret. Any other gets one of its own.
     client: Arc<OnceCell<Client>>,
     budget: Arc<Budget>,
 }
 
-impl Service {
-    /// It connects to the cluster when the first mount comes.
-    pub fn new(cluster: ClusterFile) -> Self {
-        Self { cluster: cluster.into(), client: Arc::default(), budget: Budget::new(BUDGET_BYTES) }
+impl Default for Service {
+    fn default() -> Self {
+        Self { client: Arc::default(), budget: Budget::new(BUDGET_BYTES) }
     }
+}
 
+#[derive(Clone)]
+struct Visit {
+    service: Service,
+    cluster: Arc<ClusterFile>,
+}
+
+impl Service {
     /// Serves one of a node's guests until it leaves. Its locks then end, and what it has not
     /// committed is dropped, as if it had been a mount that crashed.
-    pub async fn serve(self, stream: std::net::TcpStream) {
+    pub async fn serve(mut self, Guest { stream, cluster, seat: _seat, .. }: Guest) {
+        if cluster.access().is_some() {
+            self.client = Arc::default();
+        }
         let (attached, mut calls) = (Arc::new(OnceCell::new()), JoinSet::new());
-        match self.answer(stream, &attached, &mut calls).await {
+        let visit = Visit { service: self, cluster: cluster.into() };
+        match visit.answer(Requests::new(stream), &attached, &mut calls).await {
             NetError::Closed => {}
             error => tracing::warn!("closed a mount's connection: {error}"),
         }
@@ -48,17 +58,15 @@ impl Service {
             local.leave().await;
         }
     }
+}
 
+impl Visit {
     async fn answer(
         &self,
-        stream: std::net::TcpStream,
+        mut requests: Requests,
         attached: &Arc<OnceCell<Arc<Local>>>,
         calls: &mut JoinSet<()>,
     ) -> NetError {
-        let mut requests = match TcpStream::from_std(stream) {
-            Ok(stream) => Requests::new(stream),
-            Err(error) => return error.into(),
-        };
         loop {
             let (request, _, responder) = match requests.next().await {
                 Ok(next) => next,
@@ -96,7 +104,7 @@ impl Service {
     async fn attach(&self, volume: &str, mut options: Options) -> Result<Arc<Local>> {
         options.timeout = options.timeout.min(LONGEST_TIMEOUT);
         let connect = || Client::connect(&self.cluster, options.timeout);
-        let client = self.client.get_or_try_init(connect).await?;
-        Local::attach(client, volume, options, self.budget.clone()).await
+        let client = self.service.client.get_or_try_init(connect).await?;
+        Local::attach(client, volume, options, self.service.budget.clone()).await
     }
 }

@@ -61,12 +61,7 @@ enum Keys {
 }
 
 fn value_size(text: &str) -> std::result::Result<usize, String> {
-    let text = text.to_ascii_lowercase();
-    let (digits, unit) =
-        text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
-    let units = [["", "b", "b"], ["k", "kb", "kib"], ["m", "mb", "mib"]];
-    let power = units.iter().position(|names| names.contains(&unit.trim()));
-    let size = power.and_then(|power| digits.parse::<usize>().ok()?.checked_mul(1 << (10 * power)));
+    let size = crate::size::parse(text).ok().and_then(|it| usize::try_from(it).ok());
     let size = size.filter(|it| (MIN_VALUE_BYTES..=MAX_KEYSPACE_VALUE_BYTES).contains(it));
     size.ok_or_else(|| format!("give a size from {MIN_VALUE_BYTES} to 4MiB"))
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use rustix::io::Errno;
 use rustix::process::Signal;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use weftfs_kvstore::net::{Service, dial};
+use weftfs_kvstore::net::{Service, Stream, dial};
 use weftfs_kvstore::{Batch, Client, Key, Outcome, RecordStore};
 
 use crate::rig::{Rig, assert_holds, errno, eventually, noise, read_write};
@@ -233,8 +233,9 @@ async fn a_bad_frame_ends_its_connection_only() {
         for service in [None, Some(Service::Store), Some(Service::Peer), Some(Service::Guest)] {
             let mut stream = match service {
                 Some(service) => dial(address, &cluster, service).await.unwrap().0,
-                None => tokio::net::TcpStream::connect(address).await.unwrap(),
+                None => Stream::Plain(tokio::net::TcpStream::connect(address).await.unwrap()),
             };
+            let stream = stream.io();
             stream.write_all(&frame).await.unwrap();
             let mut answer = Vec::new();
             let _ = stream.read_to_end(&mut answer).await;

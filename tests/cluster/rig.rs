@@ -109,6 +109,19 @@ impl Rig {
         self.signal_nodes(nodes, Signal::KILL);
     }
 
+    /// Of a node that has been killed.
+    pub fn lose_folder(&self, node: u32) {
+        let folder = self.path(&format!("cluster/node-{node}"));
+        eventually(|| !weftfs_kvstore::Node::is_running(&folder));
+        fs::remove_dir_all(folder).unwrap();
+    }
+
+    /// A node's files of the first volume's pieces.
+    pub fn segments(&self, node: u32) -> Vec<PathBuf> {
+        let folder = fs::read_dir(self.path(&format!("cluster/node-{node}/segments/1"))).unwrap();
+        folder.map(|entry| entry.unwrap().path()).collect()
+    }
+
     pub fn start_nodes(&self) {
         self.run("local start cluster");
     }

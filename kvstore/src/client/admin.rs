@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 
 use super::status::gossiped_engines;
-use super::{Client, Keyspace, RETRY_PAUSE, Volume};
+use super::{Client, Keyspace, Volume};
 use crate::encoding::{decode, encode};
 use crate::ids::{GroupId, VolumeId};
 use crate::map::{ClusterMap, MAP_KEY};
@@ -89,10 +89,8 @@ impl Client {
         add: impl Fn(&mut ClusterMap) -> Result<(), Error>,
     ) -> Result<VolumeId, Error> {
         let map = self.change_map(add).await?;
+        self.await_map(&map).await;
         let deadline = self.deadline();
-        while self.reports().await.values().flatten().any(|report| report.map_version < map.version)
-            && self.pause(RETRY_PAUSE, deadline).await
-        {}
         // An answer shows that a partition has elected its leader. The volume exists either way.
         let is_led = |it: &GroupId| it.volume == map.last_volume && !map.is_eventual(it.volume);
         let groups = map.groups().map(|(group, _)| group).filter(is_led);
@@ -116,14 +114,15 @@ impl Client {
     async fn remove(&self, name: &str, find: Find) -> Result<(), Error> {
         let delete = |map: &mut ClusterMap| {
             let id = find(map, name)?;
-            map.volumes.remove(&id);
+            map.remove_volume(id);
+            map.grants.retain(|_, it| it.volume != id);
             Ok(())
         };
         self.change_map(delete).await.map(drop)
     }
 
     /// The committed map. The founding one, which every node starts from, has no record.
-    async fn read_map(&self) -> Result<(Arc<ClusterMap>, Option<Version>), Error> {
+    pub(super) async fn read_map(&self) -> Result<(Arc<ClusterMap>, Option<Version>), Error> {
         let known = self.map();
         let Some(record) = self.get(GroupId::MAP, &[Bytes::from_static(MAP_KEY)]).await?.remove(0)
         else {
@@ -135,10 +134,11 @@ impl Client {
         Ok((map, Some(record.version)))
     }
 
-    async fn change_map(
+    pub(crate) async fn change_map(
         &self,
         change: impl Fn(&mut ClusterMap) -> Result<(), Error>,
     ) -> Result<Arc<ClusterMap>, Error> {
+        self.require(GroupId::MAP.volume, crate::Access::Admin, "changing the cluster")?;
         let deadline = self.deadline();
         while !self.is_past(deadline) {
             let (mut map, version) = self.read_map().await?;

@@ -133,7 +133,7 @@ impl Client {
         let mut tried = Vec::new();
         loop {
             let map = self.map();
-            let replicas = Self::replicas(&map, group)?;
+            let (seats, replicas) = (Self::replicas(&map, group)?, map.involved(group.into()));
             let mut candidates = next.take().into_iter().chain(replicas.iter().copied());
             let Some(node) =
                 candidates.find(|node| replicas.contains(node) && !tried.contains(node))
@@ -142,10 +142,10 @@ impl Client {
                     tried.clear();
                     continue;
                 }
-                return Err(no_leader(group, replicas, unreachable));
+                return Err(no_leader(group, seats, unreachable));
             };
             if self.is_past(deadline) {
-                return Err(no_leader(group, replicas, unreachable));
+                return Err(no_leader(group, seats, unreachable));
             }
             tried.push(node);
             if let Some(reason) = self.shared.transport.suspicion(node) {

@@ -72,10 +72,11 @@ impl Link {
         }
         let (stream, node) = dial(self.address, &self.cluster, Service::Store).await?;
         if node != self.node {
-            return Err(NetError::Malformed("another node has this address"));
+            return Err(NetError::OtherNode(node));
         }
         // A request that was given up on must not be delivered when the network is back.
-        sockopt::set_socket_linger(&stream, Some(Duration::ZERO)).map_err(std::io::Error::from)?;
+        sockopt::set_socket_linger(stream.socket(), Some(Duration::ZERO))
+            .map_err(std::io::Error::from)?;
         Ok(lane.caller.lock().insert(Arc::new(Caller::new(stream))).clone())
     }
 
@@ -163,7 +164,7 @@ impl Links {
         links
     }
 
-    fn add<'a>(&self, nodes: impl IntoIterator<Item = (&'a NodeId, &'a SocketAddr)>) {
+    pub fn add<'a>(&self, nodes: impl IntoIterator<Item = (&'a NodeId, &'a SocketAddr)>) {
         let mut links = self.links.write();
         for (&node, &address) in nodes {
             links.entry(node).or_insert_with(|| {
@@ -228,7 +229,7 @@ impl Transport for Links {
         request: Request,
         body: Bytes,
     ) -> Result<(Response, Bytes), NetError> {
-        let link = self.link(node).ok_or(NetError::Malformed("unknown node"))?;
+        let link = self.link(node).ok_or(NetError::Removed)?;
         let lane = if request.is_bulky() { &link.blocks } else { &link.records };
         let answer = tokio::select! {
             biased;
@@ -239,11 +240,19 @@ impl Transport for Links {
     }
 
     fn suspicion(&self, node: NodeId) -> Option<NetError> {
-        self.links.read().get(&node)?.suspicion.lock().clone()
+        self.links
+            .read()
+            .get(&node)
+            .map_or(Some(NetError::Removed), |it| it.suspicion.lock().clone())
+    }
+
+    fn credential(&self) -> u32 {
+        self.cluster.identity.credential()
     }
 
     fn follow(&self, map: &ClusterMap) {
         self.add(&map.nodes);
+        self.links.write().retain(|node, _| !map.is_removed(*node) || *node > map.last_node);
     }
 }
 

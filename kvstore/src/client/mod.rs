@@ -4,11 +4,15 @@
 
 mod admin;
 mod clock;
+mod collection;
+mod credentials;
 mod eventual;
 mod footprint;
 mod group;
+mod inventory;
 mod keyspace;
 mod links;
+mod membership;
 mod put;
 mod read;
 mod sequential;
@@ -28,11 +32,16 @@ use parking_lot::{Mutex, RwLock};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 
+pub use self::collection::{Collection, Swept};
+pub use self::credentials::CredentialInfo;
 pub use self::eventual::Reach;
 pub use self::footprint::Footprint;
 use self::group::GroupState;
+pub use self::inventory::{BlockStatus, PieceStatus};
+pub(crate) use self::keyspace::key_after;
 pub use self::keyspace::{Change, Expected, Keyspace, Listing, Watch};
 use self::links::Links;
+pub use self::membership::NewNode;
 pub use self::status::{ClusterStatus, KeyspaceStatus, NodeStatus, VolumeStatus};
 pub use self::volume::Volume;
 use crate::ids::GroupId;
@@ -61,6 +70,11 @@ pub(crate) trait Transport: Send + Sync {
 
     /// Learns the addresses of a newer map.
     fn follow(&self, map: &ClusterMap);
+
+    /// The id of the one that it connects with.
+    fn credential(&self) -> u32 {
+        crate::identity::OWNER
+    }
 }
 
 /// Why one node gave no useful answer.
@@ -82,12 +96,16 @@ enum Miss {
     Behind,
     #[error("has lost its memory")]
     Refilling(u64),
+    #[error("has yet to get the map or its data")]
+    NotYet,
+    #[error("over the quota")]
+    Quota,
 }
 
 impl Miss {
     /// Whether the request may have been carried out all the same.
     fn may_have_arrived(&self) -> bool {
-        !matches!(self, Self::NewMap | Self::NoReplica)
+        !matches!(self, Self::NewMap | Self::NoReplica | Self::NotYet)
     }
 }
 
@@ -119,7 +137,17 @@ impl Client {
         let links = Links::new(cluster);
         let ask = |node| {
             let links = &links;
-            async move { (node, links.call(node, Request::Map, Bytes::new()).await) }
+            async move {
+                let map = |node| links.call(node, Request::Map, Bytes::new());
+                match map(node).await {
+                    // The file is from before that node was replaced.
+                    Err(NetError::OtherNode(other)) if !cluster.nodes().contains_key(&other) => {
+                        links.add([(&other, &cluster.nodes()[&node])]);
+                        (node, map(other).await)
+                    }
+                    answer => (node, answer),
+                }
+            }
         };
         let mut answers: FuturesUnordered<_> = cluster.nodes().keys().copied().map(ask).collect();
         let (mut failures, mut refused) = (Failures::default(), None);
@@ -163,7 +191,11 @@ impl Client {
         Self { shared: self.shared.clone(), timeout, gave_up: Arc::default() }
     }
 
-    fn map(&self) -> Arc<ClusterMap> {
+    pub(crate) fn seems_up(&self, node: NodeId) -> bool {
+        self.shared.transport.suspicion(node).is_none()
+    }
+
+    pub(crate) fn map(&self) -> Arc<ClusterMap> {
         self.shared.map.read().clone()
     }
 
@@ -226,6 +258,8 @@ impl Client {
                 Err(Miss::NewMap)
             }
             (Response::Full, _) => Err(Miss::Full),
+            (Response::OverQuota, _) => Err(Miss::Quota),
+            (Response::NotYet, _) => Err(Miss::NotYet),
             (Response::Failed(reason), _) => Err(Miss::Failed(reason)),
             answer => Ok(answer),
         }

@@ -4,17 +4,23 @@
 //! their holders seem up, and copies when they don't or when that fails. A volume's blocks have just
 //! k+m fragments. A keyspace's have one for each holder, which may be more.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use futures_util::future::join_all;
+use tokio::time::Instant;
 
 use super::volume::Placement;
 use super::{Miss, RETRY_PAUSE, Volume};
 use crate::ids::Part;
 use crate::wire::{PieceOperation, Response};
-use crate::{Block, BlockRef, BlockStore, Error, Failures, NodeId, checksum};
+use crate::{Block, BlockRef, Error, Failures, NodeId, checksum};
 
 /// A smaller block is cheaper to send than to ask about. Its holders still store it only once.
 const ASK_FIRST_BYTES: usize = 64 << 10;
+
+/// How long a put waits for a new holder to get the map, before it stores copies instead.
+const MAP_LAG: Duration = Duration::from_millis(300);
 
 /// What is known of one holder during a put.
 #[derive(Clone, Default)]
@@ -27,11 +33,21 @@ struct Holder {
 struct Attempt<'a> {
     placement: Placement<'a>,
     holders: Vec<Holder>,
+    block_len: u32,
+    /// Whether the block is stored already, and so past no quota.
+    mends: bool,
 }
 
 impl<'a> Attempt<'a> {
-    fn new(placement: Placement<'a>) -> Self {
-        Self { holders: vec![Holder::default(); placement.holders.len()], placement }
+    fn new(
+        volume: &'a Volume,
+        block: BlockRef,
+        mends: bool,
+        deadline: Instant,
+    ) -> Result<Self, Error> {
+        let placement = volume.place(block, deadline)?;
+        let holders = vec![Holder::default(); placement.holders.len()];
+        Ok(Self { placement, holders, block_len: block.len, mends })
     }
 
     fn rows(&self) -> std::ops::Range<usize> {
@@ -91,13 +107,15 @@ impl<'a> Attempt<'a> {
     }
 
     async fn send(&mut self, pieces: Vec<(usize, Part, Bytes)>) {
-        let placement = &self.placement;
+        let (placement, block_len, mends) = (&self.placement, self.block_len, self.mends);
         let put = async |(position, part, data): (usize, Part, Bytes)| {
             let sums = checksum::sums(placement.piece(part), 0, &data).into();
             (
                 position,
                 part,
-                placement.call(position, part, PieceOperation::Put { sums }, data).await,
+                placement
+                    .call(position, part, PieceOperation::Put { sums, block_len, mends }, data)
+                    .await,
             )
         };
         for (position, part, answer) in join_all(pieces.into_iter().map(put)).await {
@@ -141,6 +159,10 @@ impl<'a> Attempt<'a> {
         true
     }
 
+    fn has_met(&self, is_it: impl Fn(&Miss) -> bool) -> bool {
+        self.holders.iter().filter_map(|holder| holder.missed.as_ref()).any(is_it)
+    }
+
     fn failures(&self, counts: impl Fn(&Miss) -> bool) -> Failures {
         let mut failures = Failures::default();
         for (node, holder) in self.placement.holders.iter().zip(&self.holders) {
@@ -155,10 +177,10 @@ impl<'a> Attempt<'a> {
 }
 
 impl Volume {
-    pub(super) async fn put_block(&self, block: &Block) -> Result<(), Error> {
-        let deadline = self.client.deadline();
+    pub(super) async fn put_block(&self, block: &Block, mends: bool) -> Result<(), Error> {
+        let (deadline, start) = (self.client.deadline(), Instant::now());
         loop {
-            let mut attempt = Attempt::new(self.place(block.reference(), deadline)?);
+            let mut attempt = Attempt::new(self, block.reference(), mends, deadline)?;
             if block.bytes().len() >= ASK_FIRST_BYTES {
                 attempt.look_for_duplicate().await;
             }
@@ -171,8 +193,20 @@ impl Volume {
             if attempt.placement.is_outdated() {
                 continue;
             }
+            if attempt.has_met(|miss| matches!(miss, Miss::Quota)) {
+                return Err(Error::Quota(self.info.name.clone()));
+            }
+            if attempt.has_met(|miss| matches!(miss, Miss::NotYet))
+                && start.elapsed() < MAP_LAG
+                && self.client.pause(RETRY_PAUSE, deadline).await
+            {
+                continue;
+            }
             if attempt.send_copies(block).await {
                 return Ok(());
+            }
+            if attempt.has_met(|miss| matches!(miss, Miss::Quota)) {
+                return Err(Error::Quota(self.info.name.clone()));
             }
             let (holders, needed) = (attempt.holders.len(), self.info.code.m() + 1);
             let full = attempt.failures(|miss| matches!(miss, Miss::Full));
@@ -190,7 +224,7 @@ impl Volume {
     /// Codes a block of which `me` has a complete copy, if its holders are up and no earlier
     /// holder of a copy will. Returns whether enough fragments are now in place and intact.
     pub(crate) async fn recode(&self, block: BlockRef, me: NodeId) -> Result<bool, Error> {
-        let mut attempt = Attempt::new(self.place(block, self.client.deadline())?);
+        let mut attempt = Attempt::new(self, block, true, self.client.deadline())?;
         if !attempt.can_code() {
             return Ok(false);
         }
@@ -198,11 +232,7 @@ impl Volume {
         let first_copy = attempt.holders.iter().position(|holder| holder.copy);
         let my_turn = first_copy.is_none_or(|position| attempt.placement.holders[position] == me);
         if !attempt.is_coded() && attempt.can_code() && my_turn {
-            let read = Block::new(self.read(block, 0..block.len).await?)?;
-            if read.reference() != block {
-                return Err(Error::BlockLost { hash: block.hash, failures: Failures::default() });
-            }
-            attempt.send_fragments(&read).await;
+            attempt.send_fragments(&self.read_whole(block).await?).await;
         }
         Ok(attempt.is_coded())
     }

@@ -11,7 +11,7 @@ use futures_util::future::join_all;
 use super::volume::Placement;
 use super::{Miss, RETRY_PAUSE, Volume};
 use crate::ids::Part;
-use crate::wire::{PieceOperation, Response};
+use crate::wire::Response;
 use crate::{BlockHash, BlockRef, Error, Failures, checksum};
 
 /// Verified bytes of a piece, from some offset on.
@@ -53,8 +53,8 @@ impl Attempt<'_> {
         let read = async |(position, part, range): (usize, Part, Range<usize>)| {
             let len = if part == Part::Copy { block_len } else { placement.layout.fragment_len };
             let range = checksum::widen(&range, len);
-            let operation = PieceOperation::Read(range.start as u32..range.end as u32);
-            (position, part, range, placement.call(position, part, operation, Bytes::new()).await)
+            let answer = placement.read(position, part, range.start as u32..range.end as u32).await;
+            (position, part, range, answer)
         };
         let mut spans = Vec::new();
         for (position, part, range, answer) in join_all(wanted.into_iter().map(read)).await {

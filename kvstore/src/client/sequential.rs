@@ -34,7 +34,8 @@ impl Client {
         let index = self.state(group, |state| state.seen_index);
         loop {
             let map = self.map();
-            let order = self.readers(group, Self::replicas(&map, group)?);
+            Self::replicas(&map, group)?;
+            let order = self.readers(group, &map.involved(group.into()));
             // A replica that is cut off falls ever further behind, so it is the last resort.
             for try_number in 0..2 * order.len() {
                 let (node, needs_leader) =

@@ -9,8 +9,12 @@ use futures_util::future::join_all;
 use super::{Client, Miss, RETRY_PAUSE, Volume};
 use crate::clock::now_micros;
 use crate::ids::{GroupId, VolumeId};
+use crate::map::{ClusterMap, Row, View};
 use crate::wire::{NodeReport, Request, Response, Usage};
-use crate::{EngineKind, Error, Failures, KeyspaceInfo, NodeId, Space, VolumeInfo};
+use crate::{
+    ChoreStatus, EngineKind, Error, Failures, KeyspaceInfo, NodeId, ScrubStatus, Space, Standing,
+    VolumeInfo,
+};
 
 /// One node, as it describes itself.
 #[derive(Clone, Debug)]
@@ -30,6 +34,20 @@ pub struct NodeStatus {
     pub engine: EngineKind,
     /// How far its clock is certainly ahead of this machine's, or if negative behind.
     pub clock_lead_micros: i64,
+    /// Whether it is to hold data.
+    pub standing: Standing,
+    /// Its share of the data, in GiB. Zero until it has first run.
+    pub weight: u32,
+    /// In how many partitions it has a place, or is still leaving one.
+    pub seats: usize,
+    /// Its background work that is under way or put off.
+    pub chores: Vec<ChoreStatus>,
+    /// Its last scrub, or the one under way.
+    pub scrub: ScrubStatus,
+    /// Whether it has yet to finish a scrub that was asked for.
+    pub owes_scrub: bool,
+    /// The pieces and elements that it has taken over or rebuilt since it started.
+    pub filled_bytes: u64,
 }
 
 /// One volume, as far as the nodes that are up know.
@@ -40,6 +58,12 @@ pub struct VolumeStatus {
     pub info: VolumeInfo,
     /// The size of its pieces on all nodes.
     pub stored_bytes: u64,
+    /// The size of its blocks before coding, each counted once, and garbage too.
+    pub deduplicated_bytes: u64,
+    /// What its files came to at the last collection.
+    pub logical_bytes: Option<u64>,
+    /// The limit of `deduplicated_bytes`.
+    pub quota_bytes: Option<u64>,
     /// Record partitions without a leader, which serve nothing. On an eventual volume, those with
     /// fewer than R or W replicas up.
     pub leaderless_partitions: usize,
@@ -47,6 +71,10 @@ pub struct VolumeStatus {
     pub lagging_replicas: usize,
     /// Complete copies that wait to be recoded.
     pub copies: u64,
+    /// Partitions whose data is being moved or rebuilt.
+    pub moving_partitions: usize,
+    /// How many more nodes can be lost without data. `None` if too many are down or lost already.
+    pub spare_nodes: Option<usize>,
 }
 
 /// One keyspace, as far as the nodes that are up know.
@@ -61,6 +89,10 @@ pub struct KeyspaceStatus {
     pub lagging_replicas: usize,
     /// Complete copies that wait to be recoded.
     pub copies: u64,
+    /// Partitions whose data is being moved or rebuilt.
+    pub moving_partitions: usize,
+    /// How many more nodes can be lost without data. `None` if too many are down or lost already.
+    pub spare_nodes: Option<usize>,
 }
 
 /// The whole cluster.
@@ -75,6 +107,8 @@ pub struct ClusterStatus {
     pub keyspaces: Vec<KeyspaceStatus>,
     /// Whether volumes can be created and deleted.
     pub map_has_leader: bool,
+    /// Whether no partition is being moved, or is due to be.
+    pub is_balanced: bool,
 }
 
 impl ClusterStatus {
@@ -85,9 +119,10 @@ impl ClusterStatus {
             && self.keyspaces.iter().all(|it| it.leaderless_partitions == 0)
     }
 
-    /// Whether every node is up, and nothing is left to catch up or recode.
+    /// Whether every node is up, and nothing is left to catch up, recode or move.
     pub fn is_healthy(&self) -> bool {
         self.is_serving()
+            && self.is_balanced
             && self.nodes.iter().all(|node| node.failure.is_none())
             && self.volumes.iter().all(|volume| volume.lagging_replicas == 0 && volume.copies == 0)
             && self.keyspaces.iter().all(|it| it.lagging_replicas == 0 && it.copies == 0)
@@ -98,6 +133,43 @@ type Reports = BTreeMap<NodeId, Result<NodeReport, Miss>>;
 
 fn usage(reports: &Reports, volume: VolumeId) -> impl Iterator<Item = &Usage> {
     reports.values().flatten().filter_map(move |report| report.volumes.get(&volume))
+}
+
+fn spare_nodes(map: &ClusterMap, reports: &Reports, volume: VolumeId) -> Option<usize> {
+    let spare = |row: Row| {
+        let is_down = |node: &&NodeId| !matches!(reports.get(node), Some(Ok(_)));
+        let down =
+            map.before(row).iter().filter(|it| map.engine(**it).is_durable()).filter(is_down);
+        map.tolerance(row).checked_sub(down.count())
+    };
+    map.tables().into_iter().flatten().filter(|row| row.volume == volume).map(spare).min()?
+}
+
+/// Nodes that are down or still filling their seats are taken to hold as much as the others.
+fn deduplicated_bytes(map: &ClusterMap, reports: &Reports, id: VolumeId) -> u64 {
+    let Some(volume) = map.volumes.get(&id) else { return 0 };
+    let (k, rows) = (volume.info.code.k(), 0..volume.blocks.len() as u16);
+    let seats = rows.flat_map(|partition| &map.before(Row::blocks(id, partition))[..volume.rows()]);
+    let heard = seats.filter(|node| matches!(reports.get(node), Some(Ok(_)))).count();
+    let stored: u128 = usage(reports, id).map(|it| u128::from(it.coded_bytes(k))).sum();
+    (stored * (k * volume.blocks.len()) as u128 / heard.max(1) as u128)
+        .try_into()
+        .unwrap_or(u64::MAX)
+}
+
+fn is_balanced(map: &ClusterMap, reports: &Reports) -> bool {
+    let mut planned = map.clone();
+    planned.plan(&View::of(
+        map,
+        reports.iter().filter_map(|(node, it)| Some((*node, it.as_ref().ok()?))),
+    ));
+    let is_known = |node: &NodeId| {
+        let member = map.member(*node);
+        member.weight > 0
+            && member.incarnation > 0
+            && matches!(member.standing, Standing::In | Standing::Draining)
+    };
+    planned.moves.is_empty() && map.nodes.keys().all(is_known)
 }
 
 pub(super) fn gossiped_engines(reports: &Reports) -> BTreeMap<NodeId, EngineKind> {
@@ -117,6 +189,10 @@ impl Client {
         join_all(map.nodes.keys().copied().map(ask)).await.into_iter().collect()
     }
 
+    pub(crate) async fn answered_reports(&self) -> BTreeMap<NodeId, NodeReport> {
+        self.reports().await.into_iter().filter_map(|(node, it)| Some((node, it.ok()?))).collect()
+    }
+
     /// One round trip that does nothing, over the connection that records take.
     pub async fn ping(&self, node: NodeId) -> Result<(), Error> {
         let answer = self.call(node, Request::Ping, Bytes::new(), self.deadline()).await;
@@ -129,14 +205,23 @@ impl Client {
 
     /// Asks every node. It needs no quorum.
     pub async fn status(&self) -> ClusterStatus {
-        let reports = self.reports().await;
-        let known = self.map().version;
-        for (node, report) in &reports {
-            if report.as_ref().is_ok_and(|report| report.map_version > known) {
-                self.refresh_map(*node).await;
+        let (mut reports, map) = loop {
+            let (map, reports) = (self.map(), self.reports().await);
+            let versions = reports
+                .iter()
+                .filter_map(|(node, it)| Some((it.as_ref().ok()?.map_version, *node)));
+            if let Some((_, node)) = versions.max().filter(|(version, _)| *version > map.version) {
+                self.refresh_map(node).await;
+            }
+            if self.map().nodes == map.nodes {
+                break (reports, self.map());
+            }
+        };
+        for (node, report) in &mut reports {
+            if report.as_ref().is_ok_and(|it| map.recognises(*node, it.incarnation).is_err()) {
+                *report = Err(Miss::Failed("it has another data folder".to_owned()));
             }
         }
-        let map = self.map();
         let leading = reports.values().flatten().flat_map(|report| &report.leading);
         // For each group, how many nodes speak for it and the most that any finds behind.
         let mut groups = BTreeMap::<GroupId, (usize, usize)>::new();
@@ -161,6 +246,13 @@ impl Client {
                     free_bytes: up.map_or(0, |up| up.disk.free_bytes),
                     engine: engines.get(&id).copied().unwrap_or(map.engine(id)),
                     clock_lead_micros,
+                    standing: map.member(id).standing,
+                    weight: map.member(id).weight,
+                    seats: map.seat_count(id),
+                    chores: up.map_or(Vec::new(), |up| up.chores.clone()),
+                    scrub: up.map_or(ScrubStatus::default(), |up| up.scrub),
+                    owes_scrub: up.is_none_or(|up| up.scrubs < map.scrubs),
+                    filled_bytes: up.map_or(0, |up| up.filled_bytes),
                 }
             });
         let (mut volumes, mut keyspaces) = (Vec::new(), Vec::new());
@@ -181,24 +273,34 @@ impl Client {
             };
             let lagging_replicas = led.iter().map(|(_, (_, lagging))| lagging).sum();
             let copies = usage(&reports, id).map(|usage| usage.copies).sum();
+            let moving_partitions = map.moves.keys().filter(|row| row.volume == id).count();
+            let spare_nodes = spare_nodes(&map, &reports, id);
             match volume.keyspace() {
                 Some(info) => keyspaces.push(KeyspaceStatus {
                     info,
                     leaderless_partitions,
                     lagging_replicas,
                     copies,
+                    moving_partitions,
+                    spare_nodes,
                 }),
                 None => volumes.push(VolumeStatus {
                     info: volume.info.clone(),
+                    deduplicated_bytes: deduplicated_bytes(&map, &reports, id),
+                    logical_bytes: volume.logical_bytes,
+                    quota_bytes: volume.quota_bytes,
                     stored_bytes: usage(&reports, id).map(|usage| usage.stored_bytes).sum(),
                     leaderless_partitions,
                     lagging_replicas,
                     copies,
+                    moving_partitions,
+                    spare_nodes,
                 }),
             }
         }
         let map_has_leader = groups.contains_key(&GroupId::MAP);
-        ClusterStatus { nodes: nodes.collect(), volumes, keyspaces, map_has_leader }
+        let is_balanced = is_balanced(&map, &reports);
+        ClusterStatus { nodes: nodes.collect(), volumes, keyspaces, map_has_leader, is_balanced }
     }
 }
 
@@ -225,11 +327,9 @@ impl Volume {
             let slots = (k * volume.blocks.len()) as u128;
             let free = disks.values().map(|(free, held)| free * slots / held).min();
             if let Some(free) = free {
-                let stored: u128 =
-                    usage(&reports, self.id).map(|it| u128::from(it.stored_bytes)).sum();
-                let used = stored * slots / disks.values().map(|(_, held)| held).sum::<u128>();
-                let [used_bytes, free_bytes] =
-                    [used, free].map(|it| it.try_into().unwrap_or(u64::MAX));
+                let used_bytes = deduplicated_bytes(&map, &reports, self.id);
+                let allowed = volume.quota_bytes.unwrap_or(u64::MAX).saturating_sub(used_bytes);
+                let free_bytes = free.min(allowed.into()) as u64;
                 return Ok(Space { used_bytes, free_bytes });
             }
             if !self.client.pause(RETRY_PAUSE, deadline).await {

@@ -12,12 +12,13 @@ use super::{Client, Miss, Reach};
 use crate::code::Layout;
 use crate::eventual::Register;
 use crate::ids::{GroupId, Part, PieceId, VolumeId};
+use crate::map::Row;
 use crate::records::{Answer, MAX_QUERY_KEYS, Query};
 use crate::store::within;
 use crate::wire::{PieceOperation, Request, Response};
 use crate::{
-    Batch, Block, BlockHash, BlockRef, BlockStore, Error, Key, MAX_BLOCK_BYTES, MAX_KEY_BYTES,
-    NodeId, Outcome, Page, Record, RecordStore, Space, VolumeInfo,
+    Access, Batch, Block, BlockHash, BlockRef, BlockStore, Error, Key, MAX_BLOCK_BYTES,
+    MAX_KEY_BYTES, NodeId, Outcome, Page, Record, RecordStore, Space, VolumeInfo,
 };
 
 /// An open volume. It is a [`BlockStore`] and a [`RecordStore`].
@@ -35,7 +36,6 @@ pub(super) struct Placement<'a> {
     volume: &'a Volume,
     hash: BlockHash,
     map_version: u64,
-    epoch: u64,
     deadline: Instant,
     pub layout: Layout,
     /// How many more nodes a stored block must be able to lose.
@@ -44,6 +44,8 @@ pub(super) struct Placement<'a> {
     pub spare_rows: usize,
     /// Row i goes to the i-th. Any can hold a complete copy.
     pub holders: Vec<NodeId>,
+    /// By position, the node whose pieces its holder is still taking over.
+    pub former: Vec<Option<NodeId>>,
 }
 
 impl Placement<'_> {
@@ -57,7 +59,7 @@ impl Placement<'_> {
     }
 
     pub fn seems_up(&self, position: usize) -> bool {
-        self.volume.client.shared.transport.suspicion(self.holders[position]).is_none()
+        self.volume.client.seems_up(self.holders[position])
     }
 
     pub fn is_outdated(&self) -> bool {
@@ -71,12 +73,41 @@ impl Placement<'_> {
         operation: PieceOperation,
         body: Bytes,
     ) -> Result<(Response, Bytes), Miss> {
-        let Self { map_version, epoch, .. } = *self;
-        let request = Request::Piece { map_version, epoch, piece: self.piece(part), operation };
+        self.call_node(self.holders[position], part, operation, body).await
+    }
+
+    /// From the holder, or else from the node that it is taking over from.
+    pub async fn read(
+        &self,
+        position: usize,
+        part: Part,
+        range: Range<u32>,
+    ) -> Result<(Response, Bytes), Miss> {
+        let read =
+            |node| self.call_node(node, part, PieceOperation::Read(range.clone()), Bytes::new());
+        let answer = read(self.holders[position]).await;
+        let lacks =
+            matches!(answer, Ok((Response::Missing { has_copy: false }, _)) | Err(Miss::Net(_)));
+        let Some(former) = self.former[position].filter(|_| lacks) else { return answer };
+        match read(former).await {
+            Ok((Response::Missing { has_copy: false }, _)) => answer,
+            earlier => earlier,
+        }
+    }
+
+    async fn call_node(
+        &self,
+        node: NodeId,
+        part: Part,
+        operation: PieceOperation,
+        body: Bytes,
+    ) -> Result<(Response, Bytes), Miss> {
+        let request =
+            Request::Piece { map_version: self.map_version, piece: self.piece(part), operation };
         // A holder whose disk hangs still answers pings, and must leave time to go around it.
         let client = &self.volume.client;
         let deadline = self.deadline.min(Instant::now() + client.patience() / 3);
-        client.call(self.holders[position], request, body, deadline).await
+        client.call(node, request, body, deadline).await
     }
 }
 
@@ -85,6 +116,7 @@ impl Client {
         let map = self.map();
         let volume =
             map.volumes.get(&id).ok_or_else(|| Error::NoSuchVolume(format!("#{}", id.0)))?;
+        self.require(id, Access::ReadOnly, "using that volume or keyspace")?;
         let partitions = volume.records.len() as u16;
         Ok(Volume {
             client: self.clone(),
@@ -100,6 +132,11 @@ impl Volume {
     /// What the volume was created with.
     pub fn info(&self) -> &VolumeInfo {
         &self.info
+    }
+
+    /// What the credential allows here.
+    pub fn access(&self) -> Access {
+        self.client.access(self.id).unwrap_or(Access::ReadOnly)
     }
 
     /// The same volume, for calls with a timeout of their own.
@@ -165,12 +202,15 @@ impl Volume {
         within("a block", block.len as usize, MAX_BLOCK_BYTES)?;
         let map = self.client.map();
         let volume = map.volumes.get(&self.id).ok_or_else(|| self.deleted())?;
-        let code = volume.info.code;
+        let (code, row) =
+            (volume.info.code, Row::blocks(self.id, volume.block_partition(block.hash.0[0])));
+        let former = map.before(row).iter().zip(map.seats(row));
+        let former =
+            former.map(|(old, new)| Some(*old).filter(|_| old != new && !map.is_removed(*old)));
         Ok(Placement {
             volume: self,
             hash: block.hash,
             map_version: map.version,
-            epoch: volume.epoch,
             deadline,
             layout: Layout {
                 parity: volume.rows() - code.k(),
@@ -183,7 +223,8 @@ impl Volume {
             } else {
                 volume.rows() - code.k() - code.m()
             },
-            holders: volume.holders(block.hash).to_vec(),
+            holders: map.seats(row).to_vec(),
+            former: former.collect(),
         })
     }
 
@@ -236,6 +277,7 @@ impl RecordStore for Volume {
 
     async fn commit(&self, batch: Batch) -> Result<Outcome, Error> {
         let Self { client, id, partitions, .. } = self;
+        client.require(*id, Access::ReadWrite, "writing")?;
         match self.info.quorums() {
             Some(quorums) => client.commit_eventually(*id, *partitions, quorums, batch).await,
             None => client.commit(*id, *partitions, batch).await,
@@ -247,7 +289,8 @@ impl RecordStore for Volume {
 #[async_trait]
 impl BlockStore for Volume {
     async fn put(&self, block: &Block) -> Result<(), Error> {
-        self.put_block(block).await
+        self.client.require(self.id, Access::ReadWrite, "writing")?;
+        self.put_block(block, false).await
     }
 
     async fn read(&self, block: BlockRef, range: Range<u32>) -> Result<Bytes, Error> {

@@ -4,10 +4,11 @@ use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::ErrorKind;
 use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde::Deserialize;
 
-use super::{RaftLog, create_atomically, room_for_pieces, sync_parent};
+use super::{RaftLog, create_atomically, disk_bytes, room_for_pieces, sync_parent};
 use crate::error::At;
 use crate::map::ClusterMap;
 use crate::records::LogRecord;
@@ -21,6 +22,7 @@ const IDENTITY: &str = "node.toml";
 #[derive(Deserialize)]
 struct Identity {
     node: NodeId,
+    incarnation: u64,
     engine: EngineKind,
     cluster: String,
 }
@@ -29,12 +31,14 @@ struct Identity {
 pub(crate) struct Folder {
     pub path: PathBuf,
     pub node: NodeId,
+    /// Random, and so that of no other folder that is made for this id.
+    pub incarnation: u64,
     pub engine: EngineKind,
     lock: File,
 }
 
 fn fingerprint(cluster: &ClusterFile) -> String {
-    blake3::Hash::from(blake3::derive_key("weftfs 1 folder", &cluster.secret)).to_string()
+    blake3::Hash::from(blake3::derive_key("weftfs 1 folder", &cluster.identity.secret)).to_string()
 }
 
 fn lock(path: &Path) -> Result<File, NodeError> {
@@ -52,25 +56,28 @@ fn lock(path: &Path) -> Result<File, NodeError> {
 }
 
 impl Folder {
-    pub fn create(
-        path: &Path,
-        cluster: &ClusterFile,
-        node: NodeId,
-        engine: EngineKind,
-    ) -> Result<(), NodeError> {
-        if !cluster.nodes().contains_key(&node) {
-            return Err(NodeError::NotListed(node));
-        }
-        let map = ClusterMap::founding(cluster.nodes().clone(), cluster.engines.clone());
-        map.admits(node, engine)?;
+    /// Makes the folder if need be, and holds it if it is empty.
+    pub fn claim_empty(path: &Path) -> Result<File, NodeError> {
         DirBuilder::new().recursive(true).mode(0o700).create(path).at(path)?;
-        let _lock = lock(path)?;
+        let lock = lock(path)?;
         if fs::read_dir(path).at(path)?.flatten().any(|entry| entry.file_name() != "lost+found") {
             return Err(NodeError::NotEmpty(path.to_owned()));
         }
-        RaftLog::create(path, &[LogRecord::Map(map.into())])?;
+        Ok(lock)
+    }
+
+    /// Fills a folder that [`Self::claim_empty`] holds.
+    pub fn create(
+        path: &Path,
+        cluster: &ClusterFile,
+        map: Arc<ClusterMap>,
+        (node, engine): (NodeId, EngineKind),
+    ) -> Result<(), NodeError> {
+        RaftLog::create(path, &[LogRecord::Map(map)])?;
+        // TOML has no larger numbers, and zero stands for unknown.
+        let incarnation = rand::random_range(1..=i64::MAX);
         let text = format!(
-            "format = {FORMAT}\nnode = {}\nengine = \"{engine}\"\ncluster = \"{}\"\n",
+            "format = {FORMAT}\nnode = {}\nincarnation = {incarnation}\nengine = \"{engine}\"\ncluster = \"{}\"\n",
             node.0,
             fingerprint(cluster)
         );
@@ -79,8 +86,12 @@ impl Folder {
             .at(path)
     }
 
-    pub fn open(path: &Path, cluster: &ClusterFile) -> Result<Self, NodeError> {
-        let lock = lock(path)?;
+    /// The node whose folder this is, whether it is running or not.
+    pub fn owner(path: &Path, cluster: &ClusterFile) -> Result<NodeId, NodeError> {
+        Ok(Self::identity(path, cluster)?.node)
+    }
+
+    fn identity(path: &Path, cluster: &ClusterFile) -> Result<Identity, NodeError> {
         let file = path.join(IDENTITY);
         let text = match fs::read(&file) {
             Err(error)
@@ -101,8 +112,13 @@ impl Folder {
         if identity.cluster != fingerprint(cluster) {
             return Err(NodeError::OtherCluster(path.to_owned()));
         }
-        let Identity { node, engine, .. } = identity;
-        let folder = Self { path: path.to_owned(), node, engine, lock };
+        Ok(identity)
+    }
+
+    pub fn open(path: &Path, cluster: &ClusterFile) -> Result<Self, NodeError> {
+        let (lock, file) = (lock(path)?, path.join(IDENTITY));
+        let Identity { node, incarnation, engine, .. } = Self::identity(path, cluster)?;
+        let folder = Self { path: path.to_owned(), node, incarnation, engine, lock };
         // Another engine would start empty, and the node would have forgotten what it promised.
         let is_other = |it: &EngineKind| *it != engine && path.join(it.to_string()).exists();
         match EngineKind::ALL.into_iter().find(is_other) {
@@ -125,6 +141,6 @@ impl Folder {
         let device = self.lock.metadata().at(&self.path)?.dev();
         let boot = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
         let id = u64::from(crc32fast::hash(&boot)) << 32 ^ device;
-        Ok(DiskReport { id, free_bytes })
+        Ok(DiskReport { id, free_bytes, size_bytes: disk_bytes(&self.path).at(&self.path)? })
     }
 }

@@ -22,7 +22,7 @@ use crate::error::At;
 pub(super) type Magic = [u8; 8];
 
 const FILE_HEADER_BYTES: u64 = 20;
-const FRAME_HEADER_BYTES: usize = 12;
+pub(super) const FRAME_HEADER_BYTES: usize = 12;
 const SEARCH_BYTES: usize = 1 << 20;
 
 pub(super) struct Journal {

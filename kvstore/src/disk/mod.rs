@@ -1,15 +1,17 @@
 //! A node's data folder.
 //!
 //! ```text
-//! node.toml            the format, the node's id and engine, and a fingerprint of the cluster's secret
+//! node.toml            the format, the node's id, incarnation and engine, and a fingerprint of the cluster's secret
 //! raft.log             the log that all Raft groups share
 //! fjall/ or sled/      records, and the index of the segment files
 //! segments/V/N.seg     the pieces of volume V
 //! elements/V/          the large elements of the registers of keyspace V
 //! ```
 
+mod compaction;
 mod folder;
 mod journal;
+mod piece_store;
 mod pieces;
 mod raft_log;
 mod segments;
@@ -20,7 +22,8 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
 pub(crate) use folder::Folder;
-pub(crate) use pieces::{PieceStore, Pieces, Put, PutError};
+pub(crate) use piece_store::{Doom, PieceStore, Put, PutError};
+pub(crate) use pieces::Pieces;
 pub(crate) use raft_log::RaftLog;
 
 /// Makes the creation, renaming or removal of `path` durable.
@@ -47,6 +50,19 @@ pub(crate) fn create_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
     linked.and_then(|()| sync_parent(path))
 }
 
+/// Gives the file that `path` leads to other bytes in one step, and keeps its owner and mode.
+pub(crate) fn replace_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let path = path.canonicalize()?;
+    let (old, draft) = (path.metadata()?, draft_of(&path));
+    let _ = fs::remove_file(&draft);
+    create_atomically(&draft, bytes)?;
+    std::os::unix::fs::chown(&draft, Some(old.uid()), Some(old.gid()))
+        .and_then(|()| fs::set_permissions(&draft, old.permissions()))
+        .and_then(|()| fs::rename(&draft, &path))
+        .inspect_err(|_| _ = fs::remove_file(&draft))?;
+    sync_parent(&path)
+}
+
 /// The free bytes of the filesystem at `path`, less a reserve. A node that can't write its Raft log
 /// has to stop, and then nothing could be read or deleted either.
 pub(crate) fn room_for_pieces(path: &Path) -> io::Result<u64> {
@@ -55,6 +71,12 @@ pub(crate) fn room_for_pieces(path: &Path) -> io::Result<u64> {
     let [free, size] =
         [figures.f_bavail, figures.f_blocks].map(|it| it.saturating_mul(figures.f_frsize));
     Ok(free.saturating_sub(RESERVE_BYTES.min(size / 4)))
+}
+
+/// The size of the filesystem at `path`.
+pub(crate) fn disk_bytes(path: &Path) -> io::Result<u64> {
+    let figures = rustix::fs::statvfs(path)?;
+    Ok(figures.f_blocks.saturating_mul(figures.f_frsize))
 }
 
 /// The space that the files under `path` take. One that goes away meanwhile counts for none.

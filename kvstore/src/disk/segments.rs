@@ -1,7 +1,7 @@
 //! The segment files of one volume, and the index that finds a piece in them.
 //!
-//! A frame's body is `hash:32 part:u8 epoch:u64 len:u32 checksums data`, which is all that the
-//! index needs. So a put syncs only the segment. The index records how far it reaches, and what
+//! A frame's body is `hash:32 part:u8 stamp:u64 len:u32 block_len:u32 checksums data`, which is all
+//! that the index needs. So a put syncs only the segment. The index records how far it reaches, and what
 //! lies beyond is indexed again at start.
 
 use std::collections::BTreeMap;
@@ -15,7 +15,7 @@ use bytes::{Buf, BufMut, Bytes};
 use rustix::fs::FallocateFlags;
 use serde::{Deserialize, Serialize};
 
-use super::journal::{Found, Journal, Magic};
+use super::journal::{FRAME_HEADER_BYTES, Found, Journal, Magic};
 use super::sync_parent;
 use crate::checksum::sums_len;
 use crate::encoding::encode;
@@ -25,22 +25,39 @@ use crate::ids::{Part, PieceId, VolumeId};
 use crate::wire::Usage;
 use crate::{BlockHash, NodeError};
 
-const MAGIC: &Magic = b"weftSEG1";
+const MAGIC: &Magic = b"weftSEG2";
 const SEGMENT_BYTES: u64 = 128 << 20;
-const LABEL_BYTES: usize = 45;
+const LABEL_BYTES: usize = 49;
 
 /// A value of the index.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Location {
-    segment: u32,
+    pub segment: u32,
     /// Of the checksums, which the data follows.
     offset: u64,
     pub len: u32,
-    /// The last in which the piece was put or deduplicated against.
-    pub epoch: u64,
+    /// Of the whole block, without which no other piece of it could be made.
+    pub block_len: u32,
+    /// No earlier than the epoch in which the piece was last put or deduplicated against.
+    pub stamp: u64,
 }
 
 impl Location {
+    /// What the piece takes of its segment.
+    pub fn frame_bytes(self) -> u64 {
+        (FRAME_HEADER_BYTES + LABEL_BYTES + sums_len(self.len as usize)) as u64
+            + u64::from(self.len)
+    }
+
+    /// Gives the piece's space back, where the filesystem can.
+    pub fn punch(self, folder: &Path) {
+        if let Ok(file) = File::options().write(true).open(segment_path(folder, self.segment)) {
+            let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+            let len = sums_len(self.len as usize) as u64 + u64::from(self.len);
+            let _ = rustix::fs::fallocate(file, punch, self.offset, len);
+        }
+    }
+
     /// The checksums and the bytes of `range`, which lies in the piece at checksum boundaries.
     pub fn read(self, folder: &Path, range: Range<usize>) -> io::Result<(Bytes, Bytes)> {
         let file = File::open(segment_path(folder, self.segment))?;
@@ -67,8 +84,20 @@ struct Progress {
     usage: Usage,
 }
 
-fn segment_path(folder: &Path, number: u32) -> PathBuf {
+pub(super) fn segment_path(folder: &Path, number: u32) -> PathBuf {
     folder.join(format!("{number:08}.seg"))
+}
+
+/// The numbers of the segments in `folder`, in order.
+pub(super) fn segment_numbers(folder: &Path) -> Result<Vec<u32>, NodeError> {
+    let number =
+        |entry: fs::DirEntry| entry.file_name().to_str()?.strip_suffix(".seg")?.parse().ok();
+    let mut numbers: Vec<u32> = match fs::read_dir(folder) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
+        listing => listing.at(folder)?.flatten().filter_map(number).collect(),
+    };
+    numbers.sort_unstable();
+    Ok(numbers)
 }
 
 /// The writing side.
@@ -90,13 +119,7 @@ impl Segments {
         let progress = engine.load(&keys::segment_progress(volume))?.unwrap_or_default();
         let mut segments =
             Self { volume, folder, progress, active: None, unsynced: BTreeMap::new() };
-        let number =
-            |entry: fs::DirEntry| entry.file_name().to_str()?.strip_suffix(".seg")?.parse().ok();
-        let mut numbers: Vec<u32> = match fs::read_dir(&segments.folder) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-            listing => listing.at(&segments.folder)?.flatten().filter_map(number).collect(),
-        };
-        numbers.sort_unstable();
+        let numbers = segment_numbers(&segments.folder)?;
         for number in numbers.into_iter().filter(|number| *number >= progress.segment) {
             segments.recover(number, engine)?;
         }
@@ -136,7 +159,7 @@ impl Segments {
     pub fn append(
         &mut self,
         piece: PieceId,
-        epoch: u64,
+        (block_len, stamp): (u32, u64),
         sums: &[u8],
         data: &[u8],
     ) -> io::Result<()> {
@@ -156,11 +179,14 @@ impl Segments {
         };
         let (mut label, len) = (piece.hash.0.to_vec(), data.len() as u32);
         label.put_u8(piece.part.tag());
-        label.put_u64_le(epoch);
+        label.put_u64_le(stamp);
         label.put_u32_le(len);
+        label.put_u32_le(block_len);
         let offset = journal.append(&[&label, sums, data])? + LABEL_BYTES as u64;
-        self.unsynced
-            .insert(piece, Location { segment: self.progress.segment, offset, len, epoch });
+        self.unsynced.insert(
+            piece,
+            Location { segment: self.progress.segment, offset, len, block_len, stamp },
+        );
         Ok(())
     }
 
@@ -186,11 +212,12 @@ impl Segments {
 
     fn index(&mut self, engine: &(dyn Engine + 'static)) -> Result<(), NodeError> {
         let mut changes = Vec::new();
-        for (piece, location) in std::mem::take(&mut self.unsynced) {
+        for (piece, mut location) in std::mem::take(&mut self.unsynced) {
             let key = keys::piece(piece);
-            if engine.get(&key)?.is_none() {
-                self.progress.usage.stored_bytes += u64::from(location.len);
-                self.progress.usage.copies += u64::from(piece.part == Part::Copy);
+            match engine.load::<Location>(&key)? {
+                // A writer may have relied on it while it was being moved.
+                Some(old) => location.stamp = location.stamp.max(old.stamp),
+                None => self.progress.usage.add(piece.part, location.len),
             }
             changes.push((key, Some(encode(&location))));
         }
@@ -200,26 +227,19 @@ impl Segments {
         self.save(changes, engine)
     }
 
-    /// Forgets a complete copy, and gives its space back where the filesystem can.
-    pub fn drop_copy(
+    /// Takes pieces out of the index. Their space may be given back once that is synced.
+    pub fn forget(
         &mut self,
-        piece: PieceId,
-        engine: &(dyn Engine + 'static),
+        pieces: &BTreeMap<PieceId, Location>,
+        engine: &dyn Engine,
     ) -> Result<(), NodeError> {
-        let key = keys::piece(piece);
-        let Some(location) = engine.load::<Location>(&key)? else { return Ok(()) };
-        let usage = &mut self.progress.usage;
-        usage.stored_bytes = usage.stored_bytes.saturating_sub(location.len.into());
-        usage.copies = usage.copies.saturating_sub(1);
-        self.save(vec![(key, None)], engine)?;
-        // If a crash brings the index entry back, it fails its checksums and is dropped again.
-        if let Ok(file) =
-            File::options().write(true).open(segment_path(&self.folder, location.segment))
-        {
-            let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-            let _ = rustix::fs::fallocate(file, punch, location.offset, location.len.into());
-        }
-        Ok(())
+        pieces.iter().for_each(|(piece, it)| self.progress.usage.remove(piece.part, it.len));
+        self.save(pieces.keys().map(|piece| (keys::piece(*piece), None)).collect(), engine)
+    }
+
+    /// Sees to it that no more is appended to this segment.
+    pub fn seal(&mut self, segment: u32) {
+        self.active.take_if(|_| self.progress.segment == segment);
     }
 
     fn save(&self, mut changes: Vec<Change>, engine: &dyn Engine) -> Result<(), NodeError> {
@@ -230,12 +250,9 @@ impl Segments {
 
 fn label(volume: VolumeId, segment: u32, at: u64, body: &[u8]) -> Option<(PieceId, Location)> {
     let (hash, mut rest) = body.get(..LABEL_BYTES)?.split_first_chunk()?;
-    let part = match rest.get_u8() {
-        tag if tag == Part::Copy.tag() => Part::Copy,
-        row => Part::Fragment(row),
-    };
-    let (epoch, len) = (rest.get_u64_le(), rest.get_u32_le());
-    let location = Location { segment, offset: at + LABEL_BYTES as u64, len, epoch };
+    let part = Part::of_tag(rest.get_u8());
+    let (stamp, len, block_len) = (rest.get_u64_le(), rest.get_u32_le(), rest.get_u32_le());
+    let location = Location { segment, offset: at + LABEL_BYTES as u64, len, block_len, stamp };
     let whole = body.len() == LABEL_BYTES + sums_len(len as usize) + len as usize;
     whole.then_some((PieceId { volume, hash: BlockHash(*hash), part }, location))
 }

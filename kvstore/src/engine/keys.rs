@@ -13,12 +13,13 @@
 //! | `h` volume partition stamp name | nothing: a hint that other replicas may lack this write |
 //! | `p` volume partition | an eventual replica's clock, and how far it has the others' hints |
 //! | `e` volume name | a register's label, and its element or which file has it |
+//! | `l` | the logbook: how far this node's background work has come |
 
 use bytes::Bytes;
 
 use super::KeyRange;
-use crate::NodeError;
 use crate::ids::{GroupId, Part, PieceId, VolumeId};
+use crate::{BlockHash, NodeError};
 
 fn of_volume(tag: u8, volume: VolumeId) -> Vec<u8> {
     [&[tag][..], &volume.0.to_be_bytes()].concat()
@@ -40,10 +41,29 @@ pub(crate) fn copies(volume: VolumeId) -> Vec<u8> {
     of_volume(b'c', volume)
 }
 
+pub(crate) fn fragments(volume: VolumeId) -> Vec<u8> {
+    of_volume(b'f', volume)
+}
+
+/// The piece whose key this is.
+pub(crate) fn piece_of(volume: VolumeId, key: &[u8]) -> Result<PieceId, NodeError> {
+    match key.get(fragments(volume).len()..).and_then(<[u8]>::split_first_chunk) {
+        Some((hash, row)) => {
+            let part = row.first().copied().map_or(Part::Copy, Part::Fragment);
+            Ok(PieceId { volume, hash: BlockHash(*hash), part })
+        }
+        None => Err(NodeError::Damaged("a key in the record engine".to_owned())),
+    }
+}
+
+pub(crate) fn logbook() -> Vec<u8> {
+    vec![b'l']
+}
+
 pub(crate) fn piece(piece: PieceId) -> Vec<u8> {
     match piece.part {
         Part::Copy => [&copies(piece.volume)[..], &piece.hash.0].concat(),
-        Part::Fragment(row) => [&of_volume(b'f', piece.volume)[..], &piece.hash.0, &[row]].concat(),
+        Part::Fragment(row) => [&fragments(piece.volume)[..], &piece.hash.0, &[row]].concat(),
     }
 }
 

@@ -84,7 +84,8 @@ impl Replica {
 
         let newest = registers().map(Register::newest).fold(newest, u64::max);
         let micros = now_micros.max(newest.max(self.progress.clock) / PLACES + 1);
-        let place = self.replicas.iter().position(|node| *node == self.me).unwrap_or(0);
+        let place =
+            self.replicas.iter().position(|node| *node == self.me).unwrap_or(0) % MAX_REPLICAS;
         let stamp = micros.min(MAX_STAMP / PLACES - 1) * PLACES + place as u64;
         let is_write = |mutation: &&Mutation| !matches!(mutation, Mutation::Discard(..));
         let writes: BTreeSet<_> =

@@ -46,6 +46,13 @@ pub(crate) struct Mark {
     pub through: u64,
 }
 
+impl Mark {
+    /// Of one that has all of a replica whose last stamp is `clock`.
+    pub(super) fn complete(clock: u64) -> Self {
+        Self { next: Position::after(clock), through: clock }
+    }
+}
+
 /// The registers of the hints from `first` up to `next`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Push {
@@ -172,7 +179,7 @@ impl Replica {
     /// Pushes to each replica what it has not been sent, as far as its window goes.
     pub fn hand_off(&mut self, out: &mut Output) -> Result<(), NodeError> {
         // The others may not know a new partition yet, and an empty push that is lost leaves a gap.
-        if self.progress.clock == 0 {
+        if self.progress.clock == 0 || self.seat.is_importing() {
             return Ok(());
         }
         let end = Position::after(self.progress.clock);

@@ -1,17 +1,18 @@
 //! All the eventual replicas of one node.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::handoff::Peer;
-use super::refill::Refill;
 use super::replica::Replica;
 use super::{Answer, Message, Operation, Shelf};
-use crate::engine::Engine;
+use crate::engine::{Engine, KeyRange};
 use crate::ids::GroupId;
-use crate::map::ClusterMap;
+use crate::map::{ClusterMap, Row};
 use crate::records::GroupReport;
 use crate::{NodeError, NodeId};
+
+const PURGE_KEYS_PER_TICK: usize = 2000;
 
 /// With `needs_sync`, the engine must be synced before these messages or any answer since the last
 /// output is sent, and before anyone else reads a partition that was written. A stamp that got out and
@@ -26,7 +27,10 @@ pub(crate) struct Host {
     me: NodeId,
     engine: Arc<dyn Engine>,
     replicas: BTreeMap<GroupId, Replica>,
+    /// What is left of the partitions that this node no longer has.
+    garbage: BTreeMap<GroupId, Vec<KeyRange>>,
     touched: BTreeSet<GroupId>,
+    map_version: u64,
     ticks: u64,
     out: Output,
 }
@@ -35,30 +39,43 @@ impl Host {
     pub fn open(me: NodeId, engine: Arc<dyn Engine>, map: &ClusterMap) -> Result<Self, NodeError> {
         // A killed process may have left writes that only the page cache holds.
         engine.sync()?;
-        let (replicas, touched, out) = Default::default();
-        let mut host = Self { me, engine, replicas, touched, ticks: 0, out };
+        let (replicas, garbage, touched, out) = Default::default();
+        let mut host =
+            Self { me, engine, replicas, garbage, touched, map_version: 0, ticks: 0, out };
         host.follow(map)?;
         // Of a partition that it hears of later, it has had nothing to lose.
-        for replica in host.replicas.values_mut().filter(|it| it.is_in_memory) {
-            let durable = replica.peers.iter().filter(|(_, peer)| !peer.is_in_memory);
-            replica.refill = Some(Refill::from(durable.map(|(node, _)| *node).collect()));
-        }
+        host.replicas.values_mut().filter(|it| it.is_in_memory).for_each(Replica::begin_refill);
         Ok(host)
     }
 
+    pub fn map_version(&self) -> u64 {
+        self.map_version
+    }
+
     pub fn follow(&mut self, map: &ClusterMap) -> Result<(), NodeError> {
+        let is_first = std::mem::replace(&mut self.map_version, map.version) == 0;
         self.replicas.retain(|group, _| !map.is_deleted(group.volume));
-        for (group, nodes) in map.groups().filter(|(group, _)| map.is_eventual(group.volume)) {
-            if nodes.contains(&self.me) && !self.replicas.contains_key(&group) {
-                let shelf = Shelf { engine: self.engine.clone(), group };
-                let mut replica = Replica::open(self.me, nodes, map, shelf)?;
-                if replica.progress.clock == 0 {
-                    replica.peers.values_mut().for_each(Peer::start_afresh);
+        for (group, _) in map.groups().filter(|(group, _)| map.is_eventual(group.volume)) {
+            let shelf = Shelf { engine: self.engine.clone(), group };
+            if !map.involved(group.into()).contains(&self.me) {
+                if self.replicas.remove(&group).is_some() || is_first {
+                    self.garbage.insert(group, shelf.racks());
                 }
-                self.replicas.insert(group, replica);
+                continue;
             }
+            self.garbage.remove(&group);
+            let replica = match self.replicas.entry(group) {
+                Entry::Occupied(entry) => entry.into_mut(),
+                Entry::Vacant(entry) => entry.insert(Replica::open(self.me, map, shelf)?),
+            };
+            replica.follow(map)?;
         }
         Ok(())
+    }
+
+    /// The moves in which this node has done its part.
+    pub fn moved(&self) -> Vec<(Row, u64)> {
+        self.replicas.iter().filter_map(|(id, it)| Some(((*id).into(), it.moved()?))).collect()
     }
 
     pub fn reports(&self) -> Vec<GroupReport> {
@@ -67,7 +84,7 @@ impl Host {
                 + usize::from(replica.refill.is_some());
             GroupReport { group: *group, lagging: lagging as u32 }
         };
-        self.replicas.iter().map(report).collect()
+        self.replicas.iter().filter(|(_, it)| it.serves()).map(report).collect()
     }
 
     pub fn refilling(&self) -> BTreeSet<GroupId> {
@@ -84,7 +101,8 @@ impl Host {
         operation: Operation,
         now_micros: u64,
     ) -> Result<Answer, NodeError> {
-        let Some(replica) = self.replicas.get_mut(&group) else { return Ok(Answer::NoReplica) };
+        let replica = self.replicas.get_mut(&group).filter(|it| it.serves());
+        let Some(replica) = replica else { return Ok(Answer::NoReplica) };
         if let Some(refusal) =
             replica.refill.as_mut().and_then(|it| it.refuse(&operation, now_micros))
         {
@@ -130,6 +148,14 @@ impl Host {
     /// To be called every [`TICK`](crate::records::TICK).
     pub fn tick(&mut self) -> Result<(), NodeError> {
         self.ticks += 1;
+        if let Some(mut left) = self.garbage.first_entry() {
+            match left.get_mut().pop() {
+                Some(range) => {
+                    left.get_mut().extend(self.engine.purge(range, PURGE_KEYS_PER_TICK)?)
+                }
+                None => drop(left.remove()),
+            }
+        }
         self.replicas.values_mut().try_for_each(|replica| replica.tick(self.ticks, &mut self.out))
     }
 

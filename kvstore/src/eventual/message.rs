@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Register;
 use super::handoff::{Mark, Push};
+use super::seat::{Fetch, Stock};
 use super::tree::{Branch, Children, Digest, Leaves};
 use crate::records::Query;
 use crate::store::within;
@@ -127,4 +128,7 @@ pub(crate) enum Message {
     /// To be merged. What the receiver has beyond them comes back as a `Reply`.
     Offer(Vec<Named>),
     Reply(Vec<Named>),
+    /// From a new replica.
+    Fetch(Fetch),
+    Stock(Stock),
 }

@@ -14,6 +14,7 @@ mod message;
 mod refill;
 mod register;
 mod replica;
+mod seat;
 mod shelf;
 #[cfg(test)]
 mod tests;

@@ -44,6 +44,12 @@ impl Refill {
         }
     }
 
+    /// Stops waiting for replicas that have left, and returns whether that completes the refill.
+    pub fn keep_only(&mut self, is_replica: impl Fn(NodeId) -> bool) -> bool {
+        self.unmatched.retain(|node| is_replica(*node));
+        self.unmatched.is_empty()
+    }
+
     /// Notes that the tree is equal to `node`'s, and returns whether that completes the refill.
     pub fn matches(&mut self, node: NodeId) -> bool {
         self.unmatched.remove(&node);

@@ -94,11 +94,11 @@ impl Register {
     }
 
     /// Whether one from outside can be merged and stored.
-    pub(super) fn is_sound(&self, replicas: &[NodeId]) -> bool {
+    pub(super) fn is_sound(&self, last_node: NodeId) -> bool {
         let is_sound = |slot: &Slot| {
             let is_large =
                 matches!(&slot.value, Some(Value::Bytes(value)) if value.len() > MAX_VALUE_BYTES);
-            replicas.contains(&slot.node) && slot.stamp < MAX_STAMP && !is_large
+            slot.node <= last_node && slot.stamp < MAX_STAMP && !is_large
         };
         self.slots.is_sorted_by(|a, b| a.node < b.node)
             && self.slots.iter().all(is_sound)

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::handoff::{Mark, Peer};
 use super::refill::Refill;
+use super::seat::Seat;
 use super::tombstones::Sweep;
 use super::tree::Tree;
 use super::{Message, Named, Output, Received, Register, Shelf};
@@ -25,6 +26,8 @@ pub(super) struct Progress {
     pub clock: u64,
     /// How far it has each other replica's hints.
     pub marks: BTreeMap<NodeId, Mark>,
+    /// Whether it came by a move, has taken over the data, and has not begun to leave since.
+    pub is_stocked: bool,
 }
 
 /// Registers that are being changed, each as it was and as it is to be.
@@ -46,7 +49,11 @@ impl Edits {
 
 pub(super) struct Replica {
     pub me: NodeId,
+    /// Those that are leaving come last.
     pub replicas: Vec<NodeId>,
+    /// No node ever had a higher id.
+    pub last_node: NodeId,
+    pub seat: Seat,
     pub shelf: Shelf,
     pub progress: Progress,
     pub tree: Tree,
@@ -60,19 +67,16 @@ pub(super) struct Replica {
 }
 
 impl Replica {
-    pub fn open(
-        me: NodeId,
-        replicas: &[NodeId],
-        map: &ClusterMap,
-        shelf: Shelf,
-    ) -> Result<Self, NodeError> {
-        let others = replicas.iter().filter(|node| **node != me);
+    /// It has no peers until it follows a map.
+    pub fn open(me: NodeId, map: &ClusterMap, shelf: Shelf) -> Result<Self, NodeError> {
         Ok(Self {
             me,
-            replicas: replicas.to_vec(),
+            replicas: Vec::new(),
+            last_node: map.last_node,
+            seat: Seat::default(),
             progress: shelf.engine.load(&shelf.key(Rack::Progress, &[]))?.unwrap_or_default(),
             tree: Tree::open(&shelf)?,
-            peers: others.map(|node| (*node, Peer::with(map.engine(*node)))).collect(),
+            peers: BTreeMap::new(),
             trimmed: 0,
             sweep: Sweep::default(),
             is_in_memory: !map.engine(me).is_durable(),
@@ -86,10 +90,11 @@ impl Replica {
     }
 
     /// The stamp up to which this replica has had every write that `node` coordinated.
-    fn floor(&self, node: NodeId) -> u64 {
+    pub fn floor(&self, node: NodeId) -> u64 {
         match self.progress.marks.get(&node) {
             // Its marks may have passed over what it lost.
             _ if self.is_in_memory => 0,
+            _ if self.seat.is_importing() => 0,
             Some(mark) => mark.through,
             None if node == self.me => self.progress.clock,
             None => 0,
@@ -99,7 +104,7 @@ impl Replica {
     pub fn accepts(&self, registers: &[Named]) -> bool {
         registers
             .iter()
-            .all(|(name, it)| name.len() <= MAX_KEY_BYTES && it.is_sound(&self.replicas))
+            .all(|(name, it)| name.len() <= MAX_KEY_BYTES && it.is_sound(self.last_node))
     }
 
     /// A value that this replica has had and knows nothing of was deleted, and its tombstone purged.
@@ -156,6 +161,9 @@ impl Replica {
     ) -> Result<(), NodeError> {
         let Some(peer) = self.peers.get_mut(&from) else { return Ok(()) };
         let reply = match message {
+            Message::Stock(stock) => return self.take_stock(from, stock, out),
+            _ if self.seat.is_importing() => None,
+            Message::Fetch(fetch) => self.stock_for(fetch, out)?,
             Message::Push(push) => return self.take_push(from, push),
             Message::Ack(mark) => {
                 peer.acknowledge(mark, self.progress.clock);
@@ -185,6 +193,10 @@ impl Replica {
     }
 
     pub fn tick(&mut self, ticks: u64, out: &mut Output) -> Result<(), NodeError> {
+        self.fetch_if_due(out)?;
+        if self.seat.is_importing() {
+            return Ok(());
+        }
         let (group, stable) = (self.shelf.group, self.stable());
         let root = ticks.is_multiple_of(SUMMARY_TICKS).then(|| self.tree.root());
         for (node, peer) in &mut self.peers {

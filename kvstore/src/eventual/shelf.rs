@@ -9,7 +9,7 @@ use bytes::Bytes;
 use super::{Answer, Named, Operation, Register, fill};
 use crate::NodeError;
 use crate::engine::keys::{self, Rack};
-use crate::engine::{Engine, parse};
+use crate::engine::{Engine, KeyRange, parse};
 use crate::ids::GroupId;
 use crate::records::Query;
 
@@ -23,6 +23,12 @@ pub(crate) struct Shelf {
 impl Shelf {
     pub(super) fn key(&self, rack: Rack, rest: &[&[u8]]) -> Vec<u8> {
         keys::eventual(rack, self.group, rest)
+    }
+
+    /// All its keys but that of its progress.
+    pub(super) fn racks(&self) -> Vec<KeyRange> {
+        let racks = [Rack::Live, Rack::Tombstones, Rack::Digests, Rack::Hints];
+        racks.map(|rack| keys::with_prefix(self.key(rack, &[]))).into()
     }
 
     pub(super) fn register(&self, name: &[u8]) -> Result<Register, NodeError> {

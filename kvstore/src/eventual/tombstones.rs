@@ -21,7 +21,12 @@ pub(super) struct Sweep {
 
 impl Replica {
     fn stable_of(&self, node: NodeId) -> u64 {
-        self.peers.get(&node).map_or_else(|| self.stable(), |peer| peer.stable)
+        match self.peers.get(&node) {
+            Some(peer) => peer.stable,
+            None if node == self.me => self.stable(),
+            // It has left, and says no more. A late copy is refused only up to here.
+            None => self.floor(node),
+        }
     }
 
     fn is_due(&self, tombstone: &Register) -> bool {

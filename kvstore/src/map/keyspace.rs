@@ -1,8 +1,8 @@
 //! A keyspace in the map: a volume with a protocol, from which its placement follows.
 
 use super::placement::Seats;
-use super::{BLOCK_PARTITIONS, ClusterMap, RECORD_PARTITIONS, VolumeMap};
-use crate::ids::VolumeId;
+use super::{BLOCK_PARTITIONS, ClusterMap, RECORD_PARTITIONS, Row, VolumeMap};
+use crate::ids::{GroupId, VolumeId};
 use crate::{Code, Consistency, Error, KeyspaceInfo, Protocol, Quorums, VolumeInfo};
 
 fn copies(count: usize) -> Result<Code, Error> {
@@ -47,6 +47,10 @@ impl ClusterMap {
         self.volumes.get(&volume)?.protocol
     }
 
+    pub fn row_of_key(&self, volume: VolumeId, name: &[u8]) -> Option<Row> {
+        Some(GroupId { volume, partition: self.volumes.get(&volume)?.key_partition(name) }.into())
+    }
+
     pub fn has_registers(&self, volume: VolumeId) -> bool {
         self.protocol(volume).and_then(Protocol::register_code).is_some()
     }
@@ -55,7 +59,7 @@ impl ClusterMap {
     /// reaches a disk.
     fn mixed_seats(&self, quorums: Quorums) -> Result<Seats, Error> {
         let (n, disks) = (quorums.n(), self.durable_nodes());
-        let most = (self.nodes.len() - disks).min(quorums.w() - 1);
+        let most = (self.placeable().count() - disks).min(quorums.w() - 1);
         let in_memory = most.min((n / 3).max(n.saturating_sub(disks)));
         self.has_disks_for(n - in_memory)?;
         Ok(Seats { on_disk: n - in_memory, in_memory, mixed: true })
@@ -90,8 +94,7 @@ impl ClusterMap {
         };
         let (info, protocol) =
             (VolumeInfo { name: name.to_owned(), code, consistency }, Some(protocol));
-        self.volumes.insert(id, VolumeMap { info, protocol, epoch: 0, records, blocks });
-        self.last_volume = id;
+        self.insert(id, info, protocol, [records, blocks]);
         Ok(())
     }
 }

@@ -3,16 +3,26 @@
 //! Placement is written into the map rather than recomputed, so that a change of membership can
 //! move one replica at a time.
 
+mod credentials;
 mod keyspace;
+mod members;
+mod moves;
 mod placement;
+mod plan;
 
 use std::collections::BTreeMap;
 use std::fmt;
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
+use self::credentials::Grant;
+pub(crate) use self::members::Member;
+pub use self::members::Standing;
+pub(crate) use self::moves::{Kind, Move, Row, Table};
 use self::placement::Seats;
+pub(crate) use self::plan::View;
 use crate::ids::{GroupId, VolumeId};
 use crate::quorums::MAX_REPLICAS;
 use crate::{BlockHash, Code, EngineKind, Error, NodeError, NodeId, Protocol, Quorums};
@@ -73,8 +83,13 @@ pub(crate) struct VolumeMap {
     pub info: VolumeInfo,
     /// With one, it is a keyspace.
     pub protocol: Option<Protocol>,
-    /// Stamped on every block that is put or deduplicated against, for collection to go by.
+    /// When the last collection began, in milliseconds since 1970. A piece that is put or
+    /// deduplicated against is stamped with this or a later time.
     pub epoch: u64,
+    /// The most that its blocks may come to, before coding.
+    pub quota_bytes: Option<u64>,
+    /// What its files or values came to at the last collection, before deduplication.
+    pub logical_bytes: Option<u64>,
     /// The replicas of each record partition, the preferred leader first.
     pub records: Vec<Vec<NodeId>>,
     /// The holders of each block partition. Row i of the code goes to the i-th; any of them can
@@ -90,9 +105,51 @@ impl VolumeMap {
         holders.min(self.info.code.nodes_needed().max(MAX_REPLICAS)).max(least)
     }
 
-    pub fn holders(&self, hash: BlockHash) -> &[NodeId] {
-        let slot = u16::from_le_bytes([hash.0[0], hash.0[1]]);
-        &self.blocks[usize::from(slot) % self.blocks.len()]
+    /// Of a keyspace.
+    pub fn key_partition(&self, name: &[u8]) -> u16 {
+        key_partition(name, self.records.len() as u16)
+    }
+
+    /// It follows from the first byte, so a partition is a few runs of a node's index.
+    pub fn block_partition(&self, first_byte: u8) -> u16 {
+        (usize::from(first_byte) % self.blocks.len()) as u16
+    }
+}
+
+pub(crate) fn key_partition(name: &[u8], partitions: u16) -> u16 {
+    let hash = BlockHash::of(name).0;
+    u16::from_le_bytes([hash[0], hash[1]]) % partitions
+}
+
+fn is_name(name: &str) -> bool {
+    let allowed = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
+    name.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && name.len() <= 64
+        && name.chars().all(allowed)
+}
+
+/// How a cluster looks after itself.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Settings {
+    /// How long a node may be down before its data is rebuilt on others.
+    pub repair_after: Duration,
+    /// The most that each node's background work reads and writes in a second.
+    pub background_bytes_per_second: u64,
+    /// How often each node checks all that it holds.
+    pub scrub_every: Duration,
+    /// How often each volume's garbage is collected.
+    pub collect_every: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            repair_after: Duration::from_mins(10),
+            background_bytes_per_second: 256 << 20,
+            scrub_every: Duration::from_hours(7 * 24),
+            collect_every: Duration::from_hours(1),
+        }
     }
 }
 
@@ -107,6 +164,18 @@ pub(crate) struct ClusterMap {
     pub volumes: BTreeMap<VolumeId, VolumeMap>,
     /// Ids up to this one that are not in `volumes` belong to deleted volumes.
     pub last_volume: VolumeId,
+    /// Likewise, for nodes that were removed.
+    pub last_node: NodeId,
+    members: BTreeMap<NodeId, Member>,
+    pub moves: BTreeMap<Row, Move>,
+    /// Of the Raft groups whose nodes have ever changed.
+    founders: BTreeMap<GroupId, Vec<NodeId>>,
+    pub settings: Settings,
+    /// How many scrubs have been asked for.
+    pub scrubs: u64,
+    /// By id, the credentials that are not revoked.
+    pub grants: BTreeMap<u32, Grant>,
+    pub last_credential: u32,
 }
 
 impl ClusterMap {
@@ -114,8 +183,22 @@ impl ClusterMap {
         nodes: BTreeMap<NodeId, SocketAddr>,
         engines: BTreeMap<NodeId, EngineKind>,
     ) -> Self {
-        let (keepers, volumes) = Default::default();
-        let map = Self { version: 1, nodes, engines, keepers, volumes, last_volume: VolumeId(0) };
+        let map = Self {
+            version: 1,
+            last_node: nodes.keys().last().copied().unwrap_or(NodeId(0)),
+            nodes,
+            engines,
+            keepers: Vec::new(),
+            volumes: BTreeMap::new(),
+            last_volume: VolumeId(0),
+            members: BTreeMap::new(),
+            moves: BTreeMap::new(),
+            founders: BTreeMap::new(),
+            settings: Settings::default(),
+            scrubs: 0,
+            grants: BTreeMap::new(),
+            last_credential: 0,
+        };
         let odd = (map.durable_nodes().clamp(1, MAP_REPLICAS) - 1) | 1;
         // Every node must come to the same, and each may know the others by different addresses.
         let durable = map.nodes.keys().copied().filter(|node| map.engine(*node).is_durable());
@@ -134,8 +217,13 @@ impl ClusterMap {
         }
     }
 
+    /// Those that can be given a new volume.
+    fn placeable(&self) -> impl Iterator<Item = NodeId> {
+        self.nodes.keys().copied().filter(|node| self.is_in(*node))
+    }
+
     pub fn durable_nodes(&self) -> usize {
-        self.nodes.keys().filter(|node| self.engine(**node).is_durable()).count()
+        self.placeable().filter(|node| self.engine(*node).is_durable()).count()
     }
 
     fn has_disks_for(&self, replicas: usize) -> Result<(), Error> {
@@ -154,7 +242,14 @@ impl ClusterMap {
                 && table.iter().all(|nodes| known(nodes, least))
         };
         known(&self.keepers, 1)
-            && !self.nodes.contains_key(&NodeId(0))
+            && self.nodes.keys().all(|node| (NodeId(1)..=self.last_node).contains(node))
+            && self.moves.iter().all(|(row, it)| {
+                let width = self.seats(*row).len();
+                let fits = it.before.len() == width || *row == GroupId::MAP.into();
+                fits && known(&it.before, 1)
+            })
+            && self.grants.values().all(|it| self.volumes.contains_key(&it.volume))
+            && self.founders.values().all(|nodes| !nodes.is_empty() && !nodes.contains(&NodeId(0)))
             && self.volumes.values().all(|volume| {
                 let fits = |it: Quorums| {
                     it.is_sound() && volume.records.iter().all(|nodes| nodes.len() == it.n())
@@ -207,9 +302,7 @@ impl ClusterMap {
 
     /// The id for a new volume or keyspace, if there may be one called `name`.
     fn next_id(&self, name: &str) -> Result<VolumeId, Error> {
-        let allowed = |c: char| c.is_ascii_alphanumeric() || "._-".contains(c);
-        let starts_well = name.starts_with(|c: char| c.is_ascii_alphanumeric());
-        if !starts_well || name.len() > 64 || !name.chars().all(allowed) {
+        if !is_name(name) {
             return Err(Error::VolumeName(name.to_owned()));
         }
         if self.named(name).is_some() {
@@ -234,9 +327,23 @@ impl ClusterMap {
         let records = self.place(id, "records", partitions, Seats::on_disk(replicas));
         let blocks =
             self.place(id, "blocks", BLOCK_PARTITIONS, Seats::on_disk(code.nodes_needed()));
-        self.volumes.insert(id, VolumeMap { info, protocol: None, epoch: 0, records, blocks });
-        self.last_volume = id;
+        self.insert(id, info, None, [records, blocks]);
         Ok(())
+    }
+
+    fn insert(
+        &mut self,
+        id: VolumeId,
+        info: VolumeInfo,
+        protocol: Option<Protocol>,
+        [records, blocks]: [Vec<Vec<NodeId>>; 2],
+    ) {
+        let (epoch, quota_bytes, logical_bytes) = Default::default();
+        let volume =
+            VolumeMap { info, protocol, epoch, quota_bytes, logical_bytes, records, blocks };
+        self.volumes.insert(id, volume);
+        self.last_volume = id;
+        self.level_new(id);
     }
 }
 

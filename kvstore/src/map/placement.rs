@@ -2,6 +2,7 @@
 //!
 //! It is rendezvous hashing, a consistent hash: a partition goes to the nodes that score highest with
 //! it, but to a second node of one host only when every host has one. A host is an IP address.
+//! The planner then evens out the shares, before the volume has any data.
 
 use super::ClusterMap;
 use crate::encoding::encode;
@@ -33,7 +34,7 @@ impl ClusterMap {
         seats: Seats,
     ) -> Vec<Vec<NodeId>> {
         let place = |partition| {
-            let mut ranked: Vec<NodeId> = self.nodes.keys().copied().collect();
+            let mut ranked: Vec<NodeId> = self.placeable().collect();
             ranked.sort_by_cached_key(|it| BlockHash::of(&encode(&(volume, table, partition, it))));
             self.choose(ranked, seats)
         };

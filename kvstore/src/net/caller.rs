@@ -7,13 +7,11 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::io::BufReader;
-use tokio::net::TcpStream;
 use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
 
 use super::outbox::Outbox;
-use super::{NetError, frame};
+use super::{NetError, Stream, frame};
 
 /// A connection whose answers are of type `A`. Dropping it closes it.
 pub struct Caller<A> {
@@ -46,13 +44,12 @@ impl<A> Drop for Waiting<'_, A> {
 
 impl<A: DeserializeOwned + Send + 'static> Caller<A> {
     /// Takes over a stream from [`dial`](super::dial).
-    pub fn new(stream: TcpStream) -> Self {
-        let (incoming, outgoing) = stream.into_split();
+    pub fn new(stream: Stream) -> Self {
+        let (mut incoming, outgoing) = stream.split();
         let calls =
             Arc::new(Mutex::new(Calls { last_id: 0, waiting: HashMap::new(), ended: None }));
         let shared = calls.clone();
         let reader = tokio::spawn(async move {
-            let mut incoming = BufReader::new(incoming);
             let reason = loop {
                 match frame::read(&mut incoming).await {
                     Ok(frame) => {

@@ -1,13 +1,13 @@
-//! Both ends prove that they hold the cluster's secret, without sending it.
+//! Both ends prove that they hold the secret of the caller's credential, without sending it.
 //!
 //! ```text
-//! caller   "WEFT" version:u16 service:u32 nonce:32
-//! node     "WEFT" version:u16 node:u32    nonce:32
+//! caller   "WEFT" version:u16 service:u8 credential:u24 nonce:32
+//! node     "WEFT" version:u16 node:u32                  nonce:32
 //! caller   keyed BLAKE3 of "caller" and both greetings
-//! node     keyed BLAKE3 of "node" and both greetings; zeros if the caller's proof was wrong
+//! node     keyed BLAKE3 of "node" and both greetings; zeros if the caller is refused
 //! ```
 //!
-//! What follows is neither encrypted nor signed, so the network must be one that is trusted.
+//! Unless the node's address is a loopback one, this and all that follows is inside TLS.
 
 use std::io;
 use std::net::SocketAddr;
@@ -18,7 +18,8 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use super::NetError;
+use super::{NetError, Stream};
+use crate::identity::OWNER;
 use crate::{ClusterFile, NodeId};
 
 pub(super) const VERSION: u16 = 2;
@@ -38,20 +39,34 @@ pub enum Service {
     Guest,
 }
 
+fn is_loopback(address: SocketAddr) -> bool {
+    address.ip().to_canonical().is_loopback()
+}
+
+async fn send(stream: &mut Stream, bytes: &[u8]) -> io::Result<()> {
+    stream.io().write_all(bytes).await?;
+    stream.io().flush().await
+}
+
 /// Connects to a node of `cluster`, and says which one answered.
 pub async fn dial(
     address: SocketAddr,
     cluster: &ClusterFile,
     service: Service,
-) -> Result<(TcpStream, NodeId), NetError> {
+) -> Result<(Stream, NodeId), NetError> {
     let steps = async {
-        let mut stream = TcpStream::connect(address).await?;
-        tune(&stream)?;
-        let ours = greeting(service as u32);
-        stream.write_all(&ours).await?;
+        let (socket, identity) = (TcpStream::connect(address).await?, &cluster.identity);
+        tune(&socket)?;
+        let mut stream = if is_loopback(address) {
+            Stream::Plain(socket)
+        } else {
+            identity.tls()?.connect(socket).await?
+        };
+        let ours = greeting(service as u32 | identity.credential() << 8);
+        send(&mut stream, &ours).await?;
         let (theirs, node) = read_greeting(&mut stream).await?;
-        stream.write_all(proof(cluster, "caller", &ours, &theirs).as_bytes()).await?;
-        if read_proof(&mut stream).await? != proof(cluster, "node", &ours, &theirs) {
+        send(&mut stream, proof(&identity.secret, "caller", &ours, &theirs).as_bytes()).await?;
+        if read_proof(&mut stream).await? != proof(&identity.secret, "node", &ours, &theirs) {
             return Err(NetError::Credential);
         }
         Ok((stream, NodeId(node)))
@@ -59,26 +74,35 @@ pub async fn dial(
     timeout(PATIENCE, steps).await.unwrap_or(Err(NetError::Silent))
 }
 
-/// The node's side of [`dial`].
+/// The node's side of [`dial`]. It returns the caller's credential, which `is_valid` has passed.
 pub(crate) async fn admit(
-    stream: &mut TcpStream,
+    socket: TcpStream,
     cluster: &ClusterFile,
     node: NodeId,
-) -> Result<Service, NetError> {
+    is_valid: impl Fn(u32) -> bool,
+) -> Result<(Stream, Service, u32), NetError> {
     let steps = async {
-        tune(stream)?;
+        tune(&socket)?;
+        let mut stream = match is_loopback(socket.local_addr()?) {
+            true => Stream::Plain(socket),
+            false => cluster.identity.tls()?.accept(socket).await?,
+        };
         // Sent at once, so that a caller of another version learns ours.
         let ours = greeting(node.0);
-        stream.write_all(&ours).await?;
-        let (theirs, wanted) = read_greeting(stream).await?;
-        if read_proof(stream).await? != proof(cluster, "caller", &theirs, &ours) {
-            stream.write_all(&[0; 32]).await?;
+        send(&mut stream, &ours).await?;
+        let (theirs, word) = read_greeting(&mut stream).await?;
+        let services = [Service::Store, Service::Peer, Service::Guest];
+        let service = services.into_iter().find(|service| *service as u32 == word & 0xff);
+        let (credential, secret) = (word >> 8, cluster.identity.secret_of(word >> 8));
+        let is_allowed =
+            is_valid(credential) && (credential == OWNER || service != Some(Service::Peer));
+        if read_proof(&mut stream).await? != proof(&secret, "caller", &theirs, &ours) || !is_allowed
+        {
+            send(&mut stream, &[0; 32]).await?;
             return Err(NetError::Credential);
         }
-        stream.write_all(proof(cluster, "node", &theirs, &ours).as_bytes()).await?;
-        let services = [Service::Store, Service::Peer, Service::Guest];
-        let service = services.into_iter().find(|service| *service as u32 == wanted);
-        service.ok_or(NetError::Malformed("unknown service"))
+        send(&mut stream, proof(&secret, "node", &theirs, &ours).as_bytes()).await?;
+        Ok((stream, service.ok_or(NetError::Malformed("unknown service"))?, credential))
     };
     timeout(PATIENCE, steps).await.unwrap_or(Err(NetError::Silent))
 }
@@ -100,27 +124,27 @@ fn greeting(word: u32) -> Greeting {
     bytes
 }
 
-async fn read_greeting(stream: &mut TcpStream) -> Result<(Greeting, u32), NetError> {
+async fn read_greeting(stream: &mut Stream) -> Result<(Greeting, u32), NetError> {
     let mut bytes: Greeting = [0; _];
-    stream.read_exact(&mut bytes[..6]).await?;
+    stream.io().read_exact(&mut bytes[..6]).await?;
     if !bytes.starts_with(MAGIC) {
         return Err(NetError::Malformed("not weftfs"));
     }
     match u16::from_le_bytes([bytes[4], bytes[5]]) {
-        VERSION => stream.read_exact(&mut bytes[6..]).await?,
+        VERSION => stream.io().read_exact(&mut bytes[6..]).await?,
         other => return Err(NetError::Version(other)),
     };
     Ok((bytes, u32::from_le_bytes([bytes[6], bytes[7], bytes[8], bytes[9]])))
 }
 
 /// A `blake3::Hash`, because those compare in constant time.
-async fn read_proof(stream: &mut TcpStream) -> Result<blake3::Hash, NetError> {
+async fn read_proof(stream: &mut Stream) -> Result<blake3::Hash, NetError> {
     let mut bytes = [0; 32];
-    stream.read_exact(&mut bytes).await?;
+    stream.io().read_exact(&mut bytes).await?;
     Ok(bytes.into())
 }
 
-fn proof(cluster: &ClusterFile, role: &str, caller: &Greeting, node: &Greeting) -> blake3::Hash {
-    let key = blake3::derive_key("weftfs 1 handshake", &cluster.secret);
+fn proof(secret: &[u8; 32], role: &str, caller: &Greeting, node: &Greeting) -> blake3::Hash {
+    let key = blake3::derive_key("weftfs 1 handshake", secret);
     blake3::keyed_hash(&key, &[role.as_bytes(), caller, node].concat())
 }

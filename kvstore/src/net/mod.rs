@@ -8,6 +8,8 @@ mod frame;
 mod handshake;
 mod outbox;
 mod server;
+mod stream;
+mod tls;
 
 use std::io;
 
@@ -16,6 +18,9 @@ pub(crate) use handshake::admit;
 pub use handshake::{Service, dial};
 pub(crate) use outbox::sent_bytes;
 pub use server::{Requests, Responder};
+pub use stream::{Duplex, Stream};
+pub(crate) use tls::Tls;
+use tokio_rustls::rustls;
 
 /// Why a connection could not be made, or ended.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -30,8 +35,17 @@ pub enum NetError {
     #[error("no answer")]
     Silent,
     /// The two sides hold different secrets.
-    #[error("wrong credential")]
+    #[error("wrong or revoked credential")]
     Credential,
+    /// The node that answered is not the one that was called.
+    #[error("{0} has its address")]
+    OtherNode(crate::NodeId),
+    /// The cluster no longer has the node.
+    #[error("it was removed")]
+    Removed,
+    /// The node has as many connections as it takes.
+    #[error("too many connections")]
+    Crowded,
     /// The other side is another release.
     #[error("it speaks wire version {0}, and this is version {known}", known = handshake::VERSION)]
     Version(u16),
@@ -42,6 +56,15 @@ pub enum NetError {
 
 impl From<io::Error> for NetError {
     fn from(error: io::Error) -> Self {
+        match error.get_ref().and_then(|cause| cause.downcast_ref::<rustls::Error>()) {
+            Some(
+                rustls::Error::InvalidCertificate(_)
+                | rustls::Error::NoCertificatesPresented
+                | rustls::Error::AlertReceived(_),
+            ) => return Self::Credential,
+            Some(_) => return Self::Malformed("not weftfs over TLS"),
+            None => {}
+        }
         match error.kind() {
             io::ErrorKind::UnexpectedEof | io::ErrorKind::ConnectionReset => Self::Closed,
             kind => Self::Io(kind),

@@ -1,7 +1,7 @@
 //! The sending half of a connection.
 //!
 //! A sender writes to the socket itself when it can, which spares a small message the wake-up of
-//! another task. What doesn't fit waits in a queue that a task drains.
+//! another task. What doesn't fit waits in a queue that a task drains. With TLS, all goes through that.
 
 use std::collections::VecDeque;
 use std::io::{ErrorKind, IoSlice};
@@ -11,11 +11,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 use serde::Serialize;
+use tokio::io::{AsyncWrite, AsyncWriteExt, BufWriter};
 use tokio::net::tcp::OwnedWriteHalf;
 use tokio::sync::Notify;
 use tokio::task::AbortHandle;
 
 use super::frame;
+use super::stream::Outgoing;
 
 /// Past this much unsent data, [`Outbox::has_room`] is false.
 const BACKLOG_BYTES: usize = 4 << 20;
@@ -33,7 +35,8 @@ pub(super) struct Outbox {
 }
 
 struct Shared {
-    socket: OwnedWriteHalf,
+    /// `None` with TLS.
+    socket: Option<OwnedWriteHalf>,
     queue: Mutex<Queue>,
     backlogged: Notify,
     progressed: Notify,
@@ -47,11 +50,18 @@ struct Queue {
 }
 
 impl Outbox {
-    pub fn new(socket: OwnedWriteHalf) -> Self {
+    pub fn new(outgoing: Outgoing) -> Self {
+        let (socket, tls) = match outgoing {
+            Outgoing::Plain(socket) => (Some(socket), None),
+            Outgoing::Tls(stream) => (None, Some(stream)),
+        };
         let (backlogged, progressed) = Default::default();
         let shared = Arc::new(Shared { socket, queue: Mutex::default(), backlogged, progressed });
-        let drainer = tokio::spawn(shared.clone().drain()).abort_handle();
-        Self { shared, drainer }
+        let drainer = match tls {
+            Some(stream) => tokio::spawn(shared.clone().encrypt(BufWriter::new(stream))),
+            None => tokio::spawn(shared.clone().drain()),
+        };
+        Self { shared, drainer: drainer.abort_handle() }
     }
 
     /// Never waits. On a broken connection the frame is dropped, and the reading half reports it.
@@ -64,7 +74,7 @@ impl Outbox {
         let idle = queue.parts.is_empty();
         queue.bytes += prelude.len() + body.len();
         queue.parts.extend([prelude, body].into_iter().filter(|part| !part.is_empty()));
-        if idle && !queue.write_to(&self.shared.socket) {
+        if idle && !self.shared.socket.as_ref().is_some_and(|socket| queue.write_to(socket)) {
             self.shared.backlogged.notify_one();
         }
     }
@@ -97,14 +107,37 @@ impl Drop for Outbox {
 }
 
 impl Shared {
+    async fn encrypt(self: Arc<Self>, mut stream: impl AsyncWrite + Unpin) {
+        loop {
+            let Some(part) = self.queue.lock().parts.front().cloned() else {
+                if stream.flush().await.is_err() {
+                    break;
+                }
+                self.backlogged.notified().await;
+                continue;
+            };
+            if stream.write_all(&part).await.is_err() {
+                break;
+            }
+            let mut queue = self.queue.lock();
+            if !queue.closed {
+                queue.advance(part.len());
+            }
+            self.progressed.notify_waiters();
+        }
+        self.queue.lock().close();
+        self.progressed.notify_waiters();
+    }
+
     async fn drain(self: Arc<Self>) {
+        let Some(socket) = &self.socket else { return };
         loop {
             self.backlogged.notified().await;
             let mut empty = false;
             while !empty {
                 // An error shows again in the write.
-                let _ = self.socket.writable().await;
-                empty = self.queue.lock().write_to(&self.socket);
+                let _ = socket.writable().await;
+                empty = self.queue.lock().write_to(socket);
                 self.progressed.notify_waiters();
             }
         }

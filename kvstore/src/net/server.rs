@@ -5,13 +5,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::io::BufReader;
-use tokio::net::TcpStream;
-use tokio::net::tcp::OwnedReadHalf;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::outbox::Outbox;
-use super::{NetError, frame};
+use super::stream::Incoming;
+use super::{NetError, Stream, frame};
 
 /// The unanswered requests of one connection may add up to this much.
 const IN_HAND_BYTES: usize = 16 << 20;
@@ -20,7 +18,7 @@ const REQUEST_BYTES: usize = 32 << 10;
 
 /// The requests that arrive on an admitted connection.
 pub struct Requests {
-    incoming: BufReader<OwnedReadHalf>,
+    incoming: Incoming,
     outbox: Arc<Outbox>,
     in_hand: Arc<Semaphore>,
 }
@@ -34,10 +32,10 @@ pub struct Responder {
 
 impl Requests {
     /// Takes over a stream whose handshake is done.
-    pub fn new(stream: TcpStream) -> Self {
-        let (incoming, outgoing) = stream.into_split();
+    pub fn new(stream: Stream) -> Self {
+        let (incoming, outgoing) = stream.split();
         Self {
-            incoming: BufReader::new(incoming),
+            incoming,
             outbox: Arc::new(Outbox::new(outgoing)),
             in_hand: Arc::new(Semaphore::new(IN_HAND_BYTES)),
         }

@@ -5,24 +5,27 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
 use bytes::Bytes;
-use tokio::sync::Semaphore;
 use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::{Semaphore, oneshot};
 
 use super::driver::Event;
 use super::worker;
-use crate::disk::{PieceStore, Pieces, Put};
+use crate::disk::{Doom, PieceStore, Pieces, Put, PutError};
 use crate::ids::{Part, PieceId, VolumeId};
 use crate::map::ClusterMap;
 use crate::net::Responder;
 use crate::wire::{PieceOperation, Response};
-use crate::{BlockHash, NodeError};
+use crate::{BlockHash, ChoreError, NodeError};
 
 const READS_AT_ONCE: usize = 8;
 
+type Reply = Box<dyn FnOnce(Result<(), PutError>) + Send>;
+type Change = Box<dyn FnOnce(&mut PieceStore) -> Result<(), NodeError> + Send>;
+
 enum Job {
-    Put(Put, Responder),
-    DropCopy(VolumeId, BlockHash),
-    Follow(Arc<ClusterMap>),
+    Put(Put, Reply),
+    /// Made after the puts that were queued before it.
+    Change(Change),
     Stop,
 }
 
@@ -48,11 +51,26 @@ impl Blocks {
     }
 
     pub fn follow(&self, map: Arc<ClusterMap>) {
-        self.queue(Job::Follow(map));
+        self.queue(Job::Change(Box::new(move |store| store.follow(&map))));
     }
 
-    pub fn drop_copy(&self, volume: VolumeId, hash: BlockHash) {
-        self.queue(Job::DropCopy(volume, hash));
+    /// Runs `change` on the thread of the segments. Its failure stops the node.
+    pub fn change<T: Send + 'static, F>(
+        &self,
+        change: F,
+    ) -> impl Future<Output = Result<T, ChoreError>> + use<T, F>
+    where
+        F: FnOnce(&mut PieceStore) -> Result<T, NodeError> + Send + 'static,
+    {
+        let (sender, outcome) = oneshot::channel();
+        self.queue(Job::Change(Box::new(|store| change(store).map(|it| _ = sender.send(it)))));
+        async { Ok(outcome.await?) }
+    }
+
+    pub async fn put(&self, put: Put) -> Result<(), ChoreError> {
+        let (sender, outcome) = oneshot::channel();
+        self.queue(Job::Put(put, Box::new(|result| _ = sender.send(result))));
+        Ok(outcome.await??)
     }
 
     pub fn stop(&self) {
@@ -67,20 +85,25 @@ impl Blocks {
     pub fn serve(
         &self,
         piece: PieceId,
-        epoch: u64,
         operation: PieceOperation,
         data: Bytes,
         responder: Responder,
     ) {
         let copy = PieceId { part: Part::Copy, ..piece };
         match operation {
-            PieceOperation::Put { sums } => {
-                self.queue(Job::Put(Put { piece, epoch, sums, data }, responder))
+            PieceOperation::Put { sums, block_len, mends } => {
+                let reply = |result: Result<(), PutError>| {
+                    responder.send(
+                        &result.map_or_else(Response::from, |()| Response::Done),
+                        Bytes::new(),
+                    )
+                };
+                self.queue(Job::Put(Put { piece, block_len, mends, sums, data }, Box::new(reply)));
             }
             PieceOperation::Have => self.read(responder, move |pieces| {
                 let mut held = Vec::new();
                 for piece in [piece].into_iter().chain((piece != copy).then_some(copy)) {
-                    held.extend(pieces.claim(piece, epoch)?.then_some(piece.part));
+                    held.extend(pieces.claim(piece)?.then_some(piece.part));
                 }
                 Ok((Response::Held(held), Bytes::new()))
             }),
@@ -93,6 +116,58 @@ impl Blocks {
                 })
             }),
         }
+    }
+
+    /// Answers once every put that came with an older map than `map_version` is in the index.
+    pub fn list(
+        &self,
+        (map_version, volume): (u64, VolumeId),
+        hashes: (BlockHash, BlockHash),
+        responder: Responder,
+    ) {
+        self.read(responder, move |pieces| {
+            if pieces.map_version() < map_version {
+                return Ok((Response::NotYet, Bytes::new()));
+            }
+            let (pieces, more) = pieces.list(volume, hashes)?;
+            Ok((Response::Listed { pieces, more }, Bytes::new()))
+        });
+    }
+
+    pub fn find(
+        &self,
+        volume: VolumeId,
+        blocks: Vec<BlockHash>,
+        verify: bool,
+        responder: Responder,
+    ) {
+        self.read(responder, move |held| {
+            let mut pieces = Vec::new();
+            for hash in blocks {
+                for listed in held.list(volume, (hash, hash))?.0 {
+                    if !verify
+                        || held.verify(PieceId { volume, hash, part: listed.part })? == Some(true)
+                    {
+                        pieces.push(listed);
+                    }
+                }
+            }
+            Ok((Response::Listed { pieces, more: false }, Bytes::new()))
+        });
+    }
+
+    pub fn sweep(
+        &self,
+        volume: VolumeId,
+        pieces: Vec<(BlockHash, Part)>,
+        horizon: u64,
+        responder: Responder,
+    ) {
+        self.queue(Job::Change(Box::new(move |store| {
+            let freed = store.delete(volume, &pieces, Doom::Before(horizon))?;
+            responder.send(&Response::Deleted(freed), Bytes::new());
+            Ok(())
+        })));
     }
 
     /// Runs `read` on the blocking pool, a few at once.
@@ -123,20 +198,22 @@ impl Blocks {
 
 /// Returns whether to go on.
 fn work(store: &mut PieceStore, jobs: Vec<Job>) -> Result<bool, NodeError> {
-    let (mut puts, mut responders) = (Vec::new(), Vec::new());
+    let mut waiting = Vec::new();
     for job in jobs {
         match job {
-            Job::Put(put, responder) => {
-                puts.push(put);
-                responders.push(responder);
+            Job::Put(put, reply) => waiting.push((put, reply)),
+            Job::Change(change) => {
+                put_all(store, std::mem::take(&mut waiting))?;
+                change(store)?;
             }
-            Job::DropCopy(volume, hash) => store.drop_copy(volume, hash)?,
-            Job::Follow(map) => store.follow(&map)?,
             Job::Stop => return Ok(false),
         }
     }
-    for (result, responder) in store.put_all(&puts)?.into_iter().zip(responders) {
-        responder.send(&result.map_or_else(Response::from, |()| Response::Done), Bytes::new());
-    }
-    Ok(true)
+    put_all(store, waiting).map(|()| true)
+}
+
+fn put_all(store: &mut PieceStore, waiting: Vec<(Put, Reply)>) -> Result<(), NodeError> {
+    let (puts, replies): (Vec<_>, Vec<_>) = waiting.into_iter().unzip();
+    store.put_all(&puts)?.into_iter().zip(replies).for_each(|(result, reply)| reply(result));
+    Ok(())
 }

@@ -1,6 +1,7 @@
 //! The task that feeds the Raft groups and the gossip, and carries out what they ask for.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, mpsc};
 
 use bytes::Bytes;
@@ -34,6 +35,8 @@ pub(super) enum Event {
     Peer(Envelope, Responder),
     /// To be sent for the eventual replicas, which stop pushing to a node that is slow to answer.
     Eventual(BTreeMap<NodeId, Vec<(GroupId, Message)>>),
+    /// One that is known to be committed.
+    Map(Arc<ClusterMap>),
     Persisted(u64),
     Failed(NodeError),
 }
@@ -63,7 +66,8 @@ impl<'a> Driver<'a> {
     ) -> Self {
         let (life, nodes) = (now_micros() / 1000, replicas.map().nodes.len());
         let gossip = Gossip::new(folder.node, folder.engine, life, nodes);
-        let (cache, peers) = (Cache::new(cluster.clone()), Peers::new(folder.node, cluster));
+        let (cache, peers) =
+            (Cache::new(cluster.clone()), Peers::new(folder.node, folder.incarnation, cluster));
         Self {
             folder,
             replicas,
@@ -94,6 +98,7 @@ impl<'a> Driver<'a> {
                     if map.volumes.keys().any(|volume| map.is_eventual(*volume)) {
                         self.stores.eventual.queue(Job::Tick);
                     }
+                    self.stores.board.leads_map.store(self.replicas.leads_map(), Ordering::Relaxed);
                     self.replicas.tick()
                 }
             };
@@ -113,7 +118,17 @@ impl<'a> Driver<'a> {
                 responder.send(&Response::Failed("its disk has stalled".to_owned()), Bytes::new());
             }
             Event::Report(responder) => {
+                let Stores { logbook, board, eventual, .. } = &self.stores;
+                let (mut moved, scrub) = logbook.read(|it| (it.filled.clone(), it.scrub));
+                moved.retain(|row, _| self.replicas.map().moves.contains_key(row));
+                moved.extend(self.replicas.moved().chain(eventual.moved()));
                 let report = NodeReport {
+                    incarnation: self.folder.incarnation,
+                    moved,
+                    chores: board.statuses.lock().values().cloned().collect(),
+                    scrub: scrub.status,
+                    scrubs: scrub.scrubs,
+                    filled_bytes: board.filled_bytes.load(Ordering::Relaxed),
                     map_version: self.replicas.map().version,
                     leading: [self.replicas.reports(), self.stores.eventual.reports()].concat(),
                     disk: self.folder.disk()?,
@@ -135,6 +150,7 @@ impl<'a> Driver<'a> {
                     self.peers.send_all(self.replicas.map(), to, messages, PeerContent::Eventual);
                 }
             }
+            Event::Map(map) => self.learn(map)?,
             Event::Persisted(write) => self.replicas.persisted(write)?,
             Event::Failed(error) => return Err(error),
         }
@@ -152,9 +168,20 @@ impl<'a> Driver<'a> {
         self.replicas.request(self.last_ticket, group, operation)
     }
 
+    fn learn(&mut self, map: Arc<ClusterMap>) -> Result<(), NodeError> {
+        if map.version > self.replicas.map().version && map.is_sound() {
+            map.recognises(self.folder.node, self.folder.incarnation)?;
+        }
+        self.replicas.learn_map(map);
+        Ok(())
+    }
+
     fn open(&mut self, envelope: Envelope, in_hand: Responder) -> Result<(), NodeError> {
-        let Envelope { from, map_version, content } = envelope;
+        let Envelope { from, incarnation, map_version, content } = envelope;
         self.peers.heard(self.replicas.map(), from, map_version);
+        if self.replicas.map().recognises(from, incarnation).is_err() {
+            return Ok(());
+        }
         match content {
             PeerContent::Groups(messages) => {
                 for (group, message) in messages {
@@ -162,9 +189,9 @@ impl<'a> Driver<'a> {
                 }
             }
             PeerContent::Gossip(packet) => self.gossip.receive(&packet),
-            PeerContent::Map(map) => self.replicas.learn_map(map),
+            PeerContent::Map(map) => self.learn(map)?,
             PeerContent::Eventual(messages) => {
-                self.stores.eventual.queue(Job::Messages(from, messages, in_hand))
+                self.stores.eventual.queue(Job::Messages((from, map_version), messages, in_hand))
             }
         }
         Ok(())
@@ -174,10 +201,13 @@ impl<'a> Driver<'a> {
         let output = self.replicas.drain()?;
         let map = self.replicas.map();
         if map.version != self.map.borrow().version {
-            self.stores.blocks.follow(map.clone());
-            self.stores.eventual.queue(Job::Follow(map.clone()));
-            self.stores.registers.follow(map.clone());
-            self.map.send_replace(map.clone());
+            map.recognises(self.folder.node, self.folder.incarnation)?;
+            self.map.send_modify(|published| {
+                self.stores.blocks.follow(map.clone());
+                self.stores.eventual.queue(Job::Follow(map.clone()));
+                self.stores.registers.follow(map.clone());
+                *published = map.clone();
+            });
         }
         for (ticket, answer) in output.answers {
             if let Some((responder, keyspace)) = self.waiting.remove(&ticket) {

@@ -18,7 +18,7 @@ use crate::encoding::size_bytes;
 use crate::engine::Engine;
 use crate::eventual::{Host, Message, Operation, Shelf};
 use crate::ids::GroupId;
-use crate::map::ClusterMap;
+use crate::map::{ClusterMap, Row};
 use crate::net::Responder;
 use crate::records::GroupReport;
 use crate::wire::Response;
@@ -29,8 +29,9 @@ const ANSWERS_BYTES: usize = 4 << 20;
 
 pub(super) enum Job {
     Request(GroupId, Operation, Responder),
-    /// The responder holds the connection's room until they are done.
-    Messages(NodeId, Vec<(GroupId, Message)>, Responder),
+    /// With the version of the sender's map. The responder holds the connection's room until they
+    /// are done.
+    Messages((NodeId, u64), Vec<(GroupId, Message)>, Responder),
     Follow(Arc<ClusterMap>),
     Tick,
     Stop,
@@ -42,6 +43,7 @@ struct Shared {
     busy: BTreeSet<GroupId>,
     reports: Vec<GroupReport>,
     refilling: BTreeSet<GroupId>,
+    moved: Vec<(Row, u64)>,
 }
 
 #[derive(Clone)]
@@ -80,7 +82,11 @@ impl Eventual {
         self.shared.lock().reports.clone()
     }
 
-    /// `is_replica` is whether the map has this node hold the partition.
+    pub fn moved(&self) -> Vec<(Row, u64)> {
+        self.shared.lock().moved.clone()
+    }
+
+    /// `is_replica` is whether the map has this node hold the partition, and not as a newcomer.
     pub fn serve(
         &self,
         group: GroupId,
@@ -127,18 +133,24 @@ fn work(
                     break;
                 }
             }
-            Job::Messages(from, messages, _in_hand) => {
+            // It may acknowledge writes on behalf of replicas that this node has yet to hear of.
+            Job::Messages((_, map_version), ..) if map_version > host.map_version() => {}
+            Job::Messages((from, _), messages, _in_hand) => {
                 for (group, message) in messages {
                     shared.lock().busy.insert(group);
                     host.receive(from, group, message)?;
                 }
             }
-            Job::Follow(map) => host.follow(&map)?,
+            Job::Follow(map) => {
+                host.follow(&map)?;
+                shared.lock().refilling = host.refilling();
+            }
             // Ticks that piled up behind a slow sync are not silence from the others.
             Job::Tick if has_ticked => {}
             Job::Tick => {
                 host.tick()?;
                 let mut shared = shared.lock();
+                shared.moved = host.moved();
                 (shared.reports, shared.refilling) = (host.reports(), host.refilling());
                 has_ticked = true;
             }

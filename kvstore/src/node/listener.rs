@@ -1,24 +1,44 @@
 //! Accepts connections, and routes what arrives on them. A bad frame ends its connection only.
 
 use std::convert::Infallible;
+use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc::UnboundedSender;
-use tokio::sync::watch;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::task::JoinSet;
 
 use super::Stores;
 use super::driver::Event;
 use crate::clock::now_micros;
 use crate::disk::allocated_bytes;
+use crate::identity::OWNER;
 use crate::map::ClusterMap;
-use crate::net::{NetError, Requests, Service, admit, sent_bytes};
-use crate::wire::{Request, Response};
-use crate::{ClusterFile, NodeId};
+use crate::net::{NetError, Requests, Responder, Service, Stream, admit, sent_bytes};
+use crate::wire::{PieceOperation, Request, Response, Upkeep};
+use crate::{Client, ClusterFile, NodeId};
+
+/// Further callers wait in the kernel's queue.
+const MAX_HANDSHAKES: usize = 256;
+/// Of the holders of the secret, and as many of all other credentials, which thus crowd out no node.
+const MAX_CONNECTIONS: usize = 4096;
+const MAP_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A connection that wants something other than the store.
+#[non_exhaustive]
+pub struct Guest {
+    /// Its handshake is done.
+    pub stream: Stream,
+    /// The cluster with the caller's credential, so that what is done for it is held to that.
+    pub cluster: ClusterFile,
+    /// Counts it among the node's connections until it is dropped.
+    pub seat: OwnedSemaphorePermit,
+}
 
 pub(super) struct Listener {
     pub me: NodeId,
@@ -27,24 +47,30 @@ pub(super) struct Listener {
     pub events: UnboundedSender<Event>,
     pub folder: PathBuf,
     pub stores: Stores,
-    pub guest: Box<dyn Fn(std::net::TcpStream) + Send + Sync>,
+    pub guest: Box<dyn Fn(Guest) + Send + Sync>,
+    /// Made when a request first needs it.
+    pub client: OnceLock<Client>,
+}
+
+fn count_refusal(reason: &'static str) {
+    metrics::counter!("weftfs_node_refusals_total", "reason" => reason).increment(1);
 }
 
 impl Listener {
     pub async fn run(self, socket: TcpListener) -> Infallible {
-        let listener = Arc::new(self);
-        let mut connections = JoinSet::new();
+        let (listener, mut connections) = (Arc::new(self), JoinSet::new());
+        let [handshakes, seats @ ..] = [MAX_HANDSHAKES, MAX_CONNECTIONS, MAX_CONNECTIONS]
+            .map(|it| Arc::new(Semaphore::new(it)));
         loop {
             while connections.try_join_next().is_some() {}
+            let handshake = handshakes.clone().acquire_owned().await.ok();
             match socket.accept().await {
                 Ok((stream, from)) => {
-                    let listener = listener.clone();
+                    let (listener, seats) = (listener.clone(), seats.clone());
                     connections.spawn(async move {
-                        match listener.serve(stream).await {
+                        match listener.serve(stream, handshake, seats).await {
                             Ok(()) | Err(NetError::Closed) => {}
-                            Err(error) => {
-                                tracing::warn!("closed the connection from {from}: {error}")
-                            }
+                            Err(error) => listener.complain(from, &error),
                         }
                     });
                 }
@@ -56,9 +82,33 @@ impl Listener {
         }
     }
 
-    async fn serve(&self, mut stream: TcpStream) -> Result<(), NetError> {
-        match admit(&mut stream, &self.cluster, self.me).await? {
-            Service::Store => self.serve_client(Requests::new(stream)).await,
+    /// A caller that keeps coming back must not fill the disk with the log.
+    fn complain(&self, from: SocketAddr, error: &NetError) {
+        static LAST_SECOND: AtomicU64 = AtomicU64::new(0);
+        count_refusal(match error {
+            NetError::Credential => "credential",
+            NetError::Crowded => "connections",
+            _ => "protocol",
+        });
+        let second = now_micros() / 1_000_000;
+        if LAST_SECOND.swap(second, Ordering::Relaxed) != second {
+            tracing::warn!(%from, "closed a connection: {error}");
+        }
+    }
+
+    async fn serve(
+        &self,
+        socket: TcpStream,
+        handshake: Option<OwnedSemaphorePermit>,
+        [owners, others]: [Arc<Semaphore>; 2],
+    ) -> Result<(), NetError> {
+        let is_valid = |credential| self.map.borrow().knows_credential(credential);
+        let (stream, service, credential) = admit(socket, &self.cluster, self.me, is_valid).await?;
+        drop(handshake);
+        let seats = if credential == OWNER { owners } else { others };
+        let seat = seats.try_acquire_owned().map_err(|_| NetError::Crowded)?;
+        match service {
+            Service::Store => self.serve_client(Requests::new(stream), credential).await,
             Service::Peer => {
                 let mut requests = Requests::new(stream);
                 loop {
@@ -67,57 +117,125 @@ impl Listener {
                 }
             }
             Service::Guest => {
-                (self.guest)(stream.into_std()?);
+                let access = self.map.borrow().grants.get(&credential).map(|it| it.access);
+                let cluster = match access {
+                    None if credential == OWNER => Some(ClusterFile::clone(&self.cluster)),
+                    access => {
+                        access.and_then(|it| self.cluster.for_credential(credential, it).ok())
+                    }
+                };
+                (self.guest)(Guest { stream, cluster: cluster.ok_or(NetError::Credential)?, seat });
                 Ok(())
             }
         }
     }
 
-    async fn serve_client(&self, mut requests: Requests) -> Result<(), NetError> {
+    async fn serve_client(&self, mut requests: Requests, credential: u32) -> Result<(), NetError> {
         loop {
             let (request, body, responder) = requests.next::<Request>().await?;
-            let map = self.map.borrow().clone();
             if !request.is_within_limits() {
                 return Err(NetError::Malformed("request past the limits"));
             }
-            let is_outdated = request.map_version().is_some_and(|version| version < map.version);
-            let Stores { blocks, eventual, registers } = &self.stores;
-            match if is_outdated { Request::Map } else { request } {
-                Request::Map => responder.send(&Response::Map(map), Bytes::new()),
-                Request::Ping => self.pass(Event::Ping(responder))?,
-                Request::Report => self.pass(Event::Report(responder))?,
-                Request::Clock => responder.send(&Response::Clock(now_micros()), Bytes::new()),
-                Request::Footprint => {
-                    let folder = self.folder.clone();
-                    blocks.read(responder, move |_| {
-                        let (disk_bytes, sent_bytes) = (allocated_bytes(&folder), sent_bytes());
-                        Ok((Response::Footprint { disk_bytes, sent_bytes }, Bytes::new()))
-                    });
-                }
-                Request::Records { group, operation, .. } => {
-                    self.pass(Event::Records(group, operation, responder))?
-                }
-                Request::Value { group, name, .. } => {
-                    self.pass(Event::Value(group, name, responder))?
-                }
-                Request::Piece { epoch, piece, operation, .. } => {
-                    blocks.serve(piece, epoch, operation, body, responder)
-                }
-                Request::Eventual { group, operation, .. } => {
-                    let is_replica = map.is_eventual(group.volume)
-                        && map.replicas(group).is_some_and(|nodes| nodes.contains(&self.me));
-                    eventual.serve(group, is_replica, operation, responder);
-                }
-                Request::Register { volume, operation, .. } if map.has_registers(volume) => {
-                    registers.serve(volume, operation, body, responder);
-                }
-                Request::Register { .. } => {
+            if !self.map.borrow().knows_credential(credential) {
+                return Err(NetError::Credential);
+            }
+            metrics::counter!("weftfs_node_requests_total", "kind" => request.kind()).increment(1);
+            if self.map.borrow().permits(credential, &request) {
+                self.route(request, body, responder)?;
+            } else {
+                count_refusal("access");
+                responder.send(
+                    &Response::Failed("the credential doesn't allow that".to_owned()),
+                    Bytes::new(),
+                );
+            }
+        }
+    }
+
+    fn route(&self, request: Request, body: Bytes, responder: Responder) -> Result<(), NetError> {
+        // Held until the request is queued, so that no thread gets it after a newer map.
+        let map = self.map.borrow();
+        let is_outdated = request.map_version().is_some_and(|version| version < map.version);
+        let Stores { blocks, eventual, registers, .. } = &self.stores;
+        match if is_outdated { Request::Map } else { request } {
+            Request::Map => responder.send(&Response::Map(map.clone()), Bytes::new()),
+            request if !self.is_ready_for(&map, &request) => {
+                responder.send(&Response::NotYet, Bytes::new());
+            }
+            Request::Ping => self.pass(Event::Ping(responder))?,
+            Request::Report => self.pass(Event::Report(responder))?,
+            Request::Clock => responder.send(&Response::Clock(now_micros()), Bytes::new()),
+            Request::Footprint => {
+                let folder = self.folder.clone();
+                blocks.read(responder, move |_| {
+                    let (disk_bytes, sent_bytes) = (allocated_bytes(&folder), sent_bytes());
+                    Ok((Response::Footprint { disk_bytes, sent_bytes }, Bytes::new()))
+                });
+            }
+            Request::Records { group, operation, .. } => {
+                self.pass(Event::Records(group, operation, responder))?
+            }
+            Request::Value { group, name, .. } => {
+                self.pass(Event::Value(group, name, responder))?
+            }
+            Request::Piece { piece, operation, .. } => {
+                blocks.serve(piece, operation, body, responder)
+            }
+            Request::Eventual { group, operation, .. } => {
+                let is_settled = map.is_eventual(group.volume)
+                    && map.seat_of(group.into(), self.me).is_some()
+                    && map.joining(group.into(), self.me).is_none();
+                eventual.serve(group, is_settled, operation, responder);
+            }
+            Request::Register { volume, operation, .. } => {
+                registers.serve(volume, operation, body, responder);
+            }
+            Request::Collect { volume, step } => {
+                let client = self
+                    .client
+                    .get_or_init(|| Client::over_tcp(&self.cluster, map.clone(), MAP_TIMEOUT));
+                client.adopt(map.clone());
+                let volume = client.volume_by_id(volume);
+                tokio::spawn(async move {
+                    let epoch = async { volume?.record(step).await }.await;
                     responder.send(
-                        &Response::Failed("has yet to hear of the keyspace".to_owned()),
+                        &epoch.map_or_else(|it| Response::Failed(it.to_string()), Response::Epoch),
                         Bytes::new(),
                     );
-                }
+                });
             }
+            Request::Upkeep { map_version, volume, operation } => match operation {
+                Upkeep::List { first, last } => {
+                    blocks.list((map_version, volume), (first, last), responder)
+                }
+                Upkeep::Find { blocks: hashes, verify } => {
+                    blocks.find(volume, hashes, verify, responder)
+                }
+                Upkeep::Delete { pieces, horizon } => {
+                    blocks.sweep(volume, pieces, horizon, responder)
+                }
+                Upkeep::Elements(read) => registers.read_in_turn(volume, read, responder),
+            },
+        }
+        Ok(())
+    }
+
+    /// A node takes nothing that its own map would have it throw away.
+    fn is_ready_for(&self, map: &ClusterMap, request: &Request) -> bool {
+        match request {
+            Request::Upkeep { map_version, .. } => *map_version == map.version,
+            Request::Piece { operation: PieceOperation::Read(_), .. } => true,
+            Request::Piece { piece, .. } => {
+                map.volumes.contains_key(&piece.volume) && !map.is_stray(self.me, *piece)
+            }
+            Request::Register { volume, .. } if !map.has_registers(*volume) => false,
+            Request::Register { volume, operation, .. } => operation.name().is_none_or(|name| {
+                let Some(row) = map.row_of_key(*volume, name) else { return false };
+                let filled = || self.stores.logbook.read(|it| it.filled.get(&row).copied());
+                map.seat_of(row, self.me).is_some()
+                    && map.joining(row, self.me).is_none_or(|since| filled() == Some(since))
+            }),
+            _ => true,
         }
     }
 

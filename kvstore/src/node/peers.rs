@@ -34,17 +34,21 @@ struct Link {
 
 pub(super) struct Peers {
     me: NodeId,
+    incarnation: u64,
     cluster: Arc<ClusterFile>,
     links: HashMap<NodeId, Arc<Mutex<Link>>>,
 }
 
 impl Peers {
-    pub fn new(me: NodeId, cluster: Arc<ClusterFile>) -> Self {
-        Self { me, cluster, links: HashMap::new() }
+    pub fn new(me: NodeId, incarnation: u64, cluster: Arc<ClusterFile>) -> Self {
+        Self { me, incarnation, cluster, links: HashMap::new() }
     }
 
     /// Notes a sign of life, and passes the map on to a node that has an older one.
     pub fn heard(&mut self, map: &Arc<ClusterMap>, from: NodeId, its_version: u64) {
+        if map.nodes.contains_key(&from) {
+            self.links.entry(from).or_default();
+        }
         let Some(mut link) = self.links.get(&from).map(|link| link.lock()) else { return };
         link.unanswered_since = None;
         if its_version < map.version && link.map_offered.is_none_or(|at| at.elapsed() > TICK) {
@@ -77,7 +81,12 @@ impl Peers {
     pub fn send(&mut self, map: &ClusterMap, to: NodeId, content: PeerContent) {
         let address = self.cluster.nodes().get(&to).or_else(|| map.nodes.get(&to));
         let Some(&address) = address else { return };
-        let envelope = Envelope { from: self.me, map_version: map.version, content };
+        let envelope = Envelope {
+            from: self.me,
+            incarnation: self.incarnation,
+            map_version: map.version,
+            content,
+        };
         let shared = self.links.entry(to).or_default();
         let mut link = shared.lock();
         let silent = link.unanswered_since.get_or_insert_with(Instant::now).elapsed() > SILENCE;
@@ -102,7 +111,7 @@ async fn connect(
     match dial(address, &cluster, Service::Peer).await {
         Ok((stream, answered)) if answered == node => {
             // Hearing from the node says nothing about this direction.
-            let _ = sockopt::set_tcp_user_timeout(&stream, 2 * SILENCE.as_millis() as u32);
+            let _ = sockopt::set_tcp_user_timeout(stream.socket(), 2 * SILENCE.as_millis() as u32);
             let (caller, mut link) = (Caller::new(stream), link.lock());
             link.first.take().inspect(|envelope| caller.tell(envelope));
             (link.caller, link.unanswered_since) = (Some(caller), None);

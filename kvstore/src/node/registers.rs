@@ -11,21 +11,27 @@ use std::thread::JoinHandle;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::oneshot;
 
 use super::driver::Event;
 use super::worker;
-use crate::NodeError;
+use crate::disk::PutError;
 use crate::ids::VolumeId;
 use crate::map::ClusterMap;
 use crate::net::Responder;
 use crate::registers::{Answer, Element, Operation, Put, Store, Tag};
 use crate::wire::Response;
+use crate::{ChoreError, NodeError, NodeId};
 
 /// How many settled tags are remembered. One that is forgotten costs a read a second round.
 const SETTLED_TAGS: u64 = 1 << 18;
 
+type Reply = Box<dyn FnOnce(Result<Tag, PutError>) + Send>;
+
 enum Job {
-    Put(Put, Responder),
+    Put(Put, Reply),
+    /// Of these keys, those whose partitions this node has left.
+    DropStrays(VolumeId, Vec<Bytes>, oneshot::Sender<()>),
     Read(VolumeId, Operation, Responder),
     Follow(Arc<ClusterMap>),
     Stop,
@@ -51,23 +57,27 @@ impl Shared {
 
 #[derive(Clone)]
 pub(super) struct Registers {
-    store: Store,
+    pub store: Store,
     shared: Arc<Mutex<Shared>>,
     jobs: mpsc::Sender<Job>,
 }
 
 struct Worker {
+    me: NodeId,
+    map: Arc<ClusterMap>,
     store: Store,
     shared: Arc<Mutex<Shared>>,
 }
 
 impl Registers {
     pub fn start(
+        me: NodeId,
+        map: Arc<ClusterMap>,
         store: Store,
         events: UnboundedSender<Event>,
     ) -> io::Result<(Self, JoinHandle<()>)> {
         let shared = Arc::<Mutex<Shared>>::default();
-        let thread = Worker { store: store.clone(), shared: shared.clone() };
+        let mut thread = Worker { me, map, store: store.clone(), shared: shared.clone() };
         let (jobs, thread) = worker("registers", move |jobs| {
             thread
                 .work(jobs)
@@ -79,6 +89,23 @@ impl Registers {
 
     pub fn follow(&self, map: Arc<ClusterMap>) {
         self.queue(Job::Follow(map));
+    }
+
+    pub async fn put(&self, put: Put) -> Result<Tag, ChoreError> {
+        let (sender, outcome) = oneshot::channel();
+        self.queue(Job::Put(put, Box::new(|result| _ = sender.send(result))));
+        Ok(outcome.await??)
+    }
+
+    pub async fn drop_strays(&self, volume: VolumeId, names: Vec<Bytes>) -> Result<(), ChoreError> {
+        let (sender, done) = oneshot::channel();
+        self.queue(Job::DropStrays(volume, names, sender));
+        Ok(done.await?)
+    }
+
+    /// A read that sees every put that came with an older map.
+    pub fn read_in_turn(&self, volume: VolumeId, read: Operation, responder: Responder) {
+        self.queue(Job::Read(volume, read, responder));
     }
 
     pub fn stop(&self) {
@@ -99,10 +126,12 @@ impl Registers {
     ) {
         match operation {
             Operation::Put { name, row, label } => {
-                self.queue(Job::Put(
-                    Put { volume, name, row, element: Element { label, bytes } },
-                    responder,
-                ));
+                let reply = |result: Result<Tag, PutError>| {
+                    let stored = |held| Response::Register(Answer::Stored(held));
+                    responder.send(&result.map_or_else(Response::from, stored), Bytes::new());
+                };
+                let put = Put { volume, name, row, element: Element { label, bytes } };
+                self.queue(Job::Put(put, Box::new(reply)));
             }
             Operation::Settle(tag) => {
                 let settled = &mut self.shared.lock().settled;
@@ -127,13 +156,18 @@ impl Registers {
 
 impl Worker {
     /// Returns whether to go on.
-    fn work(&self, jobs: Vec<Job>) -> Result<bool, NodeError> {
-        let (mut puts, mut responders, mut map) = (Vec::new(), Vec::new(), None);
+    fn work(&mut self, jobs: Vec<Job>) -> Result<bool, NodeError> {
+        let mut waiting = Vec::new();
         for job in jobs {
             match job {
-                Job::Put(put, responder) => {
-                    puts.push(put);
-                    responders.push(responder);
+                Job::Put(put, reply) => waiting.push((put, reply)),
+                Job::DropStrays(volume, mut names, done) => {
+                    names.retain(|name| {
+                        let row = self.map.row_of_key(volume, name);
+                        row.is_some_and(|row| !self.map.involved(row).contains(&self.me))
+                    });
+                    self.store.delete(volume, &names)?;
+                    let _ = done.send(());
                 }
                 // A caller that is far behind with its answers gets no more large ones.
                 Job::Read(_, _, responder) if !responder.has_room() => {
@@ -144,21 +178,26 @@ impl Worker {
                     let (response, body) = self.read(volume, operation)?;
                     responder.send(&response, body);
                 }
-                Job::Follow(newer) => map = Some(newer),
+                Job::Follow(map) => {
+                    self.put_all(std::mem::take(&mut waiting))?;
+                    self.store.follow(&map)?;
+                    self.map = map;
+                }
                 Job::Stop => return Ok(false),
             }
         }
+        self.put_all(waiting).map(|()| true)
+    }
+
+    fn put_all(&self, waiting: Vec<(Put, Reply)>) -> Result<(), NodeError> {
+        let (puts, replies): (Vec<_>, Vec<_>) = waiting.into_iter().unzip();
         if !puts.is_empty() {
             self.shared.lock().busy.extend(puts.iter().map(|put| (put.volume, put.name.clone())));
             let results = self.store.put_all(&puts)?;
             self.shared.lock().busy.clear();
-            for (result, responder) in results.into_iter().zip(responders) {
-                let response = result
-                    .map_or_else(Response::from, |held| Response::Register(Answer::Stored(held)));
-                responder.send(&response, Bytes::new());
-            }
+            results.into_iter().zip(replies).for_each(|(result, reply)| reply(result));
         }
-        map.map_or(Ok(()), |map| self.store.follow(&map)).map(|()| true)
+        Ok(())
     }
 
     fn read(&self, volume: VolumeId, operation: Operation) -> Result<(Response, Bytes), NodeError> {

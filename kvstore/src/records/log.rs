@@ -4,11 +4,13 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use raft::eraftpb::{self, ConfState, HardState, Snapshot};
+use raft::eraftpb::{self, EntryType, HardState, Snapshot};
 use raft::{GetEntriesContext, RaftState, StorageError};
 use serde::{Deserialize, Serialize};
 
+use super::roster::Roster;
 use crate::NodeError;
+use crate::encoding::decode;
 use crate::ids::GroupId;
 use crate::map::ClusterMap;
 
@@ -21,8 +23,9 @@ pub(crate) struct Position {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Entry {
     pub at: Position,
-    /// A command, or nothing in the first entry of a term.
+    /// A command, a [`Roster`], or nothing in the first entry of a term.
     pub data: Bytes,
+    pub is_roster: bool,
 }
 
 impl Entry {
@@ -34,13 +37,19 @@ impl Entry {
 
 impl From<eraftpb::Entry> for Entry {
     fn from(entry: eraftpb::Entry) -> Self {
-        Self { at: Position { index: entry.index, term: entry.term }, data: entry.data }
+        let is_roster = entry.entry_type == EntryType::EntryConfChange;
+        let data = if is_roster { entry.context } else { entry.data };
+        Self { at: Position { index: entry.index, term: entry.term }, data, is_roster }
     }
 }
 
 impl From<Entry> for eraftpb::Entry {
-    fn from(Entry { at, data }: Entry) -> Self {
-        Self { index: at.index, term: at.term, data, ..Self::default() }
+    fn from(Entry { at, data, is_roster }: Entry) -> Self {
+        let placed = Self { index: at.index, term: at.term, ..Self::default() };
+        match is_roster {
+            true => Self { entry_type: EntryType::EntryConfChange, context: data, ..placed },
+            false => Self { data, ..placed },
+        }
     }
 }
 
@@ -93,13 +102,14 @@ impl Recovered {
     }
 }
 
-/// The commit index is not stored: a restarted replica starts from what it has applied, and
-/// learns the rest from the leader.
+/// The commit index is not stored: a restarted replica starts from what it has applied or can
+/// tell from its rosters, and learns the rest from the leader.
 #[derive(Debug, Default)]
 pub(super) struct Log {
     pub term: u64,
     pub vote: u64,
-    pub voters: Vec<u64>,
+    /// As of `applied`.
+    pub roster: Roster,
     pub applied: Position,
     base: Position,
     entries: VecDeque<Entry>,
@@ -164,17 +174,25 @@ impl Log {
         ]
     }
 
-    /// A snapshot as Raft sees it: a position and the voters. The state travels apart.
-    pub fn snapshot_at(&self, at: Position) -> Snapshot {
-        let mut snapshot = Snapshot::default();
-        let metadata = snapshot.mut_metadata();
-        (metadata.index, metadata.term) = (at.index, at.term);
-        metadata.set_conf_state(self.conf_state());
-        snapshot
+    /// Whether it has anything but a vote.
+    pub fn is_used(&self) -> bool {
+        self.last() > 0
     }
 
-    fn conf_state(&self) -> ConfState {
-        ConfState { voters: self.voters.clone(), ..ConfState::default() }
+    fn rosters(&self) -> impl DoubleEndedIterator<Item = &Entry> {
+        self.entries.iter().filter(|entry| entry.is_roster)
+    }
+
+    /// The version of the map that the last roster follows, committed or not.
+    pub fn newest_map_version(&self) -> u64 {
+        let last = self.rosters().next_back().and_then(|entry| decode::<Roster>(&entry.data));
+        last.map_or(0, |it| it.map_version).max(self.roster.map_version)
+    }
+
+    /// A roster is proposed only when the one before it is committed. Knowing that keeps a restarted
+    /// replica from standing for election with one that is two changes old.
+    fn known_commit(&self) -> u64 {
+        self.rosters().nth_back(1).map_or(0, |entry| entry.at.index).max(self.applied.index)
     }
 
     fn last(&self) -> u64 {
@@ -191,10 +209,10 @@ impl Log {
 
 impl raft::Storage for Log {
     fn initial_state(&self) -> raft::Result<RaftState> {
-        let (term, vote, commit) = (self.term, self.vote, self.applied.index);
+        let (term, vote, commit) = (self.term, self.vote, self.known_commit());
         Ok(RaftState::new(
             HardState { term, vote, commit, ..HardState::default() },
-            self.conf_state(),
+            self.roster.conf_state(),
         ))
     }
 
@@ -239,6 +257,6 @@ impl raft::Storage for Log {
     }
 
     fn snapshot(&self, _: u64, _: u64) -> raft::Result<Snapshot> {
-        Ok(self.snapshot_at(self.applied))
+        Ok(self.roster.snapshot_at(self.applied))
     }
 }

@@ -15,6 +15,7 @@ use super::command::{Action, Answer, Command, CommandId, Query, Verdict};
 use super::history::History;
 use super::intent::Intents;
 use super::log::Position;
+use super::roster::Roster;
 use crate::encoding::encode;
 use crate::engine::{Engine, KeyRange, Pairs, keys, parse};
 use crate::ids::GroupId;
@@ -31,6 +32,7 @@ enum Space {
     Horizon = 2,
     Intent = 3,
     Decision = 4,
+    Roster = 5,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -124,6 +126,17 @@ impl Machine {
         self.progress.applied = position;
         self.save(changes)?;
         Ok(answer)
+    }
+
+    /// The last that was applied in `generation`, or in the live one. `None` until nodes change.
+    pub fn roster(&self, generation: Option<u32>) -> Result<Option<Roster>, NodeError> {
+        let state = keys::group_state(self.group, generation.unwrap_or(self.progress.generation));
+        self.engine.load(&[&state[..], &[Space::Roster as u8]].concat())
+    }
+
+    pub fn apply_roster(&mut self, position: Position, roster: &Roster) -> Result<(), NodeError> {
+        self.progress.applied = position;
+        self.save([(self.key(Space::Roster, &[]), Some(encode(roster)))].into())
     }
 
     fn run(

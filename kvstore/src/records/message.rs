@@ -30,7 +30,7 @@ pub(crate) struct Chunk {
 }
 
 /// A kind's place here is its number on the wire.
-const KINDS: [MessageType; 8] = [
+const KINDS: [MessageType; 9] = [
     MessageType::MsgAppend,
     MessageType::MsgAppendResponse,
     MessageType::MsgHeartbeat,
@@ -39,6 +39,7 @@ const KINDS: [MessageType; 8] = [
     MessageType::MsgRequestPreVoteResponse,
     MessageType::MsgRequestVote,
     MessageType::MsgRequestVoteResponse,
+    MessageType::MsgTimeoutNow,
 ];
 
 /// Terms and indexes stay below this, so that no arithmetic on them overflows.

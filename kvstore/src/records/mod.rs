@@ -15,6 +15,7 @@ mod machine;
 mod message;
 mod reads;
 mod replicas;
+mod roster;
 #[cfg(test)]
 mod tests;
 mod thrift;

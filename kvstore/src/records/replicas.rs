@@ -1,5 +1,6 @@
 //! All the groups of one node, and the cluster map that says which those are.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
@@ -8,12 +9,14 @@ use serde::{Deserialize, Serialize};
 
 use super::command::{Answer, Operation};
 use super::group::Group;
-use super::log::{Log, LogRecord, Recovered};
+use super::log::{Log, LogRecord, Position, Recovered};
+use super::machine::Machine;
 use super::message::GroupMessage;
+use super::roster::Seating;
 use crate::encoding::decode;
 use crate::engine::{Engine, KeyRange, keys};
 use crate::ids::{GroupId, VolumeId};
-use crate::map::{ClusterMap, MAP_KEY};
+use crate::map::{ClusterMap, MAP_KEY, Row};
 use crate::{NodeError, NodeId};
 
 /// How often [`Replicas::tick`] is to be called.
@@ -82,6 +85,8 @@ pub(crate) struct Replicas {
     /// The map group's applied index when its map was last looked at.
     map_checked: u64,
     groups: BTreeMap<GroupId, Group>,
+    /// Of the groups that this node has left, the last votes, which it must never forget.
+    dormant: BTreeMap<GroupId, Log>,
     touched: BTreeSet<GroupId>,
     garbage: VecDeque<KeyRange>,
     logged_bytes: usize,
@@ -106,6 +111,7 @@ impl Replicas {
             next_map: None,
             map_checked: 0,
             groups: BTreeMap::new(),
+            dormant: log.logs,
             touched: BTreeSet::new(),
             garbage: VecDeque::new(),
             logged_bytes: log.size_bytes,
@@ -115,7 +121,7 @@ impl Replicas {
             checkpoint_bytes: CHECKPOINT_BYTES,
             out: Output::numbered(1),
         };
-        replicas.follow_map(log.logs)?;
+        replicas.follow_map()?;
         Ok(replicas)
     }
 
@@ -135,27 +141,35 @@ impl Replicas {
         self.next_map.as_ref().map_or(&self.map, |(_, map)| map)
     }
 
-    fn follow_map(&mut self, mut logs: BTreeMap<GroupId, Log>) -> Result<(), NodeError> {
-        let map = self.map.clone();
-        for (_, mut group) in self.groups.extract_if(.., |id, _| map.is_deleted(id.volume)) {
+    fn follow_map(&mut self) -> Result<(), NodeError> {
+        let (map, me) = (self.map.clone(), self.me);
+        let is_held = |id: GroupId| map.involved(id.into()).contains(&me);
+        for (id, mut group) in self.groups.extract_if(.., |id, _| !is_held(*id)) {
             group.abandon_requests(&mut self.out);
+            self.dormant.insert(id, group.into_log());
         }
+        self.dormant.retain(|id, _| !map.is_deleted(id.volume));
         let deleted = (1..=map.last_volume.0).map(VolumeId).filter(|id| map.is_deleted(*id));
         self.garbage.extend(deleted.flat_map(keys::whole_volume));
-        for (id, replicas) in map.groups().filter(|(id, _)| !map.is_eventual(id.volume)) {
-            if replicas.contains(&self.me) && !self.groups.contains_key(&id) {
-                let (log, engine) = (logs.remove(&id).unwrap_or_default(), self.engine.clone());
-                let followers_serve = map.is_sequential(id.volume);
-                let group = Group::open(
-                    id,
-                    self.me,
-                    replicas,
-                    followers_serve,
-                    log,
-                    engine,
-                    &mut self.out,
-                )?;
-                self.groups.insert(id, group);
+        for (id, log) in self.dormant.iter_mut().filter(|(id, _)| !is_held(**id)) {
+            let mut machine = Machine::open(self.engine.clone(), *id)?;
+            if log.is_used() || machine.applied().index > 0 {
+                let empty = machine.new_generation()?;
+                machine.adopt(empty, Position::default())?;
+                log.reset(Position::default());
+                self.out.log.records.extend(log.records(*id));
+                self.out.log.sync_engine = true;
+            }
+            self.garbage.extend(machine.dead_generations());
+        }
+        for (id, _) in map.groups().filter(|(id, _)| !map.is_eventual(id.volume) && is_held(*id)) {
+            match self.groups.entry(id) {
+                Entry::Occupied(group) => group.into_mut().seating = Seating::of(&map, id, me),
+                Entry::Vacant(place) => {
+                    let (log, engine) = (self.dormant.remove(&id), self.engine.clone());
+                    let log = log.unwrap_or_default();
+                    place.insert(Group::open(id, me, &map, log, engine, &mut self.out)?);
+                }
             }
         }
         let watched = self.groups.iter_mut().filter(|(id, _)| map.protocol(id.volume).is_some());
@@ -167,6 +181,15 @@ impl Replicas {
 
     pub fn reports(&self) -> Vec<GroupReport> {
         self.groups.values().filter(|_| !self.is_stalled()).filter_map(Group::report).collect()
+    }
+
+    pub fn leads_map(&self) -> bool {
+        self.groups.get(&GroupId::MAP).and_then(Group::report).is_some()
+    }
+
+    /// The moves that groups led from here have completed.
+    pub fn moved(&self) -> impl Iterator<Item = (Row, u64)> {
+        self.groups.iter().filter_map(|(id, group)| Some(((*id).into(), group.moved()?)))
     }
 
     pub fn is_stalled(&self) -> bool {
@@ -230,7 +253,7 @@ impl Replicas {
         }
         if let Some((_, map)) = self.next_map.take_if(|(logged, _)| *logged <= write) {
             self.map = map;
-            self.follow_map(BTreeMap::new())?;
+            self.follow_map()?;
         }
         Ok(())
     }
@@ -269,6 +292,7 @@ impl Replicas {
     fn checkpoint(&mut self) {
         let mut records = vec![LogRecord::Map(self.newest_map().clone())];
         records.extend(self.groups.values_mut().flat_map(Group::checkpoint));
+        records.extend(self.dormant.iter().flat_map(|(id, log)| log.records(*id)));
         let log = &mut self.out.log;
         (log.records, log.sync_engine, log.checkpoint) = (records, true, true);
         self.logged_bytes = 0;

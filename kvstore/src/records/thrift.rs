@@ -37,8 +37,8 @@ impl Thrift {
         Self { followers: followers.map(follower).collect(), sent_index: 0 }
     }
 
-    pub fn knows(&self, id: u64) -> bool {
-        self.followers.iter().any(|follower| follower.id == id)
+    pub fn sent_index(&self) -> u64 {
+        self.sent_index
     }
 
     pub fn is_spare(&self, id: u64) -> bool {
@@ -54,7 +54,8 @@ impl Thrift {
     pub fn pass(&mut self, append: Message, can_wait: bool) -> Vec<Message> {
         let can_wait = can_wait && self.is_spare(append.to);
         let Some(follower) = self.followers.iter_mut().find(|it| it.id == append.to) else {
-            return Vec::new();
+            // A learner.
+            return vec![append];
         };
         follower.held_bytes += append.entries.iter().map(|entry| entry.data.len()).sum::<usize>();
         follower.held.push(append);

@@ -92,6 +92,15 @@ pub(crate) enum Operation {
 }
 
 impl Operation {
+    /// The one key that it is about.
+    pub fn name(&self) -> Option<&Bytes> {
+        if let Self::Get { name, .. } | Self::Put { name, .. } = self { Some(name) } else { None }
+    }
+
+    pub fn is_read(&self) -> bool {
+        matches!(self, Self::Get { .. } | Self::List { .. })
+    }
+
     /// Clients check the limits first, so only a faulty one fails this.
     pub fn is_within_limits(&self) -> bool {
         match self {

@@ -188,6 +188,19 @@ impl Store {
         written.inspect_err(|_| _ = fs::remove_file(&path)).map(|()| Place::File(which))
     }
 
+    /// Forgets keys altogether. A file that a crash leaves is written over if the key returns.
+    pub fn delete(&self, volume: VolumeId, names: &[Bytes]) -> Result<(), NodeError> {
+        if !names.is_empty() {
+            self.engine
+                .write(names.iter().map(|it| (keys::element(volume, it), None)).collect())?;
+            self.engine.sync()?;
+        }
+        let paths =
+            names.iter().flat_map(|it| [true, false].map(|which| self.path(volume, it, which)));
+        paths.for_each(|path| _ = fs::remove_file(path));
+        Ok(())
+    }
+
     /// Removes the files of deleted keyspaces. Their keys in the engine go with those of volumes.
     pub fn follow(&self, map: &ClusterMap) -> Result<(), NodeError> {
         let deleted = (1..=map.last_volume.0).map(VolumeId).filter(|id| map.is_deleted(*id));

@@ -110,7 +110,7 @@ fn by_time(stage: &Stage, writer: &Volume, reader: &Volume) -> Result<Vec<AfterT
 }
 
 fn by_versions(stage: &Stage, writer: &Volume, reader: &Volume) -> Result<Vec<WithinVersions>> {
-    let spell = (stage.plan.budget(1.0) / KEYS.into()).max(8 * stage.plan.hop());
+    let spell = (stage.plan.budget(1.0) / u32::from(KEYS)).max(8 * stage.plan.hop());
     let mut lags = Vec::new();
     for key in (0..KEYS).map(|partition| Key::new(partition, "versions")) {
         stage.go_on()?;

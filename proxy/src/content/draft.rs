@@ -13,7 +13,7 @@ use super::rewrite::Rewrite;
 use super::spans::Spans;
 use super::view::assemble;
 use super::{
-    CHUNK, Content, Data, INLINE_BYTES, MAX_FILE_BYTES, Node, Source, Span, View, chunk_end,
+    CHUNK, Content, Data, INLINE_BYTES, Link, MAX_FILE_BYTES, Node, Source, Span, View, chunk_end,
 };
 use crate::Error;
 use crate::dblocks::{Dblocks, Uploads};
@@ -47,6 +47,14 @@ impl Draft {
     pub fn weight_bytes(&self) -> usize {
         // A buffer that is appended to has up to twice the room that it uses.
         2 * self.spans.memory_bytes() + self.spans.count() * SPAN_BYTES
+    }
+
+    /// Its sealed dblocks.
+    pub fn links(&self) -> impl Iterator<Item = Link> {
+        self.spans.iter().filter_map(|span| match span.source {
+            Source::Block { block, .. } => Some(Link { block, level: None }),
+            _ => None,
+        })
     }
 
     pub fn extend(&mut self, size: u64) {

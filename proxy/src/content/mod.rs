@@ -6,6 +6,7 @@
 
 mod draft;
 mod index;
+mod links;
 mod rewrite;
 mod spans;
 mod view;
@@ -17,6 +18,7 @@ pub(crate) use self::draft::Draft;
 pub(crate) use self::index::Node;
 #[cfg(test)]
 pub(crate) use self::index::{Child, Extent};
+pub(crate) use self::links::{Link, restore, walk};
 pub(crate) use self::spans::{Source, Span};
 pub(crate) use self::view::View;
 

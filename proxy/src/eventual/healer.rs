@@ -129,7 +129,7 @@ impl Healer {
                 }
                 Ok(None | Some(Finding::Undecided)) => {}
                 Ok(Some(finding)) => self.suspect(local, finding).await?,
-                Err(error @ Error::Cluster(_)) => return Err(error),
+                Err(error @ (Error::Cluster(_) | Error::Lost(_))) => return Err(error),
                 Err(error) => tracing::debug!("cannot check {ino}: {error}"),
             }
         }
@@ -162,7 +162,7 @@ impl Healer {
 }
 
 /// It is closed to others, as the directories that its files came from may have been.
-async fn make_refuge(local: &Local) -> Result<()> {
+pub(crate) async fn make_refuge(local: &Local) -> Result<()> {
     let top = local.iblock(Ino::ROOT).await?;
     let new = NewInode::new(Kind::Directory, 0o700, top.uid, top.gid);
     match local.make(Ino::ROOT, LOST_AND_FOUND.into(), new).await {

@@ -15,7 +15,7 @@ use crate::format::{Entry, Iblock, encode};
 use crate::records::Versioned;
 use crate::{Error, Ino, Kind, MAX_NAME_BYTES};
 
-pub(super) const LOST_AND_FOUND: &str = "lost+found";
+pub(crate) const LOST_AND_FOUND: &str = "lost+found";
 const CHILDREN_AT_ONCE: usize = 256;
 const NAME_TRIES: usize = 100;
 

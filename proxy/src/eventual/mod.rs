@@ -15,7 +15,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use weftfs_kvstore::{Batch, Error, Key, Mutation, Outcome, Page, Record, RecordStore, Volume};
 
-pub(crate) use self::healer::heal;
+pub(crate) use self::healer::{heal, make_refuge};
+pub(crate) use self::mending::LOST_AND_FOUND;
 use crate::format::{Iblock, SET_GID, SET_UID, decode, encode, keys};
 
 /// An eventual volume's records, with siblings merged on the way in and marks added on the way out.

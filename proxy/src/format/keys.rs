@@ -9,6 +9,8 @@
 //! | `i` ino part | the inode's | the iblock, or another [`Part`] of the inode |
 //! | `o` ino | the inode's | nothing: the inode has no name |
 //! | `e` ino hash | the directory's | an entry |
+//! | `c` | each | the fence of the last collection of garbage |
+//! | `g` epoch kind number | each | blocks for that collection to [`Keep`] |
 //!
 //! An inode's partition is the low byte of its number. An eventual volume has no `a` counter, and:
 //!
@@ -98,6 +100,61 @@ pub fn orphan(ino: Ino) -> Key {
     numbered(partition(ino), b'o', ino.0, &[])
 }
 
+pub fn fence(partition: u16) -> Key {
+    Key::new(partition, "c")
+}
+
+/// What a list of blocks to keep is of.
+#[derive(Clone, Copy)]
+pub enum Keep {
+    /// A file's last commit.
+    Latest(Ino),
+    /// One commit, or a part of a mount's pins.
+    Unique(u64),
+    /// Nothing: it says that the mount has pinned all that it has.
+    Pinned(MountId),
+}
+
+pub fn keeps(partition: u16) -> Key {
+    Key::new(partition, "g")
+}
+
+pub fn keep(partition: u16, epoch: u64, what: Keep) -> Key {
+    let (kind, number) = match what {
+        Keep::Latest(ino) => (0, ino.0),
+        Keep::Unique(number) => (1, number),
+        Keep::Pinned(mount) => (2, mount.0),
+    };
+    numbered(partition, b'g', epoch, &[&[kind], &number.to_be_bytes()[..]].concat())
+}
+
+pub fn kept_epoch(key: &Key) -> Option<u64> {
+    split(key, b'g').map(|(epoch, _)| epoch.0)
+}
+
+/// Every [`Part`] of every inode.
+pub fn inodes(partition: u16) -> Key {
+    Key::new(partition, "i")
+}
+
+pub fn part_of(key: &Key) -> Option<(Ino, Part)> {
+    let (ino, rest) = split(key, b'i')?;
+    Part::ALL.into_iter().find(|part| rest == [*part as u8]).map(|part| (ino, part))
+}
+
+/// The number that follows a key's tag.
+pub fn first_ino(key: &Key) -> Option<Ino> {
+    split(key, *key.name.first()?).map(|(ino, _)| ino)
+}
+
+pub fn all_entries(partition: u16) -> Key {
+    Key::new(partition, "e")
+}
+
+pub fn entry_dir(key: &Key) -> Option<Ino> {
+    split(key, b'e').map(|(dir, _)| dir)
+}
+
 pub fn entries(dir: Ino) -> Key {
     numbered(partition(dir), b'e', dir.0, &[])
 }
@@ -144,7 +201,7 @@ fn place(bytes: &[u8]) -> Option<Place> {
 }
 
 pub fn is_iblock(key: &Key) -> bool {
-    split(key, b'i').is_some_and(|(_, part)| part == [Part::Iblock as u8])
+    matches!(part_of(key), Some((_, Part::Iblock)))
 }
 
 /// Of every inode in the partition of `ino`.

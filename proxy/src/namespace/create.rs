@@ -23,7 +23,7 @@ impl Local {
         if new.kind != Kind::File {
             return Err(Error::WrongKind);
         }
-        let session = self.sessions.hold(self.number(dir, new.kind).await?);
+        let session = self.hold(self.number(dir, new.kind).await?);
         let iblock = self.add_inode(session.ino, dir, name, &new).await?;
         self.begin(session, iblock, OpenMode::Write).await
     }

@@ -53,7 +53,7 @@ fn live_directory(record: Option<Record>) -> Result<Versioned<Iblock>> {
 
 impl Local {
     /// Puts an entry, with what that means for its directory.
-    fn attach_entry(&self, batch: &mut Batch, dir: Ino, entry: &Entry, now: Timestamp) {
+    pub(crate) fn attach_entry(&self, batch: &mut Batch, dir: Ino, entry: &Entry, now: Timestamp) {
         let place = Place::of(dir, &entry.name);
         batch.put(place.key(), encode(entry));
         if self.is_eventual {
@@ -62,7 +62,13 @@ impl Local {
         note_change(batch, dir, entry.kind, 1, now);
     }
 
-    fn detach_entry(&self, batch: &mut Batch, dir: Ino, entry: &Versioned<Entry>, now: Timestamp) {
+    pub(crate) fn detach_entry(
+        &self,
+        batch: &mut Batch,
+        dir: Ino,
+        entry: &Versioned<Entry>,
+        now: Timestamp,
+    ) {
         let place = Place::of(dir, &entry.name);
         batch.expect(place.key(), Some(entry.version)).delete(place.key());
         if self.is_eventual {

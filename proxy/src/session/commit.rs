@@ -84,7 +84,11 @@ impl Local {
             if !(state.locks.own.is_empty() || self.is_eventual) {
                 batch.expect(Part::Locks.of(ino), state.locks.version);
             }
+            let vouched = session.vouched.load(Ordering::SeqCst);
+            let vouched =
+                self.pass_fence(&mut batch, ino, [&old.content, &new.content], vouched).await?;
             if let Some(version) = attempts.commit(batch, &[ino]).await? {
+                session.vouched.fetch_max(vouched, Ordering::SeqCst);
                 let new = Versioned { version, value: new };
                 state.pending = None;
                 state.stand_on(&new);
@@ -108,12 +112,15 @@ impl Local {
         (now.as_nanos() as u64).max(replaced).saturating_add(1 + self.unique() % 1024)
     }
 
-    /// Reads the iblock and the table of locks, and returns the version of the turn if it is taken.
+    /// Reads the iblock, the table of locks and the fence, and returns the version of the turn if it is taken.
     pub(super) async fn reread(&self, state: &mut Guard<'_>) -> Result<Option<Version>> {
-        let keys = [Part::Iblock, Part::Locks, Part::Turn].map(|part| part.of(state.session.ino));
-        let [iblock, locks, turn] = get(&*self.records, keys).await?;
+        let ino = state.session.ino;
+        let keys =
+            [Part::Iblock.of(ino), Part::Locks.of(ino), Part::Turn.of(ino), self.fence_key(ino)];
+        let [iblock, locks, turn, fence] = get(&*self.records, keys).await?;
+        self.note_fence(ino, fence)?;
         state.session.observe(parse(iblock)?.ok_or(Error::Stale)?);
-        if !self.is_eventual {
+        if !self.has_own_locks() {
             self.adopt_locks(state, parse(locks)?)?;
         }
         Ok(turn.map(|turn| turn.version))

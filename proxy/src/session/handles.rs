@@ -58,7 +58,10 @@ impl Local {
     }
 
     pub async fn open(&self, ino: Ino, mode: OpenMode) -> Result<Opened> {
-        let session = self.sessions.hold(ino);
+        if self.options.is_reader && mode != OpenMode::Read {
+            return Err(Error::ReadOnly);
+        }
+        let session = self.hold(ino);
         let iblock = self.file_iblock(ino).await?;
         self.begin(session, iblock, mode).await
     }
@@ -69,7 +72,7 @@ impl Local {
         loop {
             let iblock = self.iblock(ino).await?;
             match iblock.kind {
-                Kind::File if iblock.links > 0 => return Ok(iblock),
+                Kind::File if iblock.links > 0 || self.options.is_reader => return Ok(iblock),
                 Kind::File => {}
                 Kind::Directory => return Err(Error::IsDirectory),
                 _ => return Err(Error::WrongKind),

@@ -110,7 +110,7 @@ impl Local {
         loop {
             // The first try hopes that neither the table nor the iblock has changed.
             let hopeful = attempts.is_first()
-                && !self.is_eventual
+                && !self.has_own_locks()
                 && !state.locks.foreign.iter().any(|row| row.blocks(&wanted));
             if !hopeful {
                 self.reread(state).await?;
@@ -204,7 +204,7 @@ impl Local {
         own: &[Held],
         foreign: Vec<Held>,
     ) -> Result<bool> {
-        if self.is_eventual {
+        if self.has_own_locks() {
             return Ok(true);
         }
         let (key, rows) = (Part::Locks.of(state.session.ino), [own, &foreign].concat());
@@ -255,8 +255,8 @@ impl Local {
 
     /// The table may have other rows for this mount than `own`.
     fn mark_stale(&self, state: &Guard<'_>) {
-        if !self.is_eventual {
-            let hold = self.sessions.hold(state.session.ino);
+        if !self.has_own_locks() {
+            let hold = self.hold(state.session.ino);
             self.sessions.stale.lock().insert(hold.ino, hold);
         }
     }

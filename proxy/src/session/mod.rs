@@ -15,15 +15,16 @@ mod write;
 
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, Notify};
 
 pub(crate) use self::locking::mend_tables;
 use self::state::{State, Summary};
-pub(crate) use self::table::Table;
+pub(crate) use self::table::{Hold, Table};
 use crate::Ino;
+use crate::content::Link;
 use crate::dblocks::Uploads;
 use crate::format::Iblock;
 use crate::records::Versioned;
@@ -36,6 +37,8 @@ pub(crate) struct Session {
     summary: Mutex<Option<Summary>>,
     /// The newest that this mount has seen, whose content the session may not be reading.
     latest: Mutex<Option<Versioned<Iblock>>>,
+    /// No collection of garbage up to this epoch has taken a block of its content or draft.
+    vouched: AtomicU64,
     uploads: Uploads,
     unlocked: Notify,
     /// Shared by the mount's sessions: what their drafts weigh together.
@@ -58,6 +61,23 @@ impl Session {
         let age = |it: &Versioned<Iblock>| (it.version, it.content.stamp);
         latest.take_if(|known| age(known) < age(&iblock));
         latest.get_or_insert(iblock).clone()
+    }
+
+    /// All that it may read or commit.
+    pub async fn links(&self) -> Vec<Link> {
+        let state = self.lock().await;
+        let mut links = state.base.links();
+        let latest = self.latest().filter(|it| it.content != state.base);
+        links.extend(latest.iter().flat_map(|it| it.content.links()));
+        links.extend(state.pending.iter().flat_map(|it| it.draft.links()));
+        links.dedup();
+        links
+    }
+
+    /// Notes that it is pinned for `epoch`, which is no help if it has missed `swept`.
+    pub fn vouch(&self, swept: u64, epoch: u64) {
+        let raise = |old: u64| (old >= swept).then_some(old.max(epoch));
+        let _ = self.vouched.fetch_update(Ordering::SeqCst, Ordering::SeqCst, raise);
     }
 
     fn summary(&self) -> Option<Summary> {

@@ -77,7 +77,7 @@ impl Table {
 
     /// The inode's session, begun if need be. This comes before the read of the iblock, so that any
     /// lease made after an unlink that the read didn't see lists the inode.
-    pub fn hold(&self, ino: Ino) -> Hold {
+    pub fn hold(&self, ino: Ino, vouched: u64) -> Hold {
         let Sessions { live, ended } = &mut *self.sessions.lock();
         let entry = live.entry(ino).or_insert_with(|| {
             let session = Session {
@@ -85,6 +85,7 @@ impl Table {
                 state: State::new(ended.peek(&ino).copied()).into(),
                 summary: Mutex::default(),
                 latest: Mutex::default(),
+                vouched: vouched.into(),
                 uploads: Default::default(),
                 unlocked: Default::default(),
                 draft_bytes: self.draft_bytes.clone(),
@@ -101,6 +102,10 @@ impl Table {
 
     pub fn find(&self, ino: Ino) -> Option<Hold> {
         self.sessions.lock().live.get_mut(&ino).map(|entry| self.another(entry))
+    }
+
+    pub fn all(&self) -> Vec<Hold> {
+        self.sessions.lock().live.values_mut().map(|entry| self.another(entry)).collect()
     }
 
     /// Those that have something to commit.

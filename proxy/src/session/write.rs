@@ -22,8 +22,8 @@ pub(super) enum Change {
     Append(Bytes),
     Truncate(u64),
     Allocate(Range<u64>, Allocation),
-    /// The range becomes the spans, with holes between them.
-    Replace(Range<u64>, Vec<Span>),
+    /// The range becomes the spans, with holes between them. They are vouched for up to this epoch.
+    Replace(Range<u64>, Vec<Span>, u64),
 }
 
 pub(super) struct Edit {
@@ -90,7 +90,10 @@ impl Local {
     ) -> Result<u64> {
         let source = self.file(source)?;
         let wanted = from..from.saturating_add(len.min(COPY_BYTES));
-        let mut snapshot = self.snapshot(&source).await?;
+        let _unpinned = self.fences.copies.read().await;
+        let vouched = || source.session.vouched.load(Ordering::SeqCst);
+        let (before, mut snapshot) = (vouched(), self.snapshot(&source).await?);
+        let vouched = before.min(vouched());
         if let Snapshot::Session(state) = &mut snapshot {
             // The target's commit won't wait for these.
             let uploaded = source.session.uploads.finish().await;
@@ -103,7 +106,7 @@ impl Local {
         if copied > 0 {
             let range = range(to, copied)?;
             let spans = spans.into_iter().map(|span| span.moved(from, to)).collect();
-            self.edit(target, Edit::new(Change::Replace(range, spans))).await?;
+            self.edit(target, Edit::new(Change::Replace(range, spans, vouched))).await?;
         }
         Ok(copied)
     }
@@ -121,7 +124,7 @@ impl Local {
             self.edit(handle, edit).await?;
             return self.session_attr(&self.file(handle)?.session);
         }
-        let session = self.sessions.hold(ino);
+        let session = self.hold(ino);
         let iblock = self.file_iblock(ino).await?;
         let mut state = session.lock().await;
         self.catch_up(&mut state, iblock)?;
@@ -197,7 +200,8 @@ impl Local {
         match change {
             Change::Write(offset, data) => spans.push(Span::memory(offset, data)),
             Change::Append(data) => spans.push(Span::memory(size, data)),
-            Change::Replace(range, data) => {
+            Change::Replace(range, data, vouched) => {
+                session.vouched.fetch_min(vouched, Ordering::SeqCst);
                 spans.extend([Span::hole(range)].into_iter().chain(data))
             }
             Change::Allocate(range, Allocation::Zero) => spans.push(Span::hole(range)),

@@ -1,6 +1,7 @@
 //! Proxies over stores in memory, on tokio's paused clock.
 
 mod contents;
+mod garbage;
 mod locks;
 mod names;
 mod races;
@@ -21,6 +22,7 @@ const BUDGET_BYTES: usize = 16 << 20;
 
 struct Mount {
     proxy: Proxy,
+    local: Arc<Local>,
     link: Arc<Link>,
 }
 
@@ -32,17 +34,19 @@ impl std::ops::Deref for Mount {
     }
 }
 
+async fn mount(cluster: &Arc<Cluster>, close_to_open: bool) -> Mount {
+    let link = Link::to(cluster);
+    let (options, budget) =
+        (Options { close_to_open, ..Options::default() }, Budget::new(BUDGET_BYTES));
+    let local = Local::start(link.clone(), [link.clone(), link.clone()], None, options, budget);
+    let local = local.await.unwrap();
+    Mount { proxy: Proxy::of(local.clone()), local, link }
+}
+
 /// Two mounts of a new volume.
 async fn mounts(close_to_open: bool) -> [Mount; 2] {
     let cluster = Arc::new(Cluster::default());
-    let mount = async || {
-        let link = Link::to(&cluster);
-        let (options, budget) =
-            (Options { close_to_open, ..Options::default() }, Budget::new(BUDGET_BYTES));
-        let local = Local::start(link.clone(), [link.clone(), link.clone()], None, options, budget);
-        Mount { proxy: Proxy::of(local.await.unwrap()), link }
-    };
-    [mount().await, mount().await]
+    [mount(&cluster, close_to_open).await, mount(&cluster, close_to_open).await]
 }
 
 fn block_on<T>(test: impl Future<Output = T>) -> T {

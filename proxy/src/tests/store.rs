@@ -15,6 +15,9 @@ use weftfs_kvstore::*;
 pub struct Cluster {
     pub blocks: Mutex<HashMap<BlockRef, Bytes>>,
     pub records: Mutex<BTreeMap<Key, Record>>,
+    /// The epoch in which each block was last put.
+    pub stamps: Mutex<HashMap<BlockRef, u64>>,
+    pub epoch: AtomicU64,
     versions: AtomicU64,
     messages: AtomicU64,
 }
@@ -51,6 +54,10 @@ impl Link {
 impl BlockStore for Link {
     async fn put(&self, block: &Block) -> Result<(), Error> {
         self.travel().await?;
+        self.cluster
+            .stamps
+            .lock()
+            .insert(block.reference(), self.cluster.epoch.load(Ordering::Relaxed));
         self.cluster.blocks.lock().insert(block.reference(), block.bytes().clone());
         Ok(())
     }

@@ -55,10 +55,15 @@ struct Visit<'a> {
 }
 
 impl Client {
-    fn visit(&self, group: GroupId, deadline: Instant) -> Result<Visit<'_>, Error> {
+    fn turned_replicas(&self, group: GroupId) -> Result<Vec<NodeId>, Error> {
         let mut replicas = Self::replicas(&self.map(), group)?.to_vec();
         let turn = self.shared.id % replicas.len() as u64;
         replicas.rotate_left(turn as usize);
+        Ok(replicas)
+    }
+
+    fn visit(&self, group: GroupId, deadline: Instant) -> Result<Visit<'_>, Error> {
+        let replicas = self.turned_replicas(group)?;
         let attachment = self.state(group, |state| state.attachment.clone());
         let (failures, avoided, refilling) = Default::default();
         Ok(Visit {
@@ -105,6 +110,9 @@ impl Visit<'_> {
 
     /// The replicas that are worth a try now.
     fn candidates(&mut self) -> Vec<NodeId> {
+        if let Ok(replicas) = self.client.turned_replicas(self.group) {
+            self.replicas = replicas;
+        }
         for node in self.replicas.clone() {
             if let Some(reason) = self.client.shared.transport.suspicion(node) {
                 self.avoid(node, reason.into());

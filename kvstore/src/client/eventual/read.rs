@@ -21,7 +21,8 @@ pub enum Reach {
     Quorum,
     /// All that answer, and at least R.
     Reachable,
-    /// All N, so that no acknowledged write is missed. It fails at once if one seems gone.
+    /// All N, so that no acknowledged write is missed, and each then has on disk what was read. It
+    /// fails at once if one seems gone or is being moved.
     All,
 }
 
@@ -54,6 +55,12 @@ impl Reader<'_> {
             let wanted = if self.reach == Reach::Quorum { needed } else { n };
             if self.reach == Reach::All && visit.candidates().len() < n {
                 return Err(visit.no_quorum(n));
+            }
+            // One that is leaving may have writes that no other has.
+            if self.reach == Reach::All
+                && visit.client.map().moves.contains_key(&visit.group.into())
+            {
+                return Err(Error::Moving(visit.group.to_string()));
             }
             let home = visit.home(r).await?;
             let (mut beside, skipped) = (visit.client.visit(visit.group, visit.deadline)?, [home]);
@@ -98,16 +105,19 @@ impl Reader<'_> {
         for (_, registers) in &found {
             merged.iter_mut().zip(registers).for_each(|(merged, theirs)| merged.merge(theirs));
         }
+        let durable = self.reach == Reach::All;
         let repairs = found.iter().filter_map(|(node, theirs)| {
             let behind = (0..count).filter(|at| theirs[*at].siblings() != merged[*at].siblings());
             let named =
                 behind.map(|at| Ok::<_, Infallible>((names[at].clone(), merged[at].clone())));
             let Ok(registers) = fill(named);
             (!registers.is_empty())
-                .then(|| self.visit.call(*node, Operation::Merge { registers, durable: false }))
+                .then(|| self.visit.call(*node, Operation::Merge { registers, durable }))
         });
-        // One that fails is left to hints and anti-entropy.
-        join_all(repairs).await;
+        // Otherwise one that fails is left to hints and anti-entropy.
+        if join_all(repairs).await.iter().any(Result::is_err) && durable {
+            return Err(self.visit.no_quorum(self.quorums.n()));
+        }
         Ok(merged)
     }
 

@@ -94,10 +94,18 @@ impl Visit<'_> {
                 self.tell_fast_writers(&merge, home, w - 1).await.into_iter().filter_map(merged),
             );
         }
-        while holders.len() < w {
-            let answers = self.gather(&merge, &holders, w - holders.len()).await;
+        // One that has left meanwhile is in no later reader's quorum.
+        let count = |visit: &Self, holders: &[NodeId]| {
+            let map = visit.client.map();
+            holders
+                .iter()
+                .filter(|it| w == 1 || map.seat_of(visit.group.into(), **it).is_some())
+                .count()
+        };
+        while let wanted @ 1.. = w.saturating_sub(count(self, &holders)) {
+            let answers = self.gather(&merge, &holders, wanted).await;
             holders.extend(answers.into_iter().filter_map(merged));
-            if holders.len() < w {
+            if count(self, &holders) < w {
                 self.pause(w).await?;
             }
         }

@@ -1,6 +1,8 @@
 //! Keyspaces: plain keys and values, each keyspace under a protocol of its own.
 
 mod clocks;
+mod elements;
+mod garbage;
 mod records;
 mod register;
 mod scan;
@@ -9,21 +11,25 @@ mod stragglers;
 mod tests;
 mod watch;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 
 use self::clocks::Clocks;
 pub use self::scan::Listing;
+pub(crate) use self::scan::key_after;
 use self::stragglers::Stragglers;
 pub(super) use self::watch::MAX_WATCHES;
 pub use self::watch::{Change, Watch};
 use super::{Client, Volume};
 use crate::ids::{GroupId, VolumeId};
+use crate::map::key_partition;
 use crate::store::within;
 use crate::{
-    BlockHash, Error, KeyspaceInfo, MAX_KEY_BYTES, MAX_KEYSPACE_VALUE_BYTES, Outcome, Protocol,
-    Record, RecordStore, Version,
+    Error, KeyspaceInfo, MAX_KEY_BYTES, MAX_KEYSPACE_VALUE_BYTES, Outcome, Protocol, Record,
+    RecordStore, Version,
 };
 
 /// What [`Keyspace::compare_and_swap`] must find.
@@ -63,6 +69,7 @@ struct Inner {
     info: KeyspaceInfo,
     clocks: Clocks,
     stragglers: Stragglers,
+    fences: Mutex<HashMap<u16, Option<Version>>>,
 }
 
 fn checked(key: &[u8]) -> Result<Bytes, Error> {
@@ -75,12 +82,15 @@ fn checked_value(value: Bytes) -> Result<Bytes, Error> {
 }
 
 impl Client {
-    pub(super) fn keyspace_by_id(&self, id: VolumeId) -> Result<Keyspace, Error> {
+    pub(crate) fn keyspace_by_id(&self, id: VolumeId) -> Result<Keyspace, Error> {
         let volume = self.volume_by_id(id)?;
         let info = self.map().volumes.get(&id).and_then(|it| it.keyspace());
         let info = info.ok_or_else(|| Error::NoSuchKeyspace(volume.info.name.clone()))?;
         let stragglers = Stragglers::new();
-        Ok(Keyspace(Inner { volume, info, clocks: Clocks::default(), stragglers }.into()))
+        Ok(Keyspace(
+            Inner { volume, info, clocks: Clocks::default(), stragglers, fences: Mutex::default() }
+                .into(),
+        ))
     }
 }
 
@@ -157,11 +167,8 @@ impl Keyspace {
     }
 
     fn group_of(&self, name: &[u8]) -> GroupId {
-        let (hash, volume) = (BlockHash::of(name).0, &self.0.volume);
-        GroupId {
-            volume: volume.id,
-            partition: u16::from_le_bytes([hash[0], hash[1]]) % volume.partitions(),
-        }
+        let volume = &self.0.volume;
+        GroupId { volume: volume.id, partition: key_partition(name, volume.partitions()) }
     }
 
     fn needs_consensus(&self, operation: &'static str) -> Result<(), Error> {

@@ -9,6 +9,7 @@ use bytes::Bytes;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use tokio::time::Instant;
 
+use super::garbage::Fence;
 use super::{Expected, Keyspace};
 use crate::records::Answer;
 use crate::store::within;
@@ -26,7 +27,7 @@ impl Keyspace {
         Key::new(self.group_of(&name).partition, name)
     }
 
-    fn parse(&self, record: &[u8]) -> Result<StoredValue, Error> {
+    pub(super) fn parse(&self, record: &[u8]) -> Result<StoredValue, Error> {
         StoredValue::decode(record).ok_or_else(|| self.bad_answer())
     }
 
@@ -48,8 +49,21 @@ impl Keyspace {
         Ok(if parts.len() == 1 { parts.remove(0) } else { parts.concat().into() })
     }
 
+    /// The blocks of a value that is replaced meanwhile may be collected, and then it reads again.
     pub(super) async fn read_record(&self, name: Bytes) -> Result<Option<Record>, Error> {
-        let (record, cached) = match self.info().protocol {
+        let mut lost = None;
+        loop {
+            let (record, cached) = self.read_stored(name.clone()).await?;
+            let Some(Record { version, value }) = record else { return Ok(None) };
+            match self.assemble(&value, cached).await {
+                Err(Error::BlockLost { .. }) if lost != Some(version) => lost = Some(version),
+                value => return Ok(Some(Record { version, value: value? })),
+            }
+        }
+    }
+
+    async fn read_stored(&self, name: Bytes) -> Result<(Option<Record>, Bytes), Error> {
+        Ok(match self.info().protocol {
             Protocol::Raft(_) => {
                 let (client, group) = (self.client(), self.group_of(&name));
                 let request =
@@ -62,9 +76,7 @@ impl Keyspace {
                 }
             }
             _ => (self.0.volume.get(&[self.key(name)]).await?.remove(0), Bytes::new()),
-        };
-        let Some(Record { version, value }) = record else { return Ok(None) };
-        Ok(Some(Record { version, value: self.assemble(&value, cached).await? }))
+        })
     }
 
     async fn put_block(&self, bytes: Bytes) -> Result<BlockRef, Error> {
@@ -84,9 +96,9 @@ impl Keyspace {
         name: Bytes,
         value: Option<Bytes>,
     ) -> Result<(), Error> {
-        let (mut batch, key) = (Batch::default(), self.key(name));
-        match value {
-            Some(value) => batch.put(key, self.store(value).await?.encode()),
+        let (mut batch, key) = (Batch::default(), self.key(name.clone()));
+        let outcome = match value {
+            Some(value) => self.set(&name, None, value).await?,
             None => {
                 // A replica deletes only what it has, so it is first brought what the others have.
                 if let Protocol::Eventual(_) = self.info().protocol {
@@ -96,24 +108,53 @@ impl Keyspace {
                         .get(std::slice::from_ref(&key))
                         .await?;
                 }
-                batch.delete(key)
+                batch.delete(key);
+                self.0.volume.commit(batch).await?
             }
         };
-        match self.0.volume.commit(batch).await? {
+        match outcome {
             Outcome::Applied(_) => Ok(()),
             Outcome::Conflict => Err(self.bad_answer()),
         }
     }
 
+    /// With `expected`, only if that is the key's version.
+    async fn set(
+        &self,
+        name: &Bytes,
+        expected: Option<Option<Version>>,
+        value: Bytes,
+    ) -> Result<Outcome, Error> {
+        loop {
+            let fence = self.fence(name);
+            let new = self.store(value.clone()).await?;
+            if let Some(outcome) = self.replace(name, expected, &new, fence).await? {
+                return Ok(outcome);
+            }
+        }
+    }
+
+    /// `None` if a collection has begun since `fence`, and the blocks must be stored again.
     async fn replace(
         &self,
         name: &Bytes,
-        old: Option<Version>,
+        expected: Option<Option<Version>>,
         new: &StoredValue,
-    ) -> Result<Outcome, Error> {
+        fence: Fence,
+    ) -> Result<Option<Outcome>, Error> {
         let (mut batch, key) = (Batch::default(), self.key(name.clone()));
-        batch.expect(key.clone(), old).put(key, new.encode());
-        self.0.volume.commit(batch).await
+        let fence = (!new.blocks.is_empty()).then_some(fence);
+        expected.map(|old| batch.expect(key.clone(), old));
+        fence.as_ref().map(|it| batch.expect(it.key.clone(), it.version));
+        batch.put(key, new.encode());
+        Ok(match (self.0.volume.commit(batch).await?, fence) {
+            (Outcome::Conflict, Some(fence))
+                if self.has_moved(&fence).await? || expected.is_none() =>
+            {
+                None
+            }
+            (outcome, _) => Some(outcome),
+        })
     }
 
     /// Waits a random time that grows with `losses`, so that rivals don't come back in step.
@@ -136,9 +177,9 @@ impl Keyspace {
         value: Bytes,
     ) -> Result<Outcome, Error> {
         let wanted = match expected {
-            Expected::Absent => return self.replace(&name, None, &self.store(value).await?).await,
+            Expected::Absent => return self.set(&name, Some(None), value).await,
             Expected::Version(old) => {
-                return self.replace(&name, Some(old), &self.store(value).await?).await;
+                return self.set(&name, Some(Some(old)), value).await;
             }
             Expected::Value(wanted) => wanted,
         };
@@ -146,7 +187,7 @@ impl Keyspace {
         // The write that wins a race may have put the expected value again.
         while let Some(old) = self.read_record(name.clone()).await?.filter(|it| it.value == wanted)
         {
-            match self.replace(&name, Some(old.version), &self.store(value.clone()).await?).await? {
+            match self.set(&name, Some(Some(old.version)), value.clone()).await? {
                 Outcome::Conflict => self.back_off(losses, deadline).await?,
                 applied => return Ok(applied),
             }
@@ -159,6 +200,7 @@ impl Keyspace {
     pub(super) async fn extend(&self, name: Bytes, bytes: Bytes) -> Result<usize, Error> {
         let (deadline, mut losses, mut added) = (self.client().deadline(), 0, None);
         loop {
+            let fence = self.fence(&name);
             let old = self.0.volume.get(&[self.key(name.clone())]).await?.remove(0);
             let parsed = old.as_ref().map(|record| self.parse(&record.value));
             let mut value = parsed.transpose()?.unwrap_or_default();
@@ -172,14 +214,15 @@ impl Keyspace {
                 if !tail.is_empty() {
                     value.blocks.push(self.put_block(tail).await?);
                 }
-                if added.is_none() {
-                    added = Some(self.put_block(bytes.clone()).await?);
+                if added.is_none_or(|(under, _)| under != fence.version) {
+                    added = Some((fence.version, self.put_block(bytes.clone()).await?));
                 }
-                value.blocks.extend(added);
+                value.blocks.extend(added.map(|(_, block)| block));
             }
-            match self.replace(&name, old.map(|record| record.version), &value).await? {
-                Outcome::Conflict => self.back_off(losses, deadline).await?,
-                Outcome::Applied(_) => return Ok(value.len()),
+            match self.replace(&name, Some(old.map(|record| record.version)), &value, fence).await?
+            {
+                Some(Outcome::Applied(_)) => return Ok(value.len()),
+                _ => self.back_off(losses, deadline).await?,
             }
             losses += 1;
         }

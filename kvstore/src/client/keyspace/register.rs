@@ -30,7 +30,7 @@ type Calls = FuturesUnordered<BoxFuture<'static, Reply>>;
 
 pub(super) struct Register<'a> {
     keyspace: &'a Keyspace,
-    code: RegisterCode,
+    pub code: RegisterCode,
     name: Bytes,
     /// By row.
     holders: Vec<NodeId>,
@@ -129,10 +129,21 @@ impl Register<'_> {
         }
     }
 
+    fn current_holders(&self) -> Result<Vec<NodeId>, Error> {
+        Client::replicas(&self.keyspace.client().map(), self.keyspace.group_of(&self.name))
+            .map(<[_]>::to_vec)
+    }
+
+    /// Takes the map's holders, and says whether they are others. Answers from before and after a
+    /// change make no quorum together.
+    fn has_moved(&mut self) -> Result<bool, Error> {
+        let holders = self.current_holders()?;
+        Ok(std::mem::replace(&mut self.holders, holders) != self.holders)
+    }
+
     async fn pause(&self, length: Duration) -> Result<bool, Error> {
-        let client = self.keyspace.client();
-        Client::replicas(&client.map(), self.keyspace.group_of(&self.name))?;
-        Ok(client.pause(length, self.deadline).await)
+        self.current_holders()?;
+        Ok(self.keyspace.client().pause(length, self.deadline).await)
     }
 
     fn no_quorum(&self, failures: Failures) -> Error {
@@ -215,6 +226,10 @@ impl Register<'_> {
     }
 
     pub async fn read(self) -> Result<Option<Bytes>, Error> {
+        Ok(self.read_tagged().await?.1)
+    }
+
+    pub async fn read_tagged(mut self) -> Result<(Tag, Option<Bytes>), Error> {
         let (code, mut tries) = (self.code, 0);
         let (mut first, mut with_bytes) =
             (code.thresholds().witnesses().max(code.dimension()), code.dimension());
@@ -225,6 +240,9 @@ impl Register<'_> {
         };
         loop {
             let survey = self.survey(first, with_bytes, can_go_on).await;
+            if self.has_moved()? {
+                continue;
+            }
             if let Some(tag) = survey.tally.readable().filter(|_| can_go_on(&survey.tally)) {
                 let value = self.decode(&survey, tag).ok_or_else(|| self.keyspace.bad_answer())?;
                 self.keyspace.0.clocks.note(tag.number);
@@ -239,7 +257,7 @@ impl Register<'_> {
                         spread => spread?,
                     };
                 }
-                return Ok(value);
+                return Ok((tag, value));
             }
             (first, with_bytes, tries) = (code.n(), code.n(), tries + 1);
             if !self.pause(RETRY_PAUSE.min(Duration::from_millis(1 << tries.min(6)))).await? {
@@ -249,10 +267,12 @@ impl Register<'_> {
     }
 
     /// With full disks, the remains of a refused write can't be settled, and must be passed over.
-    async fn read_settled(&self) -> Option<Option<Bytes>> {
+    async fn read_settled(&mut self) -> Option<(Tag, Option<Bytes>)> {
         let n = self.code.n();
         let survey = self.survey(n, n, |tally| tally.readable_as_it_is().is_some()).await;
-        self.decode(&survey, survey.tally.readable_as_it_is()?)
+        let tag =
+            survey.tally.readable_as_it_is().filter(|_| matches!(self.has_moved(), Ok(false)))?;
+        Some((tag, self.decode(&survey, tag)?))
     }
 
     fn unreadable(&self, survey: Survey) -> Error {
@@ -266,10 +286,11 @@ impl Register<'_> {
         }
     }
 
-    async fn next_tag(&self) -> Result<Tag, Error> {
+    async fn next_tag(&mut self) -> Result<Tag, Error> {
         let (client, quorum) = (self.keyspace.client(), self.code.quorum());
         let writer = client.unique();
         loop {
+            self.has_moved()?;
             let mut failures = Failures::default();
             if let Protocol::Oreas { max_skew, .. } = self.keyspace.info().protocol {
                 // A write that can't finish would count against δ until the next one does.
@@ -288,6 +309,7 @@ impl Register<'_> {
             } else {
                 let survey = self.survey(quorum, 0, |tally| tally.next_tag(writer).is_some()).await;
                 match survey.tally.next_tag(writer) {
+                    _ if self.has_moved()? => continue,
                     Some(tag) => return Ok(tag),
                     None => failures = survey.failures,
                 }
@@ -298,7 +320,7 @@ impl Register<'_> {
         }
     }
 
-    pub async fn write(self, value: Option<Bytes>) -> Result<(), Error> {
+    pub async fn write(mut self, value: Option<Bytes>) -> Result<(), Error> {
         loop {
             let (tag, tally) = (self.next_tag().await?, Tally::new(self.code.thresholds()));
             let highest = self.spread(tag, value.as_ref(), tally, Vec::new()).await?;
@@ -321,12 +343,29 @@ impl Register<'_> {
     /// Returns the highest tag heard of once `tag` is settled, and tells the holder that readers ask
     /// first. The rows that are `behind` are sent their elements even if it is settled already.
     async fn spread(
-        &self,
+        &mut self,
         tag: Tag,
         value: Option<&Bytes>,
         mut tally: Tally,
         mut behind: Vec<usize>,
     ) -> Result<Tag, Error> {
+        loop {
+            if let Some(highest) = self.spread_to_holders(tag, value, tally, behind).await? {
+                return Ok(highest);
+            }
+            self.has_moved()?;
+            (tally, behind) = (Tally::new(self.code.thresholds()), Vec::new());
+        }
+    }
+
+    /// `None` if the holders have changed.
+    async fn spread_to_holders(
+        &self,
+        tag: Tag,
+        value: Option<&Bytes>,
+        mut tally: Tally,
+        mut behind: Vec<usize>,
+    ) -> Result<Option<Tag>, Error> {
         let (len, mut rows, mut calls) = (value.map(Bytes::len), None, Calls::new());
         let layout = self.code.layout(len.unwrap_or(0));
         let mut put = |row: usize| {
@@ -369,7 +408,9 @@ impl Register<'_> {
                     }
                 }
             }
-            if tally.is_settled(tag) {
+            if self.current_holders()? != self.holders {
+                return Ok(None);
+            } else if tally.is_settled(tag) {
                 break;
             } else if full.len() > self.code.f() {
                 return Err(Error::Full(full));
@@ -380,6 +421,6 @@ impl Register<'_> {
         }
         calls.push(self.call(self.rows()[0], Operation::Settle(tag), Bytes::new()));
         self.leave(calls, layout.fragment_len).await;
-        Ok(highest)
+        Ok(Some(highest))
     }
 }

@@ -9,6 +9,7 @@ use futures_util::{StreamExt, stream};
 
 use super::Keyspace;
 use crate::client::{Miss, RETRY_PAUSE};
+use crate::ids::GroupId;
 use crate::registers::{Answer, MAX_LISTED_KEYS, Operation};
 use crate::store::within;
 use crate::{Error, Failures, Key, MAX_KEY_BYTES, RecordStore, RegisterCode};
@@ -43,7 +44,7 @@ impl Names {
 }
 
 /// The lowest possible key above `key`.
-fn after(key: &[u8]) -> Option<Bytes> {
+pub(crate) fn key_after(key: &[u8]) -> Option<Bytes> {
     let mut next = key.to_vec();
     if next.len() < MAX_KEY_BYTES {
         next.push(0);
@@ -65,7 +66,8 @@ impl Keyspace {
     ) -> Result<Listing, Error> {
         let [prefix, from] = [prefix.as_ref(), from.as_ref()].map(Bytes::copy_from_slice);
         within("a key", prefix.len().max(from.len()), MAX_KEY_BYTES)?;
-        self.named(self.list(prefix, from, limit).await)
+        // The empty key is no user's.
+        self.named(self.list(prefix, from.max(Bytes::from_static(&[0])), limit).await)
     }
 
     async fn list(&self, prefix: Bytes, from: Bytes, limit: usize) -> Result<Listing, Error> {
@@ -86,9 +88,12 @@ impl Keyspace {
             let mut known =
                 found.into_iter().filter(|(name, _)| last.as_ref().is_none_or(|it| name <= it));
             let read = async |(name, record): (Bytes, Option<Bytes>)| match record {
-                Some(record) => {
-                    self.assemble(&record, Bytes::new()).await.map(|it| (name, Some(it)))
-                }
+                Some(record) => match self.assemble(&record, Bytes::new()).await {
+                    Err(Error::BlockLost { .. }) => {
+                        self.get(&name).await.map(|value| (name, value))
+                    }
+                    value => value.map(|it| (name, Some(it))),
+                },
                 None => self.get(&name).await.map(|value| (name, value)),
             };
             let reads: Vec<_> = known.by_ref().take(wanted).map(read).collect();
@@ -98,7 +103,7 @@ impl Keyspace {
                 && let Some((name, value)) = reads.next().await.transpose()?
             {
                 unread -= 1;
-                next = after(&name).filter(|_| unread > 0 || last.is_some());
+                next = key_after(&name).filter(|_| unread > 0 || last.is_some());
                 bytes += value.as_ref().map_or(0, |value| name.len() + value.len());
                 entries.extend(value.map(|value| (name, value)));
             }
@@ -156,14 +161,20 @@ impl Keyspace {
                 match answer {
                     Ok((Answer::Names(page, more), _)) => {
                         names.add(page.into_iter().map(|name| (name, None)).collect(), more);
-                        for (count, nodes) in heard.iter_mut().zip(partitions) {
-                            *count += usize::from(nodes.contains(&node));
+                        for ((count, nodes), partition) in heard.iter_mut().zip(partitions).zip(0..)
+                        {
+                            let is_new = map
+                                .joining(GroupId { volume: id, partition }.into(), node)
+                                .is_some();
+                            *count += usize::from(nodes.contains(&node) && !is_new);
                         }
                     }
                     missed => failures.note(node, missed.err().unwrap_or(Miss::Unexpected)),
                 }
             }
             match heard.into_iter().min().unwrap_or(0) {
+                // A node may have given up a partition before it answered.
+                _ if client.map().version != map.version => {}
                 reached if reached >= needed => return Ok(names),
                 _ if client.pause(RETRY_PAUSE, deadline).await => {}
                 reached => {

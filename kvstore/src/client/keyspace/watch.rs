@@ -98,9 +98,15 @@ impl Keyspace {
                 Answer::Forgotten => return Err(Error::WatchBehind),
                 _ => return Err(self.bad_answer()),
             };
-            for Changed { index, name, value } in changes {
+            for Changed { index, name, value } in
+                changes.into_iter().filter(|it| !it.name.is_empty())
+            {
                 let value = match value {
-                    Some(record) => Some(self.assemble(&record, Bytes::new()).await?),
+                    Some(record) => match self.assemble(&record, Bytes::new()).await {
+                        // It has been replaced, and collected.
+                        Err(Error::BlockLost { .. }) => return Err(Error::WatchBehind),
+                        value => Some(value?),
+                    },
                     None => None,
                 };
                 let _ = sender.send(Ok(Change { key: name, value, version: Version(index) })).await;

@@ -345,11 +345,11 @@ async fn the_stored_formats_are_pinned() {
             "68000000010000000000000124f8a261 ",
             "68000000010000000000000124f8a262 ",
             "68000000010000000000000124f8a263 ",
-            "70000000010000 a2f1930900"
+            "70000000010000 a2f193090000"
         ]
     );
     rig.run(1);
-    assert_eq!(hex(&rig.world().stored(2, Rack::Progress)[0].1), "000101a3f1930900a2f19309");
+    assert_eq!(hex(&rig.world().stored(2, Rack::Progress)[0].1), "000101a3f1930900a2f1930900");
 }
 
 #[tokio::test(start_paused = true)]

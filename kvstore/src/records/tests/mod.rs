@@ -213,16 +213,19 @@ fn the_stored_formats_are_pinned() {
     let records = [
         LogRecord::Map(crate::map::tests::cluster(1).into()),
         LogRecord::Vote { group: GROUP, term: 5, vote: 6 },
-        LogRecord::Entries(GROUP, vec![Entry { at, data: encode(&command).into() }]),
+        LogRecord::Entries(
+            GROUP,
+            vec![Entry { at, data: encode(&command).into(), is_roster: false }],
+        ),
         LogRecord::Base(GROUP, at),
         LogRecord::Idle,
     ];
     assert_eq!(
         records.map(|record| hex(&encode(&record))),
         [
-            "00010101007f0000010101010001010000",
+            "00010101007f000001010101000101000001000000d80400808080800180f52400901c00000000",
             "0101000506",
-            "020100010201200304040000000200000161000100016503000001620176010001630200016403",
+            "02010001020120030404000000020000016100010001650300000162017601000163020001640300",
             "0301000201",
             "04"
         ]

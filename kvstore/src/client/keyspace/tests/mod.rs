@@ -1,5 +1,7 @@
 //! Keyspaces on real nodes.
 
+mod credentials;
+mod garbage;
 mod mixed;
 mod raft;
 mod registers;

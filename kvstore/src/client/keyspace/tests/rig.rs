@@ -24,7 +24,7 @@ const PATIENCE: Duration = Duration::from_secs(60);
 
 pub struct Rig {
     folder: TempDir,
-    cluster: ClusterFile,
+    pub cluster: ClusterFile,
     running: BTreeMap<u32, (oneshot::Sender<()>, JoinHandle<()>)>,
 }
 

@@ -1,5 +1,7 @@
 //! One replica of one Raft group: the `raft` crate's state machine, joined to a log and a state.
 
+mod steering;
+
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
@@ -13,11 +15,13 @@ use super::machine::Machine;
 use super::message::{Chunk, GroupMessage, MAX_NUMBER, RaftMessage};
 use super::reads::Reads;
 use super::replicas::{GroupReport, Output, Ticket};
+use super::roster::{Roster, Seating};
 use super::thrift::Thrift;
 use super::transfer::{Incoming, Outgoing, Received};
 use crate::encoding::{decode, encode};
 use crate::engine::Engine;
 use crate::ids::GroupId;
+use crate::map::ClusterMap;
 use crate::{NodeError, NodeId};
 
 const ELECTION_TICKS: usize = 10;
@@ -48,6 +52,7 @@ pub(super) struct Group {
     /// The generation that holds the snapshot Raft has accepted.
     staged: Option<u32>,
     thrift: Thrift,
+    pub seating: Seating,
     /// Whether followers answer reads, and so must be kept up to date.
     followers_serve: bool,
     /// Whether a leader has checked this log against its own since the start.
@@ -61,21 +66,21 @@ impl Group {
     pub fn open(
         id: GroupId,
         me: NodeId,
-        replicas: &[NodeId],
-        followers_serve: bool,
+        map: &ClusterMap,
         mut log: Log,
         engine: Arc<dyn Engine>,
         out: &mut Output,
     ) -> Result<Self, NodeError> {
         let machine = Machine::open(engine, id)?;
         out.garbage.extend(machine.dead_generations());
-        log.voters = replicas.iter().map(|node| node.0.into()).collect();
+        let (seating, followers_serve) = (Seating::of(map, id, me), map.is_sequential(id.volume));
+        log.roster = machine.roster(None)?.unwrap_or_else(|| seating.founding.clone());
         if log.resume(id, machine.applied())? {
             out.log.records.extend(log.records(id));
             out.log.sync_engine = true;
         }
         // Each replica waits a time of its own, which avoids split votes without randomness.
-        let rank = replicas.iter().position(|node| *node == me).unwrap_or(0);
+        let rank = map.seat_of(id.into(), me).unwrap_or(map.seats(id.into()).len());
         let config = raft::Config {
             id: me.0.into(),
             election_tick: ELECTION_TICKS,
@@ -91,7 +96,7 @@ impl Group {
             skip_bcast_commit: !followers_serve,
             ..raft::Config::default()
         };
-        let thrift = Thrift::new(log.voters.iter().copied().filter(|voter| *voter != config.id));
+        let thrift = log.roster.thrift(config.id);
         let raft = RawNode::new(&config, log, &slog::Logger::root(slog::Discard, slog::o!()))
             .map_err(|error| NodeError::Damaged(format!("the Raft state of {id} ({error})")))?;
         Ok(Self {
@@ -109,6 +114,7 @@ impl Group {
             incoming: Incoming::default(),
             staged: None,
             thrift,
+            seating,
             followers_serve,
             is_checked: false,
             ticked: false,
@@ -135,13 +141,14 @@ impl Group {
     }
 
     pub fn tick(&mut self, out: &mut Output) {
+        self.steer();
         let raft = &self.raft.raft;
         let matched = |id| raft.prs().get(id).map_or(0, |progress| progress.matched);
         let held = self.thrift.tick(raft.raft_log.last_index(), matched);
         self.post(held, out);
         self.watchers.tick();
         // Raft can't stand for election between taking a snapshot and having applied it.
-        if self.raft.raft.raft_log.applied < self.machine.applied().index {
+        if self.raft.raft.raft_log.applied < self.machine.applied().index || self.abstains() {
             return;
         }
         self.raft.tick();
@@ -149,7 +156,8 @@ impl Group {
         if self.eager_ticks > 0 {
             self.eager_ticks -= 1;
             let raft = &self.raft.raft;
-            if raft.leader_id == raft::INVALID_ID && raft.state != StateRole::Candidate {
+            let is_idle = raft.leader_id == raft::INVALID_ID && raft.state != StateRole::Candidate;
+            if is_idle && raft.promotable() {
                 let _ = self.raft.campaign();
             }
         }
@@ -172,7 +180,9 @@ impl Group {
         }
         match operation {
             Operation::ReadLocal { query, index, needs_leader }
-                if index <= self.machine.applied().index && (is_led || !needs_leader) =>
+                if index <= self.machine.applied().index
+                    && (is_led || !needs_leader)
+                    && self.seating.joining <= Some(self.raft.store().roster.map_version) =>
             {
                 out.answers.push((ticket, self.machine.query(&query)?));
             }
@@ -218,7 +228,8 @@ impl Group {
         out: &mut Output,
     ) -> Result<(), NodeError> {
         let peer = u64::from(from.0);
-        if !self.thrift.knows(peer) {
+        let is_known = self.raft.store().roster.has(peer) || self.seating.involved.contains(&peer);
+        if !is_known || peer == self.raft.raft.id {
             return Ok(());
         }
         match message {
@@ -238,6 +249,13 @@ impl Group {
     }
 
     fn step(&mut self, mut message: Message) {
+        use MessageType::{MsgRequestPreVote, MsgRequestVote, MsgTimeoutNow};
+        let is_unapplied = self.raft.raft.raft_log.applied < self.machine.applied().index;
+        match message.msg_type {
+            MsgRequestPreVote | MsgRequestVote | MsgTimeoutNow if self.abstains() => return,
+            MsgTimeoutNow if is_unapplied => return,
+            _ => {}
+        }
         let raft = &mut self.raft.raft;
         let last = raft.raft_log.last_index();
         match message.msg_type {
@@ -300,7 +318,10 @@ impl Group {
                 let (msg_type, to) = (MessageType::MsgSnapshot, self.raft.raft.id);
                 let mut message =
                     Message { msg_type, from: from.0.into(), to, term, ..Default::default() };
-                message.set_snapshot(self.raft.store().snapshot_at(at));
+                let roster = self.machine.roster(Some(generation))?.filter(Roster::is_sound);
+                message.set_snapshot(
+                    roster.as_ref().unwrap_or(&self.seating.founding).snapshot_at(at),
+                );
                 let _ = self.raft.step(message);
                 let accepted =
                     self.raft.snap().is_some_and(|it| it.get_metadata().index == at.index);
@@ -407,9 +428,20 @@ impl Group {
     fn handle(&mut self, mut ready: Ready, out: &mut Output) -> Result<(), NodeError> {
         self.send(ready.take_messages(), out)?;
         self.store(&mut ready, out)?;
+        if !ready.snapshot().is_empty() {
+            let roster = self.machine.roster(None)?.filter(Roster::is_sound);
+            self.take_roster(roster.unwrap_or_else(|| self.seating.founding.clone()));
+        }
         for entry in ready.take_committed_entries() {
-            let Entry { at, data } = entry.into();
+            let Entry { at, data, is_roster } = entry.into();
             let unreadable = || NodeError::Damaged(format!("entry {} of {}", at.index, self.id));
+            if is_roster {
+                self.apply_roster(
+                    at,
+                    decode(&data).filter(Roster::is_sound).ok_or_else(unreadable)?,
+                )?;
+                continue;
+            }
             let command = (!data.is_empty()).then(|| decode(&data).ok_or_else(unreadable));
             if let Some((id, answer)) = self.machine.apply(at, command.transpose()?)? {
                 out.answers.extend(self.writes.remove(&id).map(|ticket| (ticket, answer)));

@@ -1,0 +1,175 @@
+//! The store's half of collecting garbage: a new epoch, a set of marks, and the sweep.
+//!
+//! Only nodes that had the epoch before marking began are swept, and each deletes only pieces that
+//! are stamped before it. So whatever is put or deduplicated against after the beginning stays.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use fastbloom::BloomFilter;
+use futures_util::future::join_all;
+
+use super::{Miss, RETRY_PAUSE, Volume};
+use crate::clock::now_micros;
+use crate::map::ClusterMap;
+use crate::wire::{CollectionStep, Request, Response, Upkeep};
+use crate::{Access, BlockHash, BlockRef, Error, Failures, NodeId};
+
+/// About one dead block in 100,000 then passes for marked, until the next collection.
+const BITS_A_BLOCK: u64 = 24;
+const MARK_BITS: std::ops::RangeInclusive<u64> = 1 << 23..=1 << 29;
+const MAP_PATIENCE: Duration = Duration::from_secs(5);
+
+/// A collection of one volume's garbage that has begun. Dropping it deletes nothing.
+///
+/// Before [`sweep`](Self::sweep), the caller must mark every block that was put before the beginning
+/// and that anything may come to refer to.
+pub struct Collection {
+    volume: Volume,
+    epoch: u64,
+    nodes: Vec<NodeId>,
+    skipped: Vec<NodeId>,
+    marks: BloomFilter,
+}
+
+/// What a collection did.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Swept {
+    /// The size of the deleted pieces on all nodes.
+    pub freed_bytes: u64,
+    /// The nodes that were down, and keep their garbage until a later collection.
+    pub skipped: Vec<NodeId>,
+}
+
+impl Volume {
+    /// Fails unless the credential allows that.
+    pub fn may_collect(&self) -> Result<(), Error> {
+        self.client.require(self.id, Access::Admin, "collecting garbage")
+    }
+
+    /// Writes a step into the map, and returns the epoch as of that. For a client that may not change
+    /// the map, a node does it.
+    pub(crate) async fn record(&self, step: CollectionStep) -> Result<u64, Error> {
+        self.may_collect()?;
+        let (client, mut failures) = (&self.client, Failures::default());
+        if client.is_owner() {
+            let change = |map: &mut ClusterMap| {
+                let volume = map.volumes.get_mut(&self.id).ok_or_else(|| self.deleted())?;
+                match step {
+                    CollectionStep::Begin => {
+                        volume.epoch = volume.epoch.max(now_micros() / 1000).saturating_add(1)
+                    }
+                    CollectionStep::End { logical_bytes } => {
+                        volume.logical_bytes = Some(logical_bytes)
+                    }
+                }
+                Ok(())
+            };
+            return Ok(client.change_map(change).await?.volumes[&self.id].epoch);
+        }
+        for node in client.map().nodes.keys() {
+            let request = Request::Collect { volume: self.id, step };
+            match client.call(*node, request, Bytes::new(), client.deadline()).await {
+                Ok((Response::Epoch(epoch), _)) => return client.read_map().await.map(|_| epoch),
+                missed => failures.note(*node, missed.err().unwrap_or(Miss::Unexpected)),
+            }
+        }
+        Err(Error::Unreachable(failures))
+    }
+
+    /// Begins a new epoch.
+    pub async fn begin_collection(&self) -> Result<Collection, Error> {
+        let (epoch, map) = (self.record(CollectionStep::Begin).await?, self.client.map());
+        let start = tokio::time::Instant::now();
+        let reports = loop {
+            let reports = self.client.answered_reports().await;
+            if reports.values().all(|it| it.map_version >= map.version)
+                || start.elapsed() > MAP_PATIENCE
+            {
+                break reports;
+            }
+            tokio::time::sleep(RETRY_PAUSE).await;
+        };
+        // A listing is answered only once the thread that stamps pieces has the map.
+        let confirm = async |node: NodeId| {
+            (node, self.list_on(node, BlockHash::FIRST, BlockHash::FIRST).await.is_ok())
+        };
+        let (mut nodes, mut skipped) = (Vec::new(), Vec::new());
+        let holders =
+            map.nodes.keys().filter(|it| map.engine(**it).is_durable() && !map.is_removed(**it));
+        for (node, has_epoch) in join_all(holders.copied().map(confirm)).await {
+            if has_epoch { &mut nodes } else { &mut skipped }.push(node);
+        }
+        let usage = reports.values().filter_map(|report| report.volumes.get(&self.id));
+        let pieces = usage.fold(0u64, |sum, it| sum.saturating_add(it.pieces));
+        let blocks = pieces / (self.info.code.m() as u64 + 1);
+        let bits = blocks.saturating_mul(BITS_A_BLOCK).clamp(*MARK_BITS.start(), *MARK_BITS.end());
+        let marks = BloomFilter::with_num_bits(bits as usize)
+            .seed(&self.client.unique().into())
+            .hashes((bits / blocks.max(1) * 2 / 3).clamp(1, 12) as u32);
+        Ok(Collection { volume: self.clone(), epoch, nodes, skipped, marks })
+    }
+}
+
+impl Collection {
+    /// Higher than that of any earlier collection of the volume.
+    pub fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    /// Keeps a block.
+    pub fn mark(&mut self, block: BlockRef) {
+        self.marks.insert(&block.hash);
+    }
+
+    /// Deletes the blocks that are not marked, but for those stored within `grace` of the beginning.
+    /// `logical_bytes` is for `status`, and `progress` is told how many of 256 steps are done.
+    pub async fn sweep(
+        self,
+        grace: Duration,
+        logical_bytes: u64,
+        progress: impl Fn(u64),
+    ) -> Result<Swept, Error> {
+        let horizon = self.epoch.saturating_sub(grace.as_millis().try_into().unwrap_or(u64::MAX));
+        let sweeps = self.nodes.iter().map(|node| {
+            let progress = |done| (*node == self.nodes[0]).then(|| progress(done)).unwrap_or(());
+            self.sweep_node(*node, horizon, progress)
+        });
+        let mut swept = Swept { freed_bytes: 0, skipped: self.skipped.clone() };
+        for (node, (freed_bytes, is_complete)) in self.nodes.iter().zip(join_all(sweeps).await) {
+            swept.freed_bytes += freed_bytes;
+            swept.skipped.extend((!is_complete).then_some(*node));
+        }
+        let Volume { client, id, .. } = &self.volume;
+        if client.map().volumes.get(id).is_some_and(|it| it.logical_bytes != Some(logical_bytes)) {
+            self.volume.record(CollectionStep::End { logical_bytes }).await?;
+        }
+        Ok(swept)
+    }
+
+    /// The bytes that were freed, and whether the node answered to the end.
+    async fn sweep_node(&self, node: NodeId, horizon: u64, progress: impl Fn(u64)) -> (u64, bool) {
+        let (volume, mut next, mut freed_bytes) = (&self.volume, Some(BlockHash::FIRST), 0u64);
+        while let Some(first) = next {
+            progress(first.0[0].into());
+            let Ok((mut page, more)) = volume.list_on(node, first, BlockHash::LAST).await else {
+                return (freed_bytes, false);
+            };
+            next = page.last().filter(|_| more).and_then(|last| last.block.hash.next());
+            page.retain(|it| it.stamp < horizon && !self.marks.contains(&it.block.hash));
+            if page.is_empty() {
+                continue;
+            }
+            let pieces = page.iter().map(|it| (it.block.hash, it.part)).collect();
+            let answer = volume.client.upkeep(node, volume.id, Upkeep::Delete { pieces, horizon });
+            match answer.await.map(|(response, _)| response) {
+                Ok(Response::Deleted(freed)) => {
+                    freed_bytes = freed_bytes.saturating_add(freed.stored_bytes)
+                }
+                Ok(_) | Err::<_, Miss>(_) => return (freed_bytes, false),
+            }
+        }
+        (freed_bytes, true)
+    }
+}

@@ -1,0 +1,127 @@
+//! Adding, draining and removing nodes, and the other settings in the map. The nodes do the rest.
+
+use std::net::SocketAddr;
+use std::num::NonZero;
+use std::sync::Arc;
+
+use super::Client;
+use crate::map::{ClusterMap, Member};
+use crate::{EngineKind, Error, NodeId, Settings, Standing};
+
+/// A node that is to be added.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NewNode {
+    /// Where it is to listen.
+    pub address: SocketAddr,
+    /// Where it is to keep its records.
+    pub engine: EngineKind,
+    /// Its share of the data, in GiB. Without one, the size of its disk.
+    pub weight: Option<NonZero<u32>>,
+    /// A node that is down for good, and is removed in the same step. Its address may be taken.
+    pub replaces: Option<NodeId>,
+    /// Whether to remove that one even if data may be lost with it.
+    pub force: bool,
+}
+
+impl NewNode {
+    /// With the default engine, in place of no other.
+    pub fn at(address: SocketAddr) -> Self {
+        Self { address, engine: EngineKind::default(), weight: None, replaces: None, force: false }
+    }
+}
+
+/// `up` are the nodes that have just answered.
+fn remove(map: &mut ClusterMap, node: NodeId, up: &[NodeId], force: bool) -> Result<(), Error> {
+    let is_empty = map.seat_count(node) == 0;
+    map.member_mut(node)?.standing = Standing::Removed;
+    match (is_empty, up.contains(&node)) {
+        (false, true) => Err(Error::NodeInUse(node)),
+        (false, false) if !force => map.check_losses(|node| !up.contains(&node)),
+        _ => Ok(()),
+    }
+}
+
+impl Client {
+    async fn nodes_up(&self) -> Result<Vec<NodeId>, Error> {
+        let map = self.read_map().await?.0;
+        let reports = self.answered_reports().await.into_iter();
+        let known = reports.filter(|(node, it)| map.recognises(*node, it.incarnation).is_ok());
+        Ok(known.map(|(node, _)| node).collect())
+    }
+
+    pub(crate) async fn add_node(&self, new: &NewNode) -> Result<(NodeId, Arc<ClusterMap>), Error> {
+        let up = self.nodes_up().await?;
+        let member = Member { weight: new.weight.map_or(0, NonZero::get), ..Member::default() };
+        let map = self
+            .change_map(|map| {
+                new.replaces.map(|old| remove(map, old, &up, new.force)).transpose()?;
+                map.add_node(new.address, new.engine, member)?;
+                new.replaces.map_or(Ok(()), |_| map.check_room())
+            })
+            .await?;
+        Ok((map.last_node, map))
+    }
+
+    /// Has a node's data moved to the others, while it goes on serving. With `false`, it is given its
+    /// share again. It is refused if too few nodes would be left for a volume.
+    pub async fn drain_node(&self, node: NodeId, drain: bool) -> Result<(), Error> {
+        let change = |map: &mut ClusterMap| {
+            map.member_mut(node)?.standing = if drain { Standing::Draining } else { Standing::In };
+            if drain { map.check_room() } else { Ok(()) }
+        };
+        self.change_map(change).await.map(drop)
+    }
+
+    /// Takes a node that is drained or down out of the cluster for good. What it had is rebuilt on the
+    /// others. It is refused if too few would be left, and without `force` if data may be lost.
+    pub async fn remove_node(&self, node: NodeId, force: bool) -> Result<(), Error> {
+        let up = self.nodes_up().await?;
+        self.change_map(|map| remove(map, node, &up, force).and_then(|()| map.check_room()))
+            .await?;
+        Ok(())
+    }
+
+    /// Sets a node's share of the data, in GiB. With `None`, it is the size of its disk.
+    pub async fn set_weight(
+        &self,
+        node: NodeId,
+        weight: Option<NonZero<u32>>,
+    ) -> Result<(), Error> {
+        let weight = weight.map_or(0, NonZero::get);
+        self.change_map(|map| map.member_mut(node).map(|it| it.weight = weight)).await.map(drop)
+    }
+
+    /// How the cluster looks after itself.
+    pub async fn settings(&self) -> Result<Settings, Error> {
+        Ok(self.read_map().await?.0.settings)
+    }
+
+    /// Changes the settings, and returns them.
+    pub async fn change_settings(&self, change: impl Fn(&mut Settings)) -> Result<Settings, Error> {
+        let change = |map: &mut ClusterMap| {
+            change(&mut map.settings);
+            Ok(())
+        };
+        Ok(self.change_map(change).await?.settings)
+    }
+
+    /// Has every node check all that it holds. [`Client::status`] shows how that goes.
+    pub async fn begin_scrub(&self) -> Result<(), Error> {
+        let count = |map: &mut ClusterMap| {
+            map.scrubs = map.scrubs.saturating_add(1);
+            Ok(())
+        };
+        self.change_map(count).await.map(drop)
+    }
+
+    /// Limits the blocks of the volume called `name`, before coding, or lifts the limit.
+    pub async fn set_quota(&self, name: &str, quota_bytes: Option<u64>) -> Result<(), Error> {
+        let set = |map: &mut ClusterMap| {
+            let id = map.find(name)?;
+            map.volumes.entry(id).and_modify(|volume| volume.quota_bytes = quota_bytes);
+            Ok(())
+        };
+        self.change_map(set).await.map(drop)
+    }
+}

@@ -1,0 +1,317 @@
+//! Deciding which seats move: those of nodes that are leaving, and as few more as give each node its
+//! share of each table.
+//!
+//! A share follows the node's weight, but is at most one seat a row. Every step takes a seat from a
+//! node that has too many to one that has too few, so no seat moves twice.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::{ClusterMap, Kind, MAP_REPLICAS, Row, Standing};
+use crate::NodeId;
+use crate::ids::{GroupId, VolumeId};
+use crate::wire::NodeReport;
+
+/// Bounds the size of the map.
+const MAX_MOVES: usize = 1024;
+/// A node with less room counts as full.
+const FULL_BYTES: u64 = 64 << 20;
+
+/// What the planner has heard of the nodes.
+#[derive(Default)]
+pub(crate) struct View {
+    pub down: BTreeSet<NodeId>,
+    /// Those that are given seats only when no other can take them.
+    pub full: BTreeSet<NodeId>,
+}
+
+impl View {
+    pub fn of<'a>(
+        map: &ClusterMap,
+        reports: impl Iterator<Item = (NodeId, &'a NodeReport)>,
+    ) -> Self {
+        let mut view = Self { down: map.nodes.keys().copied().collect(), full: BTreeSet::new() };
+        for (node, report) in reports {
+            view.down.remove(&node);
+            view.full.extend((report.disk.free_bytes < FULL_BYTES).then_some(node));
+        }
+        view
+    }
+}
+
+/// One table's seats on one kind of node, on disk or in memory.
+struct Ledger {
+    /// For each node that can take seats, how many more it has than its share.
+    surplus: BTreeMap<NodeId, f64>,
+}
+
+impl Ledger {
+    fn of(map: &ClusterMap, rows: &[Row], is_durable: bool) -> Self {
+        let is_alike = |node: &&NodeId| map.engine(**node).is_durable() == is_durable;
+        let seats = || rows.iter().flat_map(|row| map.seats(*row)).filter(is_alike);
+        let takers = map.nodes.keys().filter(is_alike).filter(|it| map.is_in(**it));
+        let mut weights: Vec<_> = takers.map(|node| (map.member(*node).weight, *node)).collect();
+        let least = weights.iter().map(|(weight, _)| *weight).filter(|it| *it > 0).min();
+        weights.iter_mut().for_each(|(weight, _)| *weight = least.unwrap_or(1).max(*weight));
+        weights.sort_unstable();
+        let mut weight_left: f64 = weights.iter().map(|(weight, _)| f64::from(*weight)).sum();
+        let (mut seats_left, mut surplus) = (seats().count() as f64, BTreeMap::new());
+        // The heaviest first, so that what it has no rows for goes to the others.
+        for (weight, node) in weights.into_iter().rev() {
+            let share = (seats_left * f64::from(weight) / weight_left).min(rows.len() as f64);
+            (seats_left, weight_left) = (seats_left - share, weight_left - f64::from(weight));
+            surplus.insert(node, -share);
+        }
+        let mut ledger = Self { surplus };
+        seats().for_each(|node| ledger.count(*node, 1.0));
+        ledger
+    }
+
+    fn count(&mut self, node: NodeId, seats: f64) {
+        self.surplus.entry(node).and_modify(|surplus| *surplus += seats);
+    }
+
+    /// The neediest first.
+    fn ranked(&self) -> Vec<(NodeId, f64)> {
+        let mut ranked: Vec<_> = self.surplus.iter().map(|(node, it)| (*node, *it)).collect();
+        ranked.sort_by(|a, b| a.1.total_cmp(&b.1));
+        ranked
+    }
+}
+
+impl ClusterMap {
+    pub(super) fn is_in(&self, node: NodeId) -> bool {
+        self.member(node).standing == Standing::In
+    }
+
+    /// How many of a row's other nodes share a host with `node`, and an engine where that matters.
+    fn crowding(&self, row: Row, seat: usize, node: NodeId) -> (usize, usize) {
+        let others = || self.seats(row).iter().enumerate().filter(|(at, _)| *at != seat);
+        let host = |node: &NodeId| self.nodes.get(node).map(|address| address.ip());
+        let mixes = self.kind(row) == Kind::Eventual && self.protocol(row.volume).is_some();
+        (
+            others().filter(|(_, it)| host(it) == host(&node)).count(),
+            others().filter(|(_, it)| mixes && self.engine(**it) == self.engine(node)).count(),
+        )
+    }
+
+    fn can_take(&self, row: Row, node: NodeId, view: &View) -> bool {
+        let is_new = !self.seats(row).contains(&node) && !self.before(row).contains(&node);
+        is_new && !view.down.contains(&node)
+    }
+
+    /// `is_empty` is for a volume that has just been placed, and has nothing to move.
+    fn hand_over(&mut self, row: Row, seat: usize, to: NodeId, it: &mut Ledger, is_empty: bool) {
+        let mut seats = self.seats(row).to_vec();
+        it.count(std::mem::replace(&mut seats[seat], to), -1.0);
+        it.count(to, 1.0);
+        match self.seats_mut(row).filter(|_| is_empty) {
+            Some(old) => *old = seats,
+            None => self.reseat(row, seats),
+        }
+    }
+
+    /// Whether the node in `seat` is to be replaced now.
+    fn is_due(&self, row: Row, seat: usize) -> bool {
+        let node = self.seats(row)[seat];
+        let (is_moving, is_joining) = (self.moves.contains_key(&row), self.joining(row, node));
+        let has_room = is_moving || self.moves.len() < MAX_MOVES;
+        has_room
+            && match self.member(node).standing {
+                Standing::In => false,
+                Standing::Draining => !is_moving,
+                // It may have taken writes that no other replica has.
+                Standing::Out => is_joining.is_none() || self.kind(row) != Kind::Eventual,
+                Standing::Removed => true,
+            }
+    }
+
+    fn vacate(&mut self, rows: &[Row], is_durable: bool, view: &View) {
+        let mut ledger = Ledger::of(self, rows, is_durable);
+        for &row in rows {
+            for seat in 0..self.seats(row).len() {
+                if self.engine(self.seats(row)[seat]).is_durable() != is_durable
+                    || !self.is_due(row, seat)
+                {
+                    continue;
+                }
+                let ranked = ledger.ranked().into_iter().map(|(node, _)| node);
+                let best = ranked
+                    .filter(|node| self.can_take(row, *node, view))
+                    .min_by_key(|node| (view.full.contains(node), self.crowding(row, seat, *node)));
+                if let Some(to) = best {
+                    self.hand_over(row, seat, to, &mut ledger, false);
+                }
+            }
+        }
+    }
+
+    /// The seat whose move to a needier node does the most good.
+    fn best_step(&self, rows: &[Row], it: &Ledger, view: &View) -> Option<(Row, usize, NodeId)> {
+        let is_sound = |node: &NodeId| !view.down.contains(node) && self.is_in(*node);
+        let is_free =
+            |row: &&Row| !self.moves.contains_key(row) && self.seats(**row).iter().all(is_sound);
+        let ranked = it.ranked();
+        for &(to, low) in ranked.iter().filter(|(node, _)| !view.full.contains(node)) {
+            // Past one seat, the move leaves both nearer their shares.
+            for &(from, _) in ranked.iter().rev().take_while(|(_, high)| high - low > 1.001) {
+                let found = rows.iter().filter(is_free).find_map(|&row| {
+                    let seat = self.seat_of(row, from).filter(|_| self.can_take(row, to, view))?;
+                    let [old, new] = [from, to].map(|node| self.crowding(row, seat, node));
+                    (new.0 <= old.0 && new.1 <= old.1).then_some((row, seat, to))
+                });
+                if found.is_some() {
+                    return found;
+                }
+            }
+        }
+        None
+    }
+
+    fn level(&mut self, rows: &[Row], is_durable: bool, view: &View, is_empty: bool) {
+        let mut ledger = Ledger::of(self, rows, is_durable);
+        while (is_empty || self.moves.len() < MAX_MOVES)
+            && let Some((row, seat, to)) = self.best_step(rows, &ledger, view)
+        {
+            self.hand_over(row, seat, to, &mut ledger, is_empty);
+        }
+    }
+
+    /// Gives each node its share of a volume that has just been placed.
+    pub(super) fn level_new(&mut self, volume: VolumeId) {
+        for rows in self.tables().into_iter().filter(|rows| rows[0].volume == volume) {
+            for is_durable in [true, false] {
+                self.level(&rows, is_durable, &View::default(), true);
+            }
+        }
+    }
+
+    /// The map's group has the largest odd number of nodes that the cluster allows, up to five, on as
+    /// many hosts as it can.
+    fn resize_keepers(&mut self, view: &View) {
+        let row = GroupId::MAP.into();
+        let stays = |node: &NodeId| {
+            let stays = matches!(self.member(*node).standing, Standing::In | Standing::Out);
+            stays && self.engine(*node).is_durable()
+        };
+        let wanted =
+            (self.nodes.keys().copied().filter(stays).count().clamp(1, MAP_REPLICAS) - 1) | 1;
+        let mut keepers = self.keepers.clone();
+        if self.moves.contains_key(&row) || wanted == keepers.len() {
+            return;
+        }
+        keepers.sort_by_key(|node| (!stays(node), view.down.contains(node)));
+        keepers.truncate(wanted);
+        let mut others: Vec<_> = self.nodes.keys().copied().filter(stays).collect();
+        others.retain(|node| self.is_in(*node) && self.can_take(row, *node, view));
+        others.sort_by_key(|node| self.crowding(row, usize::MAX, *node));
+        keepers.extend(others.into_iter().take(wanted - keepers.len()));
+        if keepers.len() == wanted {
+            self.reseat(row, keepers);
+        }
+    }
+
+    /// Begins the moves that can be made now. Those that restore redundancy come first.
+    pub fn plan(&mut self, view: &View) {
+        let tables = self.tables();
+        self.resize_keepers(view);
+        for is_durable in [true, false] {
+            tables.iter().for_each(|rows| self.vacate(rows, is_durable, view));
+        }
+        for is_durable in [true, false] {
+            tables[1..].iter().for_each(|rows| self.level(rows, is_durable, view, false));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::net::SocketAddr;
+
+    use super::*;
+    use crate::map::Member;
+    use crate::map::tests::{cluster, volume};
+    use crate::{EngineKind, Error};
+
+    fn with_volume(nodes: u32, code: &str) -> ClusterMap {
+        let mut map = cluster(nodes);
+        map.add_volume(volume("v", code)).unwrap();
+        map
+    }
+
+    fn add(map: &mut ClusterMap, weight: u32) -> NodeId {
+        let address = SocketAddr::from(([127, 0, 0, 1], map.last_node.0 as u16 + 1));
+        map.add_node(address, EngineKind::Fjall, Member { weight, ..Member::default() }).unwrap()
+    }
+
+    /// Returns how many seats of blocks were moved.
+    fn settle(map: &mut ClusterMap) -> usize {
+        let mut moved = 0;
+        loop {
+            map.plan(&View::default());
+            assert!(map.is_sound());
+            if map.moves.is_empty() {
+                map.forget_removed();
+                return moved;
+            }
+            for row in map.moves.keys().filter(|row| map.kind(**row) == Kind::Blocks) {
+                moved +=
+                    map.seats(*row).iter().filter(|it| map.joining(*row, **it).is_some()).count();
+            }
+            map.finish_moves(|_, _, _| true);
+        }
+    }
+
+    fn block_seats(map: &ClusterMap) -> Vec<usize> {
+        let rows = &map.volumes[&VolumeId(1)].blocks;
+        map.nodes.keys().map(|node| rows.iter().filter(|it| it.contains(node)).count()).collect()
+    }
+
+    #[test]
+    fn growing_moves_only_the_new_nodes_share() {
+        let mut map = with_volume(6, "4+2");
+        assert_eq!(settle(&mut map), 0);
+        add(&mut map, 0);
+        add(&mut map, 0);
+        assert_eq!((settle(&mut map), block_seats(&map)), (192, vec![96; 8]));
+        map.add_volume(volume("w", "3+1")).unwrap();
+        assert_eq!(settle(&mut map), 0);
+    }
+
+    #[test]
+    fn shares_follow_weights_up_to_a_seat_in_every_row() {
+        let mut map = with_volume(4, "1+1");
+        (1..=4).for_each(|node| map.member_mut(NodeId(node)).unwrap().weight = 10);
+        add(&mut map, 20);
+        settle(&mut map);
+        assert_eq!(block_seats(&map), [64, 64, 64, 64, 128]);
+        map.member_mut(NodeId(5)).unwrap().weight = 1000;
+        assert_eq!(settle(&mut map), 0);
+    }
+
+    #[test]
+    fn a_replacement_takes_the_lost_nodes_seats_and_no_others_move() {
+        let mut map = with_volume(6, "4+2");
+        map.member_mut(NodeId(2)).unwrap().standing = Standing::Removed;
+        assert!(matches!(map.check_room(), Err(Error::TooFewNodes { needed: 6, left: 5, .. })));
+        assert_eq!(add(&mut map, 0), NodeId(7));
+        map.check_room().unwrap();
+        map.check_losses(|node| node.0 == 3).unwrap();
+        let refused = map.check_losses(|node| node.0 > 4);
+        assert!(matches!(refused, Err(Error::TooManyLosses { lost: 3, tolerated: 2, .. })));
+        assert_eq!(settle(&mut map), 128);
+        assert!(!map.nodes.contains_key(&NodeId(2)) && map.recognises(NodeId(2), 1).is_err());
+        assert_eq!(map.founders(GroupId::MAP), [1, 2, 3, 4, 5].map(NodeId));
+    }
+
+    #[test]
+    fn the_maps_group_grows_and_shrinks_with_the_cluster() {
+        let mut map = with_volume(1, "1+0");
+        add(&mut map, 0);
+        add(&mut map, 0);
+        settle(&mut map);
+        assert_eq!(map.keepers.len(), 3);
+        map.member_mut(NodeId(1)).unwrap().standing = Standing::Draining;
+        settle(&mut map);
+        assert_eq!((&map.keepers[..], map.seat_count(NodeId(1))), (&[NodeId(2)][..], 0));
+    }
+}

@@ -1,0 +1,148 @@
+//! Which nodes a Raft group has, and the steps from those to the ones that the map gives it.
+//!
+//! A new node learns first, and votes once it has caught up. Only then is an old one dropped, so the
+//! group never tolerates fewer failures for being moved. Each step adds or drops one voter at most.
+
+use std::collections::BTreeSet;
+
+use raft::eraftpb::{ConfChange, ConfChangeType, ConfState, Snapshot};
+use serde::{Deserialize, Serialize};
+
+use super::log::Position;
+use super::thrift::Thrift;
+use crate::NodeId;
+use crate::ids::GroupId;
+use crate::map::ClusterMap;
+
+/// An entry of the log. It is whole, not a difference, so it says what it means wherever it is read.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Roster {
+    voters: BTreeSet<u64>,
+    learners: BTreeSet<u64>,
+    /// Of the map that the leader was following.
+    pub map_version: u64,
+}
+
+fn ids(nodes: &[NodeId]) -> BTreeSet<u64> {
+    nodes.iter().map(|node| node.0.into()).collect()
+}
+
+impl Roster {
+    pub fn is_sound(&self) -> bool {
+        let is_node = |id: &u64| (1..=u32::MAX.into()).contains(id);
+        !self.voters.is_empty()
+            && self.voters.is_disjoint(&self.learners)
+            && self.voters.union(&self.learners).all(is_node)
+    }
+
+    pub fn has(&self, id: u64) -> bool {
+        self.voters.contains(&id) || self.learners.contains(&id)
+    }
+
+    pub fn thrift(&self, me: u64) -> Thrift {
+        Thrift::new(self.voters.iter().copied().filter(|voter| *voter != me))
+    }
+
+    pub fn conf_state(&self) -> ConfState {
+        let [voters, learners] =
+            [&self.voters, &self.learners].map(|it| Vec::from_iter(it.clone()));
+        ConfState { voters, learners, ..ConfState::default() }
+    }
+
+    /// A snapshot as Raft sees it: a position and the nodes. The state travels apart.
+    pub fn snapshot_at(&self, at: Position) -> Snapshot {
+        let mut snapshot = Snapshot::default();
+        let metadata = snapshot.mut_metadata();
+        (metadata.index, metadata.term) = (at.index, at.term);
+        metadata.set_conf_state(self.conf_state());
+        snapshot
+    }
+
+    pub fn changes_to(&self, next: &Self) -> Vec<ConfChange> {
+        let change = |change_type| {
+            move |id: &u64| ConfChange { change_type, node_id: *id, ..ConfChange::default() }
+        };
+        let voters = next.voters.difference(&self.voters).map(change(ConfChangeType::AddNode));
+        let learners = next.learners.difference(&self.learners);
+        let gone = self.voters.union(&self.learners).filter(|id| !next.has(**id));
+        voters
+            .chain(learners.map(change(ConfChangeType::AddLearnerNode)))
+            .chain(gone.map(change(ConfChangeType::RemoveNode)))
+            .collect()
+    }
+}
+
+pub(super) enum Step {
+    Propose(Roster),
+    /// The leader is itself to go.
+    HandOver(u64),
+}
+
+/// What the map says of a group.
+pub(super) struct Seating {
+    pub founding: Roster,
+    wanted: BTreeSet<u64>,
+    pub involved: BTreeSet<u64>,
+    removed: BTreeSet<u64>,
+    map_version: u64,
+    /// Names the move that is under way.
+    pub since: Option<u64>,
+    /// The same, if that move brings this node in.
+    pub joining: Option<u64>,
+}
+
+impl Seating {
+    pub fn of(map: &ClusterMap, group: GroupId, me: NodeId) -> Self {
+        let row = group.into();
+        let involved = ids(&map.involved(row));
+        Self {
+            founding: Roster { voters: ids(map.founders(group)), ..Roster::default() },
+            wanted: ids(map.seats(row)),
+            removed: &ids(map.before(row)) - &involved,
+            involved,
+            map_version: map.version,
+            since: map.moves.get(&row).map(|it| it.since),
+            joining: map.joining(row, me),
+        }
+    }
+
+    pub fn is_met_by(&self, roster: &Roster) -> bool {
+        roster.voters == self.wanted
+            && roster.learners.is_empty()
+            && self.since <= Some(roster.map_version)
+    }
+
+    /// For the leader `me`, whose last roster is applied.
+    pub fn next_step(
+        &self,
+        roster: &Roster,
+        me: u64,
+        has_caught_up: impl Fn(u64) -> bool,
+    ) -> Option<Step> {
+        if self.since.is_none() || self.map_version < roster.map_version || self.is_met_by(roster) {
+            return None;
+        }
+        let (learners, map_version) = (&self.wanted - &roster.voters, self.map_version);
+        let mut next = Roster { voters: roster.voters.clone(), learners, map_version };
+        if next.learners != roster.learners || self.since > Some(roster.map_version) {
+            return Some(Step::Propose(next));
+        }
+        let leaving = || roster.voters.difference(&self.wanted).copied().filter(|id| *id != me);
+        // A voter that will never answer only makes the quorum larger.
+        let dead = leaving().find(|id| self.removed.contains(id) || !self.involved.contains(id));
+        let ready = next.learners.iter().copied().find(|id| has_caught_up(*id));
+        match (ready, dead) {
+            (None, _) if !next.learners.is_empty() => return None,
+            (_, Some(dead)) if roster.voters.len() > self.wanted.len() => next.voters.remove(&dead),
+            (Some(ready), _) => next.learners.remove(&ready) && next.voters.insert(ready),
+            (None, _) => match leaving().min_by_key(|id| has_caught_up(*id)) {
+                Some(old) => next.voters.remove(&old),
+                None => {
+                    let heir = self.wanted.iter().copied().find(|id| has_caught_up(*id));
+                    return heir.map(Step::HandOver);
+                }
+            },
+        };
+        Some(Step::Propose(next))
+    }
+}

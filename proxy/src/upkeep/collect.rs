@@ -1,0 +1,241 @@
+//! Finding every block that must stay. The store has begun an epoch, and keeps all that is put or
+//! deduplicated against from then on. Of the older blocks, these are marked:
+//!
+//! 1. *Marking.* Those of every iblock. A commit that comes behind the scan leaves a list to keep,
+//!    as it can't pass the fence otherwise. So any iblock that is read after the scan is covered.
+//! 2. *Pinning.* What mounts read before that, or wrote and have not committed, is in their sessions.
+//!    Each mount lists that, or loses its lease.
+//! 3. The fence closes, and says that this epoch is swept. No list can be added any more, and all
+//!    are marked. A session that was not pinned now stores its blocks again before it commits.
+//!
+//! On an eventual volume every read is of all replicas, and leaves each with what was read. So no
+//! replica has an older fence or iblock afterwards, and one that is away stops the collection.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use futures_util::future::try_join_all;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use tokio::time::{Instant, sleep};
+use weftfs_kvstore::{Batch, BlockRef, Outcome};
+
+use super::census::Census;
+use super::{Progress, Report};
+use crate::content::{Link, walk};
+use crate::error::Result;
+use crate::fence::{Fence, Phase};
+use crate::format::keys::{self, Keep};
+use crate::format::{Iblock, decode, encode};
+use crate::local::Local;
+use crate::records::scan_all;
+use crate::{Error, Kind, reaper};
+
+const FILES_AT_ONCE: usize = 16;
+const PIN_PAUSE: Duration = Duration::from_millis(100);
+/// Longer than the calls that a mount waits for, and than a dead mount's lease.
+const PIN_PATIENCE: Duration = Duration::from_mins(3);
+const REAPING_SETBACKS: u32 = 3;
+
+type Mark<'a> = &'a (dyn Fn(BlockRef) + Sync);
+
+/// Deletes the unlinked files that nobody has open, so that their blocks go in this collection.
+pub(crate) async fn reap(local: &Local, report: Report<'_>) -> Result<()> {
+    report(Progress { stage: "deleting unlinked files", done: 0, total: 0 });
+    let mut setbacks = 0;
+    while setbacks < REAPING_SETBACKS {
+        match reaper::round(&*local.background, local.is_eventual).await? {
+            reaper::Left::Nothing => break,
+            reaper::Left::More => {}
+            reaper::Left::Conflicts => setbacks += 1,
+        }
+    }
+    Ok(())
+}
+
+/// Returns the size of all files. After an error, nothing may be swept.
+pub(crate) async fn mark(
+    local: &Local,
+    census: &Census,
+    epoch: u64,
+    mark: Mark<'_>,
+    report: Report<'_>,
+) -> Result<u64> {
+    let round = Round { local, census, epoch, mark, report };
+    let outcome = round.run().await;
+    if outcome.is_err() {
+        // Mounts would go on listing their commits until the next collection.
+        let _ = round.set_fences(Phase::Closed, false).await;
+    }
+    outcome
+}
+
+struct Round<'a> {
+    local: &'a Local,
+    census: &'a Census,
+    epoch: u64,
+    mark: Mark<'a>,
+    report: Report<'a>,
+}
+
+impl Round<'_> {
+    async fn run(&self) -> Result<u64> {
+        self.set_fences(Phase::Marking, false).await?;
+        let logical_bytes = self.mark_files().await?;
+        self.set_fences(Phase::Pinning, false).await?;
+        self.await_pins().await?;
+        self.set_fences(Phase::Closed, true).await?;
+        self.mark_lists().await?;
+        // Another collector may have moved a fence at one replica, without a word of this sweep.
+        try_join_all(self.partitions().map(|it| self.confirm(it, Phase::Closed))).await?;
+        self.delete_lists().await.map(|()| logical_bytes)
+    }
+
+    fn partitions(&self) -> std::ops::Range<u16> {
+        0..self.census.records.partitions()
+    }
+
+    /// Mounts go by the first, so that is set last.
+    async fn set_fences(&self, phase: Phase, sweeps: bool) -> Result<()> {
+        try_join_all(self.partitions().skip(1).map(|it| self.set_fence(it, phase, sweeps))).await?;
+        self.set_fence(0, phase, sweeps).await
+    }
+
+    async fn set_fence(&self, partition: u16, phase: Phase, sweeps: bool) -> Result<()> {
+        let key = keys::fence(partition);
+        let found = self.census.siblings(std::slice::from_ref(&key)).await?.concat();
+        let mut new =
+            Fence { epoch: self.epoch, phase, swept: if sweeps { self.epoch } else { 0 } };
+        let mut batch = Batch::default();
+        for (at, record) in found.iter().enumerate() {
+            let old: Fence = decode(&record.value)?;
+            if old.epoch > self.epoch || (old.epoch < self.epoch && phase != Phase::Marking) {
+                return Err(Error::Overtaken);
+            }
+            new.swept = new.swept.max(old.swept);
+            if at > 0 {
+                batch.discard(key.clone(), record.version);
+            }
+        }
+        batch.expect(key.clone(), found.first().map(|it| it.version)).put(key, encode(&new));
+        match self.census.records.commit(batch).await? {
+            Outcome::Applied(_) => self.confirm(partition, phase).await,
+            Outcome::Conflict => Err(Error::Overtaken),
+        }
+    }
+
+    async fn confirm(&self, partition: u16, phase: Phase) -> Result<()> {
+        let found = self.census.siblings(&[keys::fence(partition)]).await?.concat();
+        let fences = found.iter().map(|it| decode(&it.value)).collect::<Result<Vec<Fence>>>()?;
+        let is_ours = |it: &Fence| (it.epoch, it.phase) == (self.epoch, phase);
+        if !fences.is_empty() && fences.iter().all(is_ours) {
+            Ok(())
+        } else {
+            Err(Error::Overtaken)
+        }
+    }
+
+    async fn mark_files(&self) -> Result<u64> {
+        let total = self.local.inode_count().await?;
+        let (mut pages, mut done, mut logical_bytes) = (self.census.pages(keys::inodes), 0, 0u64);
+        while let Some(mut page) = pages.next().await? {
+            page.retain(|(key, _)| keys::is_iblock(key));
+            done += page.len() as u64;
+            let mut trees = Vec::new();
+            for (_, siblings) in self.census.complete(page).await? {
+                let iblocks =
+                    siblings.iter().map(|it| decode(&it.value)).collect::<Result<Vec<Iblock>>>()?;
+                let winner = iblocks.iter().map(|it| it.content.stamp).max();
+                let file = iblocks.first().filter(|it| it.kind == Kind::File && it.links > 0);
+                logical_bytes =
+                    logical_bytes.saturating_add(file.map_or(0, |it| it.content.allocated()));
+                trees.extend(
+                    iblocks.iter().map(|it| (it.content.links(), Some(it.content.stamp) == winner)),
+                );
+            }
+            self.mark_trees(trees).await?;
+            (self.report)(Progress { stage: "marking files", done, total: total.max(done) });
+        }
+        Ok(logical_bytes)
+    }
+
+    /// Each with whether it must be whole. Others may be from a session that has lost blocks.
+    async fn mark_trees(&self, trees: Vec<(Vec<Link>, bool)>) -> Result<()> {
+        let mark = |(links, is_whole): (Vec<Link>, bool)| {
+            let excuse: fn(&Error) -> bool =
+                if is_whole { |_| false } else { |it| matches!(it, Error::Lost(_)) };
+            walk(&self.local.dblocks, links, self.mark, excuse)
+        };
+        let marks = stream::iter(trees).map(mark).buffer_unordered(FILES_AT_ONCE);
+        marks.try_collect().await.map_err(|error| match error {
+            Error::Lost(_) | Error::Damaged(_) => Error::Unmarkable,
+            error => error,
+        })
+    }
+
+    /// A mount that comes later than this has read nothing from before the marking.
+    async fn await_pins(&self) -> Result<()> {
+        let leases = async || {
+            let leases = scan_all(&*self.census.records, &keys::leases(), usize::MAX).await?;
+            Result::Ok(
+                leases
+                    .iter()
+                    .filter_map(|(name, _)| keys::last_number(name))
+                    .collect::<BTreeSet<_>>(),
+            )
+        };
+        let (mut waiting, start) = (leases().await?, Instant::now());
+        let total = waiting.len() as u64;
+        while !waiting.is_empty() {
+            (self.report)(Progress {
+                stage: "waiting for mounts",
+                done: total - waiting.len() as u64,
+                total,
+            });
+            if start.elapsed() > PIN_PATIENCE {
+                return Err(Error::Unpinned(waiting.len()));
+            }
+            sleep(PIN_PAUSE).await;
+            let key = |mount: &u64| {
+                keys::keep(0, self.epoch, Keep::Pinned(crate::format::MountId(*mount)))
+            };
+            let mut pins = self
+                .census
+                .records
+                .get(&waiting.iter().map(key).collect::<Vec<_>>())
+                .await?
+                .into_iter();
+            let alive = leases().await?;
+            waiting.retain(|mount| pins.next().flatten().is_none() && alive.contains(mount));
+        }
+        Ok(())
+    }
+
+    async fn mark_lists(&self) -> Result<()> {
+        let mut pages = self.census.pages(keys::keeps);
+        while let Some(mut page) = pages.next().await? {
+            page.retain(|(key, _)| keys::kept_epoch(key) == Some(self.epoch));
+            let lists =
+                self.census.complete(page).await?.into_iter().flat_map(|(_, siblings)| siblings);
+            self.mark_trees(
+                lists.map(|it| Ok((decode(&it.value)?, false))).collect::<Result<_>>()?,
+            )
+            .await?;
+        }
+        Ok(())
+    }
+
+    /// A collection that still needed one of these has been overtaken, and will find that out.
+    async fn delete_lists(&self) -> Result<()> {
+        let mut pages = self.census.pages(keys::keeps);
+        while let Some(page) = pages.next().await? {
+            let mut batch = Batch::default();
+            for (key, _) in
+                page.into_iter().filter(|(key, _)| keys::kept_epoch(key) <= Some(self.epoch))
+            {
+                batch.delete(key);
+            }
+            let _ = self.census.records.commit(batch).await?;
+        }
+        Ok(())
+    }
+}

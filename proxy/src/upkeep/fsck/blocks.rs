@@ -1,0 +1,112 @@
+//! Checking that every block of every file is there, and as redundant as the volume promises.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use weftfs_kvstore::{BlockRef, Error as StoreError};
+
+use super::{Finding, MAX_FILES};
+use crate::content::Content;
+use crate::error::Result;
+use crate::upkeep::Upkeep;
+use crate::{Error, Ino};
+
+const BLOCKS_AT_ONCE: usize = 4096;
+
+#[derive(Default)]
+struct Damage {
+    unreadable: u64,
+    weak: u64,
+    mended: u64,
+}
+
+/// An inode, and the stamp of its content.
+type File = (Ino, u64);
+
+pub(super) struct Blocks<'a> {
+    upkeep: &'a Upkeep,
+    repair: bool,
+    waiting: Vec<(File, BlockRef)>,
+    count: u64,
+    damage: BTreeMap<File, Damage>,
+}
+
+impl<'a> Blocks<'a> {
+    pub fn new(upkeep: &'a Upkeep, repair: bool) -> Self {
+        Self { upkeep, repair, waiting: Vec::new(), count: 0, damage: BTreeMap::new() }
+    }
+
+    fn note(&mut self, file: File, count: fn(&mut Damage) -> &mut u64) {
+        if self.damage.len() < MAX_FILES || self.damage.contains_key(&file) {
+            *count(self.damage.entry(file).or_default()) += 1;
+        }
+    }
+
+    pub async fn add(&mut self, ino: Ino, content: &Arc<Content>) -> Result<()> {
+        let (file, mut links) = ((ino, content.stamp), content.links());
+        while let Some(link) = links.pop() {
+            match link.beneath(&self.upkeep.local.dblocks).await {
+                Ok(beneath) => links.extend(beneath),
+                Err(Error::Lost(_) | Error::Damaged(_)) => {
+                    self.note(file, |it| &mut it.unreadable);
+                    continue;
+                }
+                Err(error) => return Err(error),
+            }
+            self.waiting.push((file, link.block));
+            if self.waiting.len() == BLOCKS_AT_ONCE {
+                self.locate().await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn locate(&mut self) -> Result<()> {
+        let (volume, waiting) = (&self.upkeep.volume, std::mem::take(&mut self.waiting));
+        let found =
+            volume.locate(&waiting.iter().map(|it| it.1).collect::<Vec<_>>(), false).await?;
+        self.count += waiting.len() as u64;
+        for ((file, block), status) in waiting.into_iter().zip(found) {
+            match status.spare {
+                Some(spare) if spare >= volume.info().code.m() => {}
+                None => self.note(file, |it| &mut it.unreadable),
+                Some(_) if !self.repair => self.note(file, |it| &mut it.weak),
+                Some(_) => match volume.mend(block).await {
+                    Ok(()) => self.note(file, |it| &mut it.mended),
+                    Err(StoreError::BlockLost { .. }) => self.note(file, |it| &mut it.unreadable),
+                    Err(error) => return Err(error.into()),
+                },
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns also how many blocks there were.
+    pub async fn finish(mut self) -> Result<(u64, Vec<Finding>)> {
+        self.locate().await?;
+        let (m, mut findings) = (self.upkeep.volume.info().code.m(), Vec::new());
+        for ((ino, stamp), Damage { unreadable, weak, mended }) in self.damage {
+            // The blocks of a content that has been replaced may have been collected.
+            match self.upkeep.local.iblock(ino).await {
+                Ok(iblock) if iblock.content.stamp == stamp => {}
+                Ok(_) | Err(Error::Stale) => continue,
+                Err(error) => return Err(error),
+            }
+            let fragile = format!("would not survive {m} more lost nodes");
+            for (count, what, is_mended) in [
+                (unreadable, "can't be read", false),
+                (weak, &fragile, false),
+                (mended, &fragile, true),
+            ] {
+                let what = format!("{count} of its blocks {what}");
+                findings.extend((count > 0).then_some(Finding {
+                    ino,
+                    what,
+                    mend: None,
+                    is_mended,
+                }));
+            }
+        }
+        Ok((self.count, findings))
+    }
+}

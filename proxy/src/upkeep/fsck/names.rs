@@ -1,0 +1,215 @@
+//! A close look at inodes whose names may not match their iblocks, and the mend for each mismatch.
+//!
+//! Whatever gives or takes a name also replaces the iblock. So the names that a pass finds were all
+//! there at one instant, if the inode's own records are the same before and after it.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use bytes::Bytes;
+use weftfs_kvstore::{Batch, Key, Reach, Record};
+
+use super::paths::Ancestry;
+use super::{MAX_FILES, Pass};
+use crate::error::Result;
+use crate::eventual::{LOST_AND_FOUND, make_refuge};
+use crate::format::keys::{self, Part, Place};
+use crate::format::{Entry, Iblock, decode, encode};
+use crate::records::Versioned;
+use crate::upkeep::Progress;
+use crate::upkeep::census::Census;
+use crate::{Ino, Kind};
+
+/// The iblock, the count of subdirectories, and the record of an orphan.
+type Own = [Option<Record>; 3];
+
+#[derive(Default)]
+struct Dossier {
+    names: Vec<(Ino, Versioned<Entry>)>,
+    subdirectories: i64,
+}
+
+fn own_keys(ino: Ino) -> [Key; 3] {
+    [Part::Iblock.of(ino), Part::Subdirectories.of(ino), keys::orphan(ino)]
+}
+
+async fn read_own(census: &Census, inodes: &BTreeSet<Ino>) -> Result<Vec<Own>> {
+    let keys: Vec<_> = inodes.iter().copied().flat_map(own_keys).collect();
+    Ok(census.records.get(&keys).await?.as_chunks().0.to_vec())
+}
+
+/// One whose iblock can't be decoded counts, so that its names are left alone.
+pub(super) async fn live_directories(
+    census: &Census,
+    dirs: BTreeSet<Ino>,
+) -> Result<BTreeSet<Ino>> {
+    let found = census
+        .records
+        .get(&dirs.iter().map(|dir| Part::Iblock.of(*dir)).collect::<Vec<_>>())
+        .await?;
+    let is_live = |it: Record| {
+        decode::<Iblock>(&it.value).ok().is_none_or(|it| it.is_directory() && it.links > 0)
+    };
+    Ok(dirs
+        .into_iter()
+        .zip(found)
+        .filter_map(|(dir, it)| it.is_some_and(is_live).then_some(dir))
+        .collect())
+}
+
+impl Pass<'_> {
+    pub(super) async fn examine_suspects(&mut self) -> Result<()> {
+        let census = self.upkeep.census(Reach::Reachable);
+        (self.report)(Progress { stage: "looking again", done: 0, total: 0 });
+        for prefix in [keys::inodes, keys::all_entries, keys::orphans]
+            .into_iter()
+            .filter(|_| !self.ledger.is_even())
+            .collect::<Vec<_>>()
+        {
+            let mut pages = census.pages(prefix);
+            while let Some(page) = pages.next().await? {
+                for (key, record) in page {
+                    let named =
+                        keys::entry_dir(&key).and_then(|_| decode::<Entry>(&record.value).ok());
+                    let ino = named.map(|it| it.ino).or_else(|| keys::first_ino(&key));
+                    if let Some(ino) = ino.filter(|ino| {
+                        self.ledger.doubts(*ino) && self.suspects.len() < 10 * MAX_FILES
+                    }) {
+                        self.suspects.insert(ino);
+                    }
+                }
+            }
+        }
+        let suspects = std::mem::take(&mut self.suspects);
+        let before = read_own(&census, &suspects).await?;
+        let mut dossiers: BTreeMap<_, _> =
+            suspects.iter().map(|ino| (*ino, Dossier::default())).collect();
+        let mut pages = census.pages(keys::all_entries);
+        while !suspects.is_empty()
+            && let Some(page) = pages.next().await?
+        {
+            for (key, record) in page {
+                let Some((dir, value)) =
+                    keys::entry_dir(&key).zip(decode::<Entry>(&record.value).ok())
+                else {
+                    continue;
+                };
+                if let Some(parent) =
+                    dossiers.get_mut(&dir).filter(|_| value.kind == Kind::Directory)
+                {
+                    parent.subdirectories += 1;
+                }
+                if let Some(dossier) = dossiers.get_mut(&value.ino) {
+                    dossier.names.push((dir, Versioned { version: record.version, value }));
+                }
+            }
+        }
+        let dirs = dossiers.values().flat_map(|it| &it.names).map(|(dir, _)| *dir).collect();
+        let live = live_directories(&census, dirs).await?;
+        for ((ino, dossier), own) in dossiers.into_iter().zip(before) {
+            let Some((what, mut mend)) = self.judge(ino, &own, &dossier, &live).await? else {
+                continue;
+            };
+            if !self.is_unchanged(ino, &own, &dossier).await? {
+                continue;
+            }
+            for (key, record) in own_keys(ino).into_iter().zip(own) {
+                mend.expect(key, record.map(|it| it.version));
+            }
+            self.note(ino, what, Some(mend));
+        }
+        Ok(())
+    }
+
+    /// On an eventual volume, one that the healer has yet to check counts as changing.
+    async fn is_unchanged(&self, ino: Ino, own: &Own, dossier: &Dossier) -> Result<bool> {
+        let records = &self.census.records;
+        let names: Vec<_> =
+            dossier.names.iter().map(|(dir, it)| keys::entry(*dir, &it.name)).collect();
+        let versions = records.get(&names).await?.into_iter().map(|it| it.map(|it| it.version));
+        Ok(versions.eq(dossier.names.iter().map(|(_, it)| Some(it.version)))
+            && records.scan(&keys::mark(ino), &[], 1).await?.records.is_empty()
+            && records.get(&own_keys(ino)).await? == own)
+    }
+
+    /// The first thing that is wrong. The next pass finds any other.
+    async fn judge(
+        &self,
+        ino: Ino,
+        [iblock, counter, orphan]: &Own,
+        Dossier { names, subdirectories }: &Dossier,
+        live: &BTreeSet<Ino>,
+    ) -> Result<Option<(String, Batch)>> {
+        let (local, mut batch) = (&self.upkeep.local, Batch::default());
+        let Ok(iblock) = iblock.as_ref().map(|it| decode::<Iblock>(&it.value)).transpose() else {
+            return Ok(None);
+        };
+        for (at, (dir, entry)) in names.iter().enumerate() {
+            let what = match &iblock {
+                None => "the name leads to no inode",
+                Some(it) if it.kind != entry.kind => "the name is for another kind of file",
+                _ if !live.contains(dir) => "it has a name in a directory that is gone",
+                Some(it) if it.is_directory() && (at > 0 || ino == Ino::ROOT) => {
+                    "the directory has a second name"
+                }
+                Some(it)
+                    if it.is_directory()
+                        && it.parent == *dir
+                        && Ancestry::new().is_in_loop(&self.census, ino, *dir).await? =>
+                {
+                    "the directory is within itself"
+                }
+                _ => continue,
+            };
+            local.detach_entry(&mut batch, *dir, entry, crate::Timestamp::now());
+            return Ok(Some((what.to_owned(), batch)));
+        }
+        let counted = counter.as_ref().map_or(0, Record::counter);
+        if counted != *subdirectories {
+            batch.add(Part::Subdirectories.of(ino), subdirectories.wrapping_sub(counted));
+            return Ok(Some((
+                format!("it has {subdirectories} subdirectories and counts {counted}"),
+                batch,
+            )));
+        }
+        let Some(old) = iblock.filter(|_| ino != Ino::ROOT) else {
+            batch.delete(keys::orphan(ino));
+            return Ok(orphan
+                .as_ref()
+                .map(|_| ("it is listed as unlinked by mistake".to_owned(), batch)));
+        };
+        let mut new = Iblock { links: names.len() as u32, ..old.clone() };
+        let what = match names.first() {
+            None if old.links > 0 => {
+                (new.links, new.parent) =
+                    (1, if self.repair { self.refuge().await? } else { Ino::ROOT });
+                let entry = Entry { name: format!("#{}", ino.0).into(), ino, kind: old.kind };
+                batch.expect(Place::of(new.parent, &entry.name).key(), None);
+                local.attach_entry(&mut batch, new.parent, &entry, crate::Timestamp::now());
+                format!("it has no name, and belongs in {LOST_AND_FOUND}")
+            }
+            _ if new.links != old.links => {
+                format!("it has {} names and counts {}", new.links, old.links)
+            }
+            Some((dir, _)) if old.is_directory() && old.parent != *dir => {
+                new.parent = *dir;
+                "its \"..\" is another directory than the one that it is in".to_owned()
+            }
+            Some(_) if orphan.is_some() => "it is listed as unlinked by mistake".to_owned(),
+            None if orphan.is_none() => "it is unlinked, and would never be deleted".to_owned(),
+            _ => return Ok(None),
+        };
+        batch.put(Part::Iblock.of(ino), encode(&new));
+        match new.links {
+            0 => batch.put(keys::orphan(ino), Bytes::new()),
+            _ => batch.delete(keys::orphan(ino)),
+        };
+        Ok(Some((what, batch)))
+    }
+
+    /// The top directory, if a file has the name of lost+found.
+    async fn refuge(&self) -> Result<Ino> {
+        make_refuge(&self.upkeep.local).await?;
+        let found = self.upkeep.local.lookup(Ino::ROOT, LOST_AND_FOUND.into()).await?;
+        Ok(if found.kind == Kind::Directory { found.ino } else { Ino::ROOT })
+    }
+}

@@ -1,0 +1,44 @@
+//! Where a file's bytes are.
+
+use std::ops::Range;
+
+use weftfs_kvstore::{BlockRef, BlockStatus};
+
+use super::Upkeep;
+use crate::Ino;
+use crate::content::{Source, View};
+use crate::error::Result;
+
+const EXTENTS_AT_ONCE: usize = 256;
+
+/// A run of a file's bytes that are in one place.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Extent {
+    /// Which bytes.
+    pub range: Range<u64>,
+    /// `None` if they are in the iblock.
+    pub block: Option<(BlockRef, BlockStatus)>,
+}
+
+impl Upkeep {
+    /// Shows `visit` each extent of a file's committed content, in order. Holes have none.
+    pub async fn extents(&self, ino: Ino, mut visit: impl FnMut(Extent)) -> Result<()> {
+        let (content, mut from) = (self.local.iblock(ino).await?.value.content, 0);
+        while from < content.size {
+            let mut view = View::of(content.clone(), from..content.size);
+            let spans = view.data(&self.local.dblocks, EXTENTS_AT_ONCE).await?;
+            let block = |source: &Source| {
+                if let Source::Block { block, .. } = source { Some(*block) } else { None }
+            };
+            let blocks: Vec<_> = spans.iter().filter_map(|span| block(&span.source)).collect();
+            let mut found = self.volume.locate(&blocks, false).await?.into_iter();
+            for span in spans {
+                let block = block(&span.source).and_then(|block| Some((block, found.next()?)));
+                visit(Extent { range: span.range, block });
+            }
+            from = view.range.end;
+        }
+        Ok(())
+    }
+}

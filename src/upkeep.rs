@@ -1,0 +1,97 @@
+//! `weftfs gc`, `weftfs fsck` and `weftfs info`.
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::time::Duration;
+
+use weftfs_kvstore::{BlockStatus, PieceStatus};
+use weftfs_proxy::{Extent, Ino, Progress, Upkeep};
+
+use crate::cli::ClusterArg;
+use crate::error::{At, Error, Result};
+use crate::progress::progress_bar;
+use crate::size::size;
+use crate::{process, say};
+
+type Report<'a> = &'a (dyn Fn(Progress) + Sync);
+
+/// Runs `work` under a progress bar, and ends the lease however that goes.
+async fn with_volume<T: Default>(
+    cluster: &ClusterArg,
+    name: &str,
+    work: impl AsyncFnOnce(&Upkeep, Report<'_>) -> std::result::Result<T, weftfs_proxy::Error>,
+) -> Result<T> {
+    let client = cluster.connect().await?;
+    let Some(upkeep) = Upkeep::open(&client, name).await? else { return Ok(T::default()) };
+    let (bar, stop) = (progress_bar("{bar:40} {msg}", 0), process::stop_signal()?);
+    let report = |it: Progress| {
+        bar.set_length(it.total.max(1));
+        bar.set_position(it.done);
+        bar.set_message(it.stage);
+    };
+    let outcome = tokio::select! {
+        outcome = work(&upkeep, &report) => outcome.map_err(Error::from),
+        () = stop => Err(Error::Interrupted),
+    };
+    bar.finish_and_clear();
+    upkeep.close().await;
+    outcome
+}
+
+pub async fn collect(cluster: &ClusterArg, name: &str, grace: Duration) -> Result<()> {
+    let swept = match cluster.connect().await?.keyspace(name).await {
+        Ok(keyspace) => keyspace.collect(grace).await?,
+        Err(_) => {
+            with_volume(cluster, name, async |it, report| it.collect(grace, report).await).await?
+        }
+    };
+    say(format_args!("freed {}", size(swept.freed_bytes)));
+    for node in swept.skipped {
+        say(format_args!("{node} is down, and keeps its garbage until the next collection"));
+    }
+    Ok(())
+}
+
+pub async fn check(cluster: &ClusterArg, name: &str, repair: bool) -> Result<()> {
+    let checked =
+        with_volume(cluster, name, async |it, report| it.check(repair, report).await).await?;
+    for problem in &checked.problems {
+        let paths: Vec<_> = problem.paths.iter().map(|path| format!("{path:?}")).collect();
+        let mended = if problem.is_mended { " (mended)" } else { "" };
+        say(format_args!("{}: {}{mended}", paths.join(", "), problem.what));
+    }
+    let left = checked.problems.iter().filter(|it| !it.is_mended).count();
+    let (inodes, blocks, mended) = (checked.inodes, checked.blocks, checked.problems.len() - left);
+    say(format_args!(
+        "checked {inodes} inodes and {blocks} blocks: {left} problems, {mended} mended"
+    ));
+    match left {
+        0 => Ok(()),
+        _ if repair => Err(Error::BeyondRepair(left)),
+        _ => Err(Error::Problems(left)),
+    }
+}
+
+pub async fn info(cluster: &ClusterArg, path: &Path) -> Result<()> {
+    let (file, name) = (path.metadata().at(path)?, weftfs_fs::volume_of(path));
+    let name =
+        name.filter(|_| file.is_file()).ok_or_else(|| Error::NotInVolume(path.to_owned()))?;
+    let list = async |upkeep: &Upkeep, _: Report<'_>| {
+        say(format_args!("inode {} of volume {name}, {}", file.ino(), size(file.len())));
+        upkeep.extents(Ino(file.ino()), |extent| say(describe(&extent))).await
+    };
+    with_volume(cluster, &name, list).await
+}
+
+fn describe(Extent { range, block, .. }: &Extent) -> String {
+    let Some((block, BlockStatus { pieces, spare, .. })) = block else {
+        return format!("{range:?}  in the iblock");
+    };
+    let piece = |PieceStatus { node, row, is_there, .. }: &PieceStatus| {
+        let state = is_there.map_or(" (down)", |it| if it { "" } else { " (missing)" });
+        format!("{} on {node}{state}", row.map_or("copy".to_owned(), |row| row.to_string()))
+    };
+    let pieces: Vec<_> = pieces.iter().map(piece).collect();
+    let spare = spare.map_or("unreadable".to_owned(), |spare| format!("can lose {spare}"));
+    format!("{range:?}  block {:.16}  {spare}: {}", block.hash.to_string(), pieces.join(", "))
+}

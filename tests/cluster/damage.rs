@@ -1,0 +1,131 @@
+//! Damage that no node notices by itself: `scrub`, `fsck` and `info`.
+
+use std::fs;
+use std::os::unix::fs::{FileExt, MetadataExt};
+use std::time::Duration;
+
+use weftfs_kvstore::{Batch, Client, Key, RecordStore};
+
+use crate::rig::{Rig, assert_holds, noise, read_write};
+
+fn flip_bytes(rig: &Rig, node: u32) {
+    for file in rig.segments(node).iter().map(read_write) {
+        for offset in (5000..file.metadata().unwrap().len()).step_by(200_000) {
+            let mut byte = [0];
+            file.read_exact_at(&mut byte, offset).unwrap();
+            file.write_all_at(&[!byte[0]], offset).unwrap();
+        }
+    }
+}
+
+fn report(rig: &Rig, arguments: &str) -> (bool, String) {
+    let output = rig.command(arguments).output().unwrap();
+    (output.status.success(), String::from_utf8(output.stdout).unwrap())
+}
+
+#[test]
+fn a_scrub_mends_flipped_bytes_and_fsck_names_what_is_beyond_that() {
+    let rig = Rig::with(3, "2+1");
+    let (a, data) = (rig.mount("a", ""), noise(4 << 20));
+    fs::create_dir(a.join("dir")).unwrap();
+    fs::write(a.join("dir/f"), &data).unwrap();
+    let info = rig.run("info a/dir/f");
+    assert_eq!(
+        info.lines().filter(|line| line.contains("can lose 1: 0 on node")).count(),
+        4,
+        "{info}"
+    );
+    rig.refuses("info cluster/cluster.toml", "is not a regular file in a weftfs volume");
+
+    // Each in turn, so that the file survives only if each is really mended.
+    for node in 1..=3 {
+        flip_bytes(&rig, node);
+        assert_eq!(rig.run("scrub"), "checked 6.0 MiB, and mended 4 pieces\n");
+    }
+    assert!(rig.run("scrub").ends_with("mended 0 pieces\n"));
+    assert_holds(rig.mount("b", "").join("dir/f"), &data);
+
+    rig.kill_nodes(&[3]);
+    let (is_clean, text) = report(&rig, "fsck vol");
+    assert!(
+        !is_clean && text.starts_with("\"/dir/f\": 4 of its blocks would not survive"),
+        "{text}"
+    );
+    assert!(rig.run("info a/dir/f").contains("on node 3 (down)"));
+    rig.start_nodes();
+
+    (1..=2).for_each(|node| flip_bytes(&rig, node));
+    rig.refuses("scrub", "could not be mended");
+    let (is_clean, text) = report(&rig, "fsck vol --repair");
+    assert!(!is_clean && text.starts_with("\"/dir/f\": 4 of its blocks can't be read"), "{text}");
+}
+
+fn key(tag: u8, ino: u64, rest: &[u8]) -> Key {
+    Key::new((ino & 0xff) as u16, [&[tag], &ino.to_be_bytes()[..], rest].concat())
+}
+
+#[tokio::test]
+async fn fsck_mends_names_and_counts() {
+    let rig = Rig::with(1, "1+0");
+    let a = rig.mount("a", "");
+    for dir in ["linked", "nameless", "hollow", "counted", "gone"] {
+        fs::create_dir(a.join(dir)).unwrap();
+        fs::write(a.join(dir).join("f"), dir).unwrap();
+    }
+    fs::hard_link(a.join("linked/f"), a.join("twin")).unwrap();
+    assert!(rig.run("fsck vol").starts_with("checked 11 inodes and 0 blocks: 0 problems"));
+
+    let client = Client::connect(&rig.cluster_file(), Duration::from_secs(30)).await.unwrap();
+    let (volume, mut batch) = (client.volume("vol").await.unwrap(), Batch::default());
+    let ino = |path: &str| a.join(path).metadata().unwrap().ino();
+    for dir in ["linked", "nameless"] {
+        let entries = key(b'e', ino(dir), &[]);
+        let (name, _) = volume.scan(&entries, &[], 1).await.unwrap().records.remove(0);
+        batch.delete(Key::new(entries.partition, name));
+    }
+    batch.delete(key(b'i', ino("hollow/f"), &[0])).delete(key(b'i', ino("gone"), &[0]));
+    batch.add(key(b'i', ino("counted"), &[2]), 5);
+    let strays = ["nameless", "gone"].map(|dir| (ino(&format!("{dir}/f")), dir));
+    let _ = volume.commit(batch).await.unwrap();
+
+    let (is_clean, text) = report(&rig, "fsck vol");
+    for problem in [
+        "\"/twin\": it has 1 names and counts 2",
+        "\"/hollow/f\": the name leads to no inode",
+        "\"/counted\": it has 0 subdirectories and counts 5",
+        "\"/gone\": the name leads to no inode",
+        "\"/gone/f\": it has a name in a directory that is gone",
+        &format!("\"#{}\": it has no name", strays[0].0),
+    ] {
+        assert!(!is_clean && text.contains(problem), "{problem} in {text}");
+    }
+    rig.run("fsck vol --repair");
+    assert!(rig.run("fsck vol").ends_with("0 problems, 0 mended\n"));
+    assert_eq!(
+        [a.join("twin"), a.join("counted")].map(|it| it.metadata().unwrap().nlink()),
+        [1, 2]
+    );
+    strays.into_iter().for_each(|(ino, text)| {
+        assert_holds(a.join(format!("lost+found/#{ino}")), text.as_bytes())
+    });
+}
+
+#[test]
+fn fsck_finds_nothing_in_a_volume_that_is_changing() {
+    for level in ["linearizable", "eventual"] {
+        let rig = Rig::with(3, &format!("2+1 --consistency {level}"));
+        let a = rig.mount("a", "");
+        for round in 0..4 {
+            let mut fsck = rig.command("fsck vol").spawn().unwrap();
+            for step in (0..).take_while(|_| fsck.try_wait().unwrap().is_none()) {
+                let dir = a.join(format!("{round}-{step}"));
+                fs::create_dir_all(dir.join("inner")).unwrap();
+                fs::write(dir.join("f"), noise(20_000)).unwrap();
+                fs::hard_link(dir.join("f"), dir.join("inner/g")).unwrap();
+                fs::rename(dir.join("inner"), dir.with_extension("moved")).unwrap();
+                fs::remove_dir_all(dir).unwrap();
+            }
+            assert!(fsck.wait().unwrap().success(), "{level}");
+        }
+    }
+}
