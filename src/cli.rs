@@ -91,6 +91,9 @@ pub enum Command {
         /// Mend what can be mended
         #[arg(long)]
         repair: bool,
+        /// Have the nodes read every piece, so that a damaged one counts as missing
+        #[arg(long)]
+        verify: bool,
     },
     /// Show which nodes have a file's fragments
     Info {

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use weftfs_kvstore::{BlockStatus, PieceStatus};
-use weftfs_proxy::{Extent, Ino, Progress, Upkeep};
+use weftfs_proxy::{Check, Extent, Ino, Progress, Upkeep};
 
 use crate::cli::ClusterArg;
 use crate::error::{At, Error, Result};
@@ -52,9 +52,11 @@ pub async fn collect(cluster: &ClusterArg, name: &str, grace: Duration) -> Resul
     Ok(())
 }
 
-pub async fn check(cluster: &ClusterArg, name: &str, repair: bool) -> Result<()> {
+pub async fn check(cluster: &ClusterArg, name: &str, repair: bool, verify: bool) -> Result<()> {
+    let mut check = Check::default();
+    (check.repair, check.verify) = (repair, verify);
     let checked =
-        with_volume(cluster, name, async |it, report| it.check(repair, report).await).await?;
+        with_volume(cluster, name, async |it, report| it.check(check, report).await).await?;
     for problem in &checked.problems {
         let paths: Vec<_> = problem.paths.iter().map(|path| format!("{path:?}")).collect();
         let mended = if problem.is_mended { " (mended)" } else { "" };

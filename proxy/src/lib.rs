@@ -35,4 +35,4 @@ pub use error::Error;
 pub use lock::{Lock, LockKind, LockSpace};
 pub use namespace::MAX_NAME_BYTES;
 pub use service::Service;
-pub use upkeep::{Checked, Collector, Extent, Problem, Progress, Upkeep};
+pub use upkeep::{Check, Checked, Collector, Extent, Problem, Progress, Upkeep};

@@ -42,6 +42,8 @@ fn a_scrub_mends_flipped_bytes_and_fsck_names_what_is_beyond_that() {
         flip_bytes(&rig, node);
         assert_eq!(rig.run("scrub"), "checked 6.0 MiB, and mended 4 pieces\n");
     }
+    flip_bytes(&rig, 1);
+    assert!(rig.run("fsck vol --verify --repair").ends_with("0 problems, 1 mended\n"));
     assert!(rig.run("scrub").ends_with("mended 0 pieces\n"));
     assert_holds(rig.mount("b", "").join("dir/f"), &data);
 
@@ -56,7 +58,7 @@ fn a_scrub_mends_flipped_bytes_and_fsck_names_what_is_beyond_that() {
 
     (1..=2).for_each(|node| flip_bytes(&rig, node));
     rig.refuses("scrub", "could not be mended");
-    let (is_clean, text) = report(&rig, "fsck vol --repair");
+    let (is_clean, text) = report(&rig, "fsck vol --verify --repair");
     assert!(!is_clean && text.starts_with("\"/dir/f\": 4 of its blocks can't be read"), "{text}");
 }
 
@@ -116,7 +118,7 @@ fn fsck_finds_nothing_in_a_volume_that_is_changing() {
         let rig = Rig::with(3, &format!("2+1 --consistency {level}"));
         let a = rig.mount("a", "");
         for round in 0..4 {
-            let mut fsck = rig.command("fsck vol").spawn().unwrap();
+            let mut fsck = rig.command("fsck vol").stdout(std::process::Stdio::null()).spawn().unwrap();
             for step in (0..).take_while(|_| fsck.try_wait().unwrap().is_none()) {
                 let dir = a.join(format!("{round}-{step}"));
                 fs::create_dir_all(dir.join("inner")).unwrap();

@@ -151,7 +151,7 @@ fn a_node_that_lost_its_disk_does_not_return_under_its_id() {
     rig.kill_nodes(&[3]);
     rig.lose_folder(3);
     rig.run("node init cluster/node-3 --id 3");
-    rig.refuses("node run cluster/node-3", "by another data folder");
+    rig.refuses("node run cluster/node-3 --log-file log", "by another data folder");
     rig.lose_folder(3);
     rig.refuses("node remove 3", "needs 3 nodes");
     let address = rig.cluster_file().nodes()[&weftfs_kvstore::NodeId(3)];

@@ -2,7 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
 use std::process::{Command, Stdio};
 
@@ -18,7 +18,7 @@ fn save(path: impl AsRef<Path>, data: &[u8]) -> std::io::Result<()> {
 }
 
 fn segment_bytes(rig: &Rig) -> u64 {
-    rig.segments(1).iter().filter_map(|path| path.metadata().ok()).map(|it| it.len()).sum()
+    rig.segments(1).iter().filter_map(|path| path.metadata().ok()).map(|it| it.blocks() * 512).sum()
 }
 
 #[test]
@@ -55,7 +55,8 @@ fn collection_races_with_writers_of_the_same_content() {
         ["x-copy", "y-copy"]
             .iter()
             .for_each(|name| assert_holds(fresh.join(name), &contents[last % 3]));
-        assert!(rig.stored_bytes() < 2 * MIB as u64, "{level}: {}", rig.status());
+        // Without close-to-open, blocks end where writes do, so the two may share none.
+        assert!(rig.stored_bytes() <= 3 * contents[0].len() as u64 + 16, "{level}: {}", rig.status());
         assert_eq!(rig.status()["volumes"][0]["logical_bytes"], 2 * contents[0].len());
     }
 }

@@ -13,7 +13,7 @@ use weftfs_kvstore::{Client, Reach, Swept, Volume};
 
 use self::census::Census;
 pub use self::chore::Collector;
-pub use self::fsck::{Checked, Problem};
+pub use self::fsck::{Check, Checked, Problem};
 pub use self::layout::Extent;
 use crate::budget::Budget;
 use crate::error::Result;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use weftfs_kvstore::{BlockRef, Error as StoreError};
 
-use super::{Finding, MAX_FILES};
+use super::{Check, Finding, MAX_FILES};
 use crate::content::Content;
 use crate::error::Result;
 use crate::upkeep::Upkeep;
@@ -25,15 +25,15 @@ type File = (Ino, u64);
 
 pub(super) struct Blocks<'a> {
     upkeep: &'a Upkeep,
-    repair: bool,
+    check: Check,
     waiting: Vec<(File, BlockRef)>,
     count: u64,
     damage: BTreeMap<File, Damage>,
 }
 
 impl<'a> Blocks<'a> {
-    pub fn new(upkeep: &'a Upkeep, repair: bool) -> Self {
-        Self { upkeep, repair, waiting: Vec::new(), count: 0, damage: BTreeMap::new() }
+    pub fn new(upkeep: &'a Upkeep, check: Check) -> Self {
+        Self { upkeep, check, waiting: Vec::new(), count: 0, damage: BTreeMap::new() }
     }
 
     fn note(&mut self, file: File, count: fn(&mut Damage) -> &mut u64) {
@@ -64,13 +64,13 @@ impl<'a> Blocks<'a> {
     async fn locate(&mut self) -> Result<()> {
         let (volume, waiting) = (&self.upkeep.volume, std::mem::take(&mut self.waiting));
         let found =
-            volume.locate(&waiting.iter().map(|it| it.1).collect::<Vec<_>>(), false).await?;
+            volume.locate(&waiting.iter().map(|it| it.1).collect::<Vec<_>>(), self.check.verify).await?;
         self.count += waiting.len() as u64;
         for ((file, block), status) in waiting.into_iter().zip(found) {
             match status.spare {
                 Some(spare) if spare >= volume.info().code.m() => {}
                 None => self.note(file, |it| &mut it.unreadable),
-                Some(_) if !self.repair => self.note(file, |it| &mut it.weak),
+                Some(_) if !self.check.repair => self.note(file, |it| &mut it.weak),
                 Some(_) => match volume.mend(block).await {
                     Ok(()) => self.note(file, |it| &mut it.mended),
                     Err(StoreError::BlockLost { .. }) => self.note(file, |it| &mut it.unreadable),

@@ -27,6 +27,16 @@ const MAX_FILES: usize = 10_000;
 /// One mend can leave another to be made, such as a name for a file whose bad entry went.
 const REPAIR_PASSES: usize = 4;
 
+/// How to check.
+#[derive(Clone, Copy, Debug, Default)]
+#[non_exhaustive]
+pub struct Check {
+    /// Whether to mend what can be mended.
+    pub repair: bool,
+    /// Whether the nodes read each piece, rather than look it up.
+    pub verify: bool,
+}
+
 /// Something that is wrong with one file or directory.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -64,7 +74,7 @@ struct Finding {
 struct Pass<'a> {
     upkeep: &'a Upkeep,
     census: Census,
-    repair: bool,
+    check: Check,
     report: Report<'a>,
     checked: Checked,
     ledger: Ledger,
@@ -74,9 +84,9 @@ struct Pass<'a> {
 }
 
 impl Upkeep {
-    /// Checks every name, link count and block. With `repair`, it mends what it can.
-    pub async fn check(&self, repair: bool, report: &(dyn Fn(Progress) + Sync)) -> Result<Checked> {
-        if repair && self.local.options.is_reader {
+    /// Checks every name, link count and block.
+    pub async fn check(&self, check: Check, report: &(dyn Fn(Progress) + Sync)) -> Result<Checked> {
+        if check.repair && self.local.options.is_reader {
             return Err(Error::ReadOnly);
         }
         let mut mended = Vec::new();
@@ -86,7 +96,7 @@ impl Upkeep {
             let (checked, ledger, suspects, findings) = Default::default();
             let census = self.census(Reach::Reachable);
             let pass =
-                Pass { upkeep: self, census, repair, report, checked, ledger, suspects, findings };
+                Pass { upkeep: self, census, check, report, checked, ledger, suspects, findings };
             let (mut checked, has_tried) = pass.run().await?;
             if !has_tried || left == 0 {
                 checked.problems.splice(..0, mended);
@@ -107,7 +117,7 @@ impl Pass<'_> {
             paths::of(&self.census, self.findings.iter().map(|it| it.ino).collect()).await?;
         let mut has_tried = false;
         for Finding { ino, what, mend, mut is_mended } in self.findings {
-            if let Some(batch) = mend.filter(|_| self.repair) {
+            if let Some(batch) = mend.filter(|_| self.check.repair) {
                 has_tried = true;
                 is_mended = self.upkeep.local.records.commit(batch).await? != Outcome::Conflict;
             }
@@ -133,7 +143,7 @@ impl Pass<'_> {
         let (census, total) =
             (self.upkeep.census(Reach::Reachable), self.upkeep.local.inode_count().await?);
         let (mut pages, mut ancestry) = (census.pages(keys::inodes), paths::Ancestry::new());
-        let mut blocks = Blocks::new(self.upkeep, self.repair);
+        let mut blocks = Blocks::new(self.upkeep, self.check);
         while let Some(page) = pages.next().await? {
             let mut iblocks = BTreeMap::new();
             for (key, record) in page {

@@ -181,7 +181,7 @@ impl Pass<'_> {
         let what = match names.first() {
             None if old.links > 0 => {
                 (new.links, new.parent) =
-                    (1, if self.repair { self.refuge().await? } else { Ino::ROOT });
+                    (1, if self.check.repair { self.refuge().await? } else { Ino::ROOT });
                 let entry = Entry { name: format!("#{}", ino.0).into(), ino, kind: old.kind };
                 batch.expect(Place::of(new.parent, &entry.name).key(), None);
                 local.attach_entry(&mut batch, new.parent, &entry, crate::Timestamp::now());
