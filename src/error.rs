@@ -55,7 +55,9 @@ pub enum Error {
     NoFolder(NodeId),
     #[error("{0} is down, so not all was checked; start it, and scrub again")]
     Unscrubbed(NodeId),
-    #[error("{0} pieces could not be mended; `weftfs fsck --verify` names the files that they belong to")]
+    #[error(
+        "{0} pieces could not be mended; `weftfs fsck --verify` names the files that they belong to"
+    )]
     Unmended(u64),
     #[error("{0} is running but doesn't answer; end its process, and start again")]
     Unresponsive(NodeId),

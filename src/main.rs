@@ -57,7 +57,9 @@ fn run(Cli { cluster, command }: Cli) -> Result<()> {
         Command::Bench(arguments) => bench::run(arguments),
         Command::Credential(command) => process::block_on(credential::run(command, &cluster)),
         Command::Gc { name, grace } => process::block_on(upkeep::collect(&cluster, &name, grace)),
-        Command::Fsck { name, repair, verify } => process::block_on(upkeep::check(&cluster, &name, repair, verify)),
+        Command::Fsck { name, repair, verify } => {
+            process::block_on(upkeep::check(&cluster, &name, repair, verify))
+        }
         Command::Info { path } => process::block_on(upkeep::info(&cluster, &path)),
         Command::Completions { shell } => manual::print_completions(shell),
         Command::Manual { dir } => manual::write_pages(&dir),

@@ -15,8 +15,11 @@ const OVERHEAD_BYTES: usize = 256;
 /// Filled by the first reader, while the others wait.
 pub(crate) type Slot = Arc<OnceCell<Bytes>>;
 
+/// A block, and the mount that it is cached for. No other may read it by knowing its hash.
+pub(crate) type Name = (u64, BlockRef);
+
 struct Cache {
-    blocks: LruCache<BlockRef, Slot>,
+    blocks: LruCache<Name, Slot>,
     bytes: usize,
 }
 
@@ -58,13 +61,13 @@ impl Budget {
         self.total_bytes as u64 / 12
     }
 
-    pub fn cached(&self, block: BlockRef) -> Option<Slot> {
+    pub fn cached(&self, block: Name) -> Option<Slot> {
         self.cache.lock().blocks.get(&block).cloned()
     }
 
     /// The block's place in the cache, made if need be.
-    pub fn slot(&self, block: BlockRef) -> Slot {
-        let weight = |block: BlockRef| block.len as usize + OVERHEAD_BYTES;
+    pub fn slot(&self, block: Name) -> Slot {
+        let weight = |(_, block): Name| block.len as usize + OVERHEAD_BYTES;
         let mut cache = self.cache.lock();
         if let Some(slot) = cache.blocks.get(&block) {
             return slot.clone();

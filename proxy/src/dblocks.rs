@@ -49,6 +49,7 @@ impl Uploads {
 }
 
 pub(crate) struct Dblocks {
+    id: u64,
     pub store: Arc<dyn BlockStore>,
     pub budget: Arc<Budget>,
     /// Each with the number of its uploads. The cluster can't be asked for these yet.
@@ -57,7 +58,7 @@ pub(crate) struct Dblocks {
 
 impl Dblocks {
     pub fn new(store: Arc<dyn BlockStore>, budget: Arc<Budget>) -> Arc<Self> {
-        Arc::new(Self { store, budget, uploading: Mutex::default() })
+        Arc::new(Self { id: rand::random(), store, budget, uploading: Mutex::default() })
     }
 
     /// Starts an upload. It waits only while too many are under way.
@@ -72,7 +73,8 @@ impl Dblocks {
             let outcome = this.store.put(&block).await;
             if name.len <= KEEP_BYTES {
                 // A copy, as the bytes may be a small part of a large buffer.
-                let _ = this.budget.slot(name).set(Bytes::copy_from_slice(block.bytes()));
+                let _ =
+                    this.budget.slot((this.id, name)).set(Bytes::copy_from_slice(block.bytes()));
             }
             if let Entry::Occupied(mut entry) = this.uploading.lock().entry(name) {
                 entry.get_mut().1 -= 1;
@@ -92,7 +94,11 @@ impl Dblocks {
         if let Some((bytes, _)) = self.uploading.lock().get(&block) {
             return Ok(bytes.slice(within));
         }
-        match if keep { Some(self.budget.slot(block)) } else { self.budget.cached(block) } {
+        match if keep {
+            Some(self.budget.slot((self.id, block)))
+        } else {
+            self.budget.cached((self.id, block))
+        } {
             Some(slot) => {
                 Ok(slot.get_or_try_init(|| self.fetch(block, 0..block.len)).await?.slice(within))
             }
@@ -111,7 +117,7 @@ impl Dblocks {
     /// Starts to bring a block into the cache, unless too many are under way.
     pub fn prefetch(self: &Arc<Self>, block: BlockRef) {
         let permits = self.budget.permits(block);
-        if self.budget.cached(block).is_none()
+        if self.budget.cached((self.id, block)).is_none()
             && let Ok(permit) = self.budget.prefetches.clone().try_acquire_many_owned(permits)
         {
             let this = self.clone();

@@ -174,9 +174,9 @@ impl Local {
         let fence = known.as_ref().map_or(Fence::default(), |it| it.value);
         let what = match fence.phase {
             Phase::Closed => None,
-            Phase::Marking => Some(Keep::Latest(ino)),
-            // A mount that has pinned may yet open each of these.
-            Phase::Pinning => Some(Keep::Unique(self.unique())),
+            Phase::Marking if !self.is_eventual => Some(Keep::Latest(ino)),
+            // A mount that has pinned may yet open each of these, as may one at another replica.
+            Phase::Marking | Phase::Pinning => Some(Keep::Unique(self.unique())),
         };
         what.map(|what| batch.put(keys::keep(key.partition, fence.epoch, what), encode(&links)));
         batch.expect(key, known.map(|it| it.version));

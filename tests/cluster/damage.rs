@@ -118,7 +118,8 @@ fn fsck_finds_nothing_in_a_volume_that_is_changing() {
         let rig = Rig::with(3, &format!("2+1 --consistency {level}"));
         let a = rig.mount("a", "");
         for round in 0..4 {
-            let mut fsck = rig.command("fsck vol").stdout(std::process::Stdio::null()).spawn().unwrap();
+            let mut fsck =
+                rig.command("fsck vol").stdout(std::process::Stdio::null()).spawn().unwrap();
             for step in (0..).take_while(|_| fsck.try_wait().unwrap().is_none()) {
                 let dir = a.join(format!("{round}-{step}"));
                 fs::create_dir_all(dir.join("inner")).unwrap();

@@ -56,7 +56,11 @@ fn collection_races_with_writers_of_the_same_content() {
             .iter()
             .for_each(|name| assert_holds(fresh.join(name), &contents[last % 3]));
         // Without close-to-open, blocks end where writes do, so the two may share none.
-        assert!(rig.stored_bytes() <= 3 * contents[0].len() as u64 + 16, "{level}: {}", rig.status());
+        assert!(
+            rig.stored_bytes() <= 3 * contents[0].len() as u64 + 16,
+            "{level}: {}",
+            rig.status()
+        );
         assert_eq!(rig.status()["volumes"][0]["logical_bytes"], 2 * contents[0].len());
     }
 }

@@ -42,7 +42,7 @@ struct Attempt<'a> {
     range: Range<usize>,
     holders: Vec<Holder>,
     failures: Failures,
-    /// Some node gave no answer, so trying again may help.
+    /// Some node didn't say what it has, so trying again may help.
     incomplete: bool,
 }
 
@@ -74,9 +74,8 @@ impl Attempt<'_> {
                     self.failures.note_first(node, "missing");
                 }
                 missed => {
-                    let miss = missed.err().unwrap_or(Miss::Unexpected);
-                    self.incomplete |= matches!(miss, Miss::Net(_) | Miss::NewMap);
-                    self.failures.note(node, miss);
+                    self.incomplete = true;
+                    self.failures.note(node, missed.err().unwrap_or(Miss::Unexpected));
                 }
             }
             match part {

@@ -23,7 +23,7 @@ use std::path::{Path, PathBuf};
 
 pub(crate) use folder::Folder;
 pub(crate) use piece_store::{Doom, PieceStore, Put, PutError};
-pub(crate) use pieces::Pieces;
+pub(crate) use pieces::{Pieces, is_damage};
 pub(crate) use raft_log::RaftLog;
 
 /// Makes the creation, renaming or removal of `path` durable.

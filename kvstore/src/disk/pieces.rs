@@ -8,6 +8,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use rustix::io::Errno;
 
 use super::segments::Location;
 use crate::clock::now_micros;
@@ -18,6 +19,12 @@ use crate::ids::{PieceId, VolumeId};
 use crate::map::ClusterMap;
 use crate::wire::{Listed, MAX_LISTED_PIECES, Usage};
 use crate::{BlockHash, BlockRef, NodeError, checksum};
+
+/// Whether a failed read tells of the piece, and not of a process that is short of something.
+pub(crate) fn is_damage(error: &NodeError) -> bool {
+    let passing = [Errno::MFILE, Errno::NFILE, Errno::NOMEM].map(Some);
+    matches!(error, NodeError::Io { source, .. } if !passing.contains(&Errno::from_io_error(source)))
+}
 
 pub(crate) struct Pieces {
     pub(super) root: PathBuf,
@@ -87,7 +94,7 @@ impl Pieces {
         let is_intact = match self.read(piece, 0..crate::MAX_BLOCK_BYTES) {
             Ok(None) => return Ok(None),
             Ok(Some((sums, data))) => checksum::sums(piece, 0, &data) == sums,
-            Err(NodeError::Io { .. }) => false,
+            Err(error) if is_damage(&error) => false,
             Err(error) => return Err(error),
         };
         if !is_intact {

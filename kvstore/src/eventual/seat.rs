@@ -121,7 +121,25 @@ impl Replica {
             (true, false) if !self.progress.is_stocked => self.begin_import(map)?,
             _ => {}
         }
-        Ok(())
+        self.forget_removed_donors(map)
+    }
+
+    fn forget_removed_donors(&mut self, map: &ClusterMap) -> Result<(), NodeError> {
+        if self.seat.import.as_ref().is_some_and(|it| map.is_removed(it.donors[0])) {
+            self.pass_donor_over()?;
+        }
+        let Some(import) = &mut self.seat.import else { return Ok(()) };
+        import.donors.retain(|node| !map.is_removed(*node));
+        import.wanted = import.wanted.min(import.donors.len());
+        if import.wanted == 0 { self.end_import() } else { Ok(()) }
+    }
+
+    fn pass_donor_over(&mut self) -> Result<(), NodeError> {
+        let Some(import) = &mut self.seat.import else { return Ok(()) };
+        import.donors.rotate_left(1);
+        (import.from, import.waited_ticks) = Default::default();
+        // Marks speak for one donor's registers only.
+        if !import.has_first && import.marks.take().is_some() { self.wipe() } else { Ok(()) }
     }
 
     fn begin_import(&mut self, map: &ClusterMap) -> Result<(), NodeError> {
@@ -171,12 +189,7 @@ impl Replica {
         import.waited_ticks += 1;
         let is_due = import.waited_ticks % RETRY_TICKS == 1;
         if import.waited_ticks > PATIENCE_TICKS {
-            import.donors.rotate_left(1);
-            (import.from, import.waited_ticks) = Default::default();
-            // Marks speak for one donor's registers only.
-            if !import.has_first && import.marks.take().is_some() {
-                self.wipe()?;
-            }
+            self.pass_donor_over()?;
         }
         if is_due {
             self.fetch(out);

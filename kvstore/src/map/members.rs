@@ -97,7 +97,7 @@ impl ClusterMap {
 
     /// How many seats `node` has or is still leaving.
     pub fn seat_count(&self, node: NodeId) -> usize {
-        let has = |row: &Row| self.seats(*row).contains(&node) || self.before(*row).contains(&node);
+        let has = |row: &Row| self.occupants(*row).any(|(_, it)| it == node);
         self.tables().into_iter().flatten().filter(has).count()
     }
 
@@ -154,9 +154,14 @@ impl ClusterMap {
         let mut rows: Vec<_> = self.tables().into_iter().flatten().collect();
         rows.sort_by_key(|row| row.table != Table::Blocks);
         for row in rows {
-            let nodes = self.before(row).iter().copied();
-            let lost = nodes.clone().filter(|it| self.is_removed(*it) || is_down(*it)).count();
-            if lost > self.tolerance(row) && nodes.clone().any(|it| self.is_removed(it)) {
+            let is_lost = |node| self.is_removed(node) || is_down(node);
+            let lost = match self.kind(row) {
+                // Its nodes are all alike, and a new one has nothing that the others lack.
+                Kind::Raft => self.before(row).iter().filter(|it| is_lost(**it)).count(),
+                _ => self.lost_seats(row, is_lost),
+            };
+            if lost > self.tolerance(row) && self.occupants(row).any(|(_, it)| self.is_removed(it))
+            {
                 let (what, tolerated) = (self.name_of(row), self.tolerance(row));
                 return Err(Error::TooManyLosses { what, lost, tolerated });
             }

@@ -246,7 +246,8 @@ impl ClusterMap {
             && self.moves.iter().all(|(row, it)| {
                 let width = self.seats(*row).len();
                 let fits = it.before.len() == width || *row == GroupId::MAP.into();
-                fits && known(&it.before, 1)
+                let is_listed = |(_, node): &(usize, NodeId)| self.nodes.contains_key(node);
+                fits && known(&it.before, 1) && it.displaced.iter().all(is_listed)
             })
             && self.grants.values().all(|it| self.volumes.contains_key(&it.volume))
             && self.founders.values().all(|nodes| !nodes.is_empty() && !nodes.contains(&NodeId(0)))

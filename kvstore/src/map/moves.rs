@@ -4,6 +4,8 @@
 //! move remembers the nodes that had the partition before. Those keep their data until each new one
 //! has reported that it has its share.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 
 use super::ClusterMap;
@@ -44,6 +46,8 @@ impl From<GroupId> for Row {
 pub(crate) struct Move {
     /// By seat.
     pub before: Vec<NodeId>,
+    /// Those that were given a seat and lost it again, with what was written to them meanwhile.
+    pub displaced: BTreeSet<(usize, NodeId)>,
     /// The version of the map that last changed the row. A report names the move by it.
     pub since: u64,
 }
@@ -111,17 +115,42 @@ impl ClusterMap {
         self.moves.get(&row).map_or_else(|| self.seats(row), |it| &it.before)
     }
 
+    /// Each node that has a seat in the row or has had one during its move, with that seat.
+    pub fn occupants(&self, row: Row) -> impl Iterator<Item = (usize, NodeId)> {
+        let displaced = self.moves.get(&row).into_iter().flat_map(|it| &it.displaced);
+        let [seats, before] = [self.seats(row), self.before(row)].map(|it| it.iter().copied());
+        seats.enumerate().chain(before.enumerate()).chain(displaced.copied())
+    }
+
+    /// How many of the row's seats have or had a node that `is_lost`.
+    pub fn lost_seats(&self, row: Row, is_lost: impl Fn(NodeId) -> bool) -> usize {
+        let lost = self.occupants(row).filter(|(_, node)| is_lost(*node));
+        lost.map(|(seat, _)| seat).collect::<BTreeSet<_>>().len()
+    }
+
+    /// Whether the seat has changed hands twice, so that no one node has all that it should.
+    pub fn is_scattered(&self, row: Row, seat: usize) -> bool {
+        self.moves.get(&row).is_some_and(|it| it.displaced.iter().any(|(at, _)| *at == seat))
+    }
+
     /// The row's nodes, and then those that are leaving it and have not been removed.
     pub fn involved(&self, row: Row) -> Vec<NodeId> {
-        let seats = self.seats(row);
-        let is_leaving = |node: &&NodeId| !seats.contains(node) && !self.is_removed(**node);
-        seats.iter().chain(self.before(row).iter().filter(is_leaving)).copied().collect()
+        let mut nodes = self.seats(row).to_vec();
+        for (_, node) in self.occupants(row) {
+            if !nodes.contains(&node) && !self.is_removed(node) {
+                nodes.push(node);
+            }
+        }
+        nodes
     }
 
     /// The version that names the move, if one is bringing `node` into `row`.
     pub fn joining(&self, row: Row, node: NodeId) -> Option<u64> {
-        let found = self.moves.get(&row).filter(|it| !it.before.contains(&node))?;
-        self.seats(row).contains(&node).then_some(found.since)
+        let (found, seat) = (self.moves.get(&row)?, self.seat_of(row, node)?);
+        // A replica of records that has its seat back was sent all changes while it was leaving.
+        let has_gap = matches!(self.kind(row), Kind::Blocks | Kind::Registers)
+            && self.is_scattered(row, seat);
+        (has_gap || !found.before.contains(&node)).then_some(found.since)
     }
 
     /// The nodes that a Raft group began with, from which its log leads to those of today.
@@ -135,7 +164,10 @@ impl ClusterMap {
         if self.kind(row) == Kind::Raft {
             self.founders.entry(row.group()).or_insert_with(|| before.clone());
         }
-        self.moves.entry(row).or_insert(Move { before, since }).since = since;
+        let ousted = before.clone().into_iter().enumerate().filter(|(_, it)| !seats.contains(it));
+        let it = self.moves.entry(row).or_insert(Move { before, displaced: [].into(), since });
+        it.displaced.extend(ousted.filter(|(_, node)| !it.before.contains(node)));
+        it.since = since;
         if let Some(old) = self.seats_mut(row) {
             *old = seats;
         }
@@ -143,7 +175,7 @@ impl ClusterMap {
 
     /// Ends each move that is done. `has_reported` says whether a node has done its part of it.
     pub fn finish_moves(&mut self, has_reported: impl Fn(NodeId, Row, u64) -> bool) {
-        let is_done = |(row, Move { before, since }): &(&Row, &Move)| {
+        let is_done = |(row, Move { before, since, .. }): &(&Row, &Move)| {
             let (involved, seats) = (self.involved(**row), self.seats(**row));
             let has_reported = |node: &NodeId| has_reported(*node, **row, *since);
             match self.kind(**row) {
@@ -153,7 +185,9 @@ impl ClusterMap {
                     .iter()
                     .filter(|it| before.contains(it) != seats.contains(it))
                     .all(|it| has_reported(it) || !self.engine(*it).is_durable()),
-                _ => seats.iter().filter(|it| !before.contains(it)).all(has_reported),
+                _ => {
+                    seats.iter().filter(|it| self.joining(**row, **it).is_some()).all(has_reported)
+                }
             }
         };
         let done: Vec<Row> = self.moves.iter().filter(is_done).map(|(row, _)| *row).collect();

@@ -10,7 +10,7 @@ use tokio::sync::{Semaphore, oneshot};
 
 use super::driver::Event;
 use super::worker;
-use crate::disk::{Doom, PieceStore, Pieces, Put, PutError};
+use crate::disk::{Doom, PieceStore, Pieces, Put, PutError, is_damage};
 use crate::ids::{Part, PieceId, VolumeId};
 use crate::map::ClusterMap;
 use crate::net::Responder;
@@ -108,7 +108,14 @@ impl Blocks {
                 Ok((Response::Held(held), Bytes::new()))
             }),
             PieceOperation::Read(range) => self.read(responder, move |pieces| {
-                Ok(match pieces.read(piece, range.start as usize..range.end as usize)? {
+                let found = match pieces.read(piece, range.start as usize..range.end as usize) {
+                    Err(error) if is_damage(&error) => {
+                        tracing::error!("cannot read a piece of block {}: {error}", piece.hash);
+                        None
+                    }
+                    found => found?,
+                };
+                Ok(match found {
                     Some((sums, data)) => (Response::Piece { sums }, data),
                     None => {
                         (Response::Missing { has_copy: pieces.is_indexed(copy)? }, Bytes::new())

@@ -25,13 +25,13 @@ const FETCHES_AT_ONCE: usize = 2;
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 struct Entries {
-    /// `None` for a block that has been missed.
-    blocks: LruCache<BlockRef, Option<Bytes>>,
+    /// `None` for a block that has been missed. A hash opens nothing of another volume.
+    blocks: LruCache<(VolumeId, BlockRef), Option<Bytes>>,
     size_bytes: usize,
 }
 
 impl Entries {
-    fn put(&mut self, block: BlockRef, bytes: Option<Bytes>) {
+    fn put(&mut self, block: (VolumeId, BlockRef), bytes: Option<Bytes>) {
         let size = |bytes: Option<&Bytes>| ENTRY_BYTES + bytes.map_or(0, Bytes::len);
         self.size_bytes += size(bytes.as_ref());
         self.size_bytes -= self.blocks.put(block, bytes).map_or(0, |old| size(old.as_ref()));
@@ -67,10 +67,10 @@ impl Cache {
         let blocks = StoredValue::decode(record).map_or(Vec::new(), |value| value.blocks);
         let (mut entries, mut found, mut wanted) = (self.entries.lock(), Vec::new(), Vec::new());
         for block in &blocks {
-            match entries.blocks.get(block) {
+            match entries.blocks.get(&(volume, *block)) {
                 Some(Some(bytes)) => found.push(bytes.clone()),
                 Some(None) => wanted.push(*block),
-                None => entries.put(*block, None),
+                None => entries.put((volume, *block), None),
             }
         }
         if !wanted.is_empty() {
@@ -83,18 +83,18 @@ impl Cache {
         }
     }
 
-    fn fetch(&self, map: &Arc<ClusterMap>, volume: VolumeId, blocks: Vec<BlockRef>) {
+    fn fetch(&self, map: &Arc<ClusterMap>, id: VolumeId, blocks: Vec<BlockRef>) {
         let Ok(turn) = self.fetches.clone().try_acquire_owned() else { return };
         let client =
             self.client.get_or_init(|| Client::over_tcp(&self.cluster, map.clone(), TIMEOUT));
         client.adopt(map.clone());
-        let (volume, entries) = (client.volume_by_id(volume), self.entries.clone());
+        let (volume, entries) = (client.volume_by_id(id), self.entries.clone());
         // A block that can't be read is left to the client, which can say why.
         tokio::spawn(async move {
             let (volume, _turn) = (volume?, turn);
             for block in blocks {
                 let read = Block::new(volume.read(block, 0..block.len).await?)?;
-                entries.lock().put(read.reference(), Some(read.bytes().clone()));
+                entries.lock().put((id, read.reference()), Some(read.bytes().clone()));
             }
             Ok::<_, Error>(())
         });

@@ -15,16 +15,15 @@ use tokio::task::JoinSet;
 
 use super::Stores;
 use super::driver::Event;
+use super::lobby::{Eviction, Lobby};
 use crate::clock::now_micros;
 use crate::disk::allocated_bytes;
 use crate::identity::OWNER;
 use crate::map::ClusterMap;
 use crate::net::{NetError, Requests, Responder, Service, Stream, admit, sent_bytes};
 use crate::wire::{PieceOperation, Request, Response, Upkeep};
-use crate::{Client, ClusterFile, NodeId};
+use crate::{Access, Client, ClusterFile, NodeId};
 
-/// Further callers wait in the kernel's queue.
-const MAX_HANDSHAKES: usize = 256;
 /// Of the holders of the secret, and as many of all other credentials, which thus crowd out no node.
 const MAX_CONNECTIONS: usize = 4096;
 const MAP_TIMEOUT: Duration = Duration::from_secs(10);
@@ -59,16 +58,16 @@ fn count_refusal(reason: &'static str) {
 impl Listener {
     pub async fn run(self, socket: TcpListener) -> Infallible {
         let (listener, mut connections) = (Arc::new(self), JoinSet::new());
-        let [handshakes, seats @ ..] = [MAX_HANDSHAKES, MAX_CONNECTIONS, MAX_CONNECTIONS]
-            .map(|it| Arc::new(Semaphore::new(it)));
+        let seats = [MAX_CONNECTIONS; 2].map(|it| Arc::new(Semaphore::new(it)));
+        let mut lobby = Lobby::default();
         loop {
             while connections.try_join_next().is_some() {}
-            let handshake = handshakes.clone().acquire_owned().await.ok();
             match socket.accept().await {
                 Ok((stream, from)) => {
                     let (listener, seats) = (listener.clone(), seats.clone());
+                    let eviction = lobby.enter(from.ip());
                     connections.spawn(async move {
-                        match listener.serve(stream, handshake, seats).await {
+                        match listener.serve(stream, eviction, seats).await {
                             Ok(()) | Err(NetError::Closed) => {}
                             Err(error) => listener.complain(from, &error),
                         }
@@ -99,12 +98,14 @@ impl Listener {
     async fn serve(
         &self,
         socket: TcpStream,
-        handshake: Option<OwnedSemaphorePermit>,
+        eviction: Eviction,
         [owners, others]: [Arc<Semaphore>; 2],
     ) -> Result<(), NetError> {
         let is_valid = |credential| self.map.borrow().knows_credential(credential);
-        let (stream, service, credential) = admit(socket, &self.cluster, self.me, is_valid).await?;
-        drop(handshake);
+        let (stream, service, credential) = tokio::select! {
+            admitted = admit(socket, &self.cluster, self.me, is_valid) => admitted?,
+            _ = eviction => return Err(NetError::Crowded),
+        };
         let seats = if credential == OWNER { owners } else { others };
         let seat = seats.try_acquire_owned().map_err(|_| NetError::Crowded)?;
         match service {
@@ -132,12 +133,19 @@ impl Listener {
 
     async fn serve_client(&self, mut requests: Requests, credential: u32) -> Result<(), NetError> {
         loop {
-            let (request, body, responder) = requests.next::<Request>().await?;
+            let (mut request, body, responder) = requests.next::<Request>().await?;
             if !request.is_within_limits() {
                 return Err(NetError::Malformed("request past the limits"));
             }
             if !self.map.borrow().knows_credential(credential) {
                 return Err(NetError::Credential);
+            }
+            if let Request::Piece { operation: PieceOperation::Put { mends, .. }, .. } =
+                &mut request
+            {
+                // A writer that said so of every block would have no quota.
+                let access = self.map.borrow().grants.get(&credential).map(|it| it.access);
+                *mends &= credential == OWNER || access == Some(Access::Admin);
             }
             metrics::counter!("weftfs_node_requests_total", "kind" => request.kind()).increment(1);
             if self.map.borrow().permits(credential, &request) {

@@ -11,6 +11,7 @@ mod chores;
 mod driver;
 mod eventual;
 mod listener;
+mod lobby;
 mod peers;
 mod registers;
 

@@ -21,6 +21,9 @@ pub(super) struct Roster {
     learners: BTreeSet<u64>,
     /// Of the map that the leader was following.
     pub map_version: u64,
+    /// It repeats the one before. A replica that has it in its log knows that one to be committed,
+    /// and after a restart doesn't wait for the votes of nodes that have left and forgotten all.
+    is_repeat: bool,
 }
 
 fn ids(nodes: &[NodeId]) -> BTreeSet<u64> {
@@ -107,7 +110,8 @@ impl Seating {
     }
 
     pub fn is_met_by(&self, roster: &Roster) -> bool {
-        roster.voters == self.wanted
+        roster.is_repeat
+            && roster.voters == self.wanted
             && roster.learners.is_empty()
             && self.since <= Some(roster.map_version)
     }
@@ -123,9 +127,13 @@ impl Seating {
             return None;
         }
         let (learners, map_version) = (&self.wanted - &roster.voters, self.map_version);
-        let mut next = Roster { voters: roster.voters.clone(), learners, map_version };
+        let mut next =
+            Roster { voters: roster.voters.clone(), learners, map_version, is_repeat: false };
         if next.learners != roster.learners || self.since > Some(roster.map_version) {
             return Some(Step::Propose(next));
+        }
+        if next.voters == self.wanted {
+            return Some(Step::Propose(Roster { is_repeat: true, ..next }));
         }
         let leaving = || roster.voters.difference(&self.wanted).copied().filter(|id| *id != me);
         // A voter that will never answer only makes the quorum larger.
@@ -144,5 +152,32 @@ impl Seating {
             },
         };
         Some(Step::Propose(next))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_move_adds_a_voter_before_it_drops_one_and_ends_with_a_repeat() {
+        let founding = Roster { voters: [1, 2, 3].into(), ..Roster::default() };
+        let seating = Seating {
+            founding: founding.clone(),
+            wanted: [1, 2, 4].into(),
+            involved: [1, 2, 3, 4].into(),
+            removed: [].into(),
+            map_version: 7,
+            since: Some(7),
+            joining: None,
+        };
+        let (mut roster, mut voters) = (founding, Vec::new());
+        while let Some(Step::Propose(next)) = seating.next_step(&roster, 1, |_| true) {
+            assert!(!seating.is_met_by(&roster));
+            voters.push(Vec::from_iter(next.voters.clone()));
+            roster = next;
+        }
+        assert_eq!(voters, [&[1, 2, 3][..], &[1, 2, 3, 4], &[1, 2, 4], &[1, 2, 4]]);
+        assert!(seating.is_met_by(&roster));
     }
 }

@@ -16,7 +16,7 @@ use crate::format::{Stored, decode};
 
 const LEAF_BYTES: u64 = 8 * CHUNK;
 pub(super) const FANOUT: u8 = 128;
-const MAX_LEVEL: u8 = 5;
+pub(super) const MAX_LEVEL: u8 = 5;
 
 /// `len` bytes of the file from `start` on are those of `block` from `skip` on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

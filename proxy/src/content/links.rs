@@ -7,6 +7,7 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 use weftfs_kvstore::{Block, BlockRef};
 
+use super::index::MAX_LEVEL;
 use super::{Content, Data, Node};
 use crate::dblocks::Dblocks;
 use crate::error::Result;
@@ -55,7 +56,8 @@ impl Link {
     pub async fn beneath(self, dblocks: &Dblocks) -> Result<Vec<Self>> {
         let Some(level) = self.level else { return Ok(Vec::new()) };
         let node: Node = decode(&dblocks.read(self.block, 0..self.block.len, true).await?)?;
-        let is_sound = node.level() == level;
+        let is_leaf = matches!(node, Node::Leaf(_));
+        let is_sound = node.level() == level && level < MAX_LEVEL && is_leaf == (level == 0);
         is_sound
             .then(|| node.links())
             .ok_or_else(|| crate::Error::Damaged(format!("index block {}", self.block.hash)))

@@ -66,9 +66,9 @@ pub(super) async fn mend(shift: &Shift, row: Row, errand: Errand) -> Result<Find
         let (first, last) = BlockHash::starting_with(byte);
         let mut next = Some(first);
         while let Some(first) = next.filter(|first| *first <= last) {
-            let (blocks, silent);
-            (blocks, silent, next) = seat.list(first, last).await?;
-            let mends = blocks.into_values().map(|holdings| seat.mend_block(holdings, &silent));
+            let blocks;
+            (blocks, next) = seat.list(first, last).await?;
+            let mends = blocks.into_values().map(|holdings| seat.mend_block(holdings));
             let mut mends = stream::iter(mends).buffer_unordered(BLOCKS_AT_ONCE);
             while let Some(found) = mends.next().await {
                 findings += found?;
@@ -79,12 +79,20 @@ pub(super) async fn mend(shift: &Shift, row: Row, errand: Errand) -> Result<Find
 }
 
 impl Seat<'_> {
-    /// Who has what of the first blocks in a range, who did not say, and where to go on.
+    /// Whether waiting may show more. Up to m seats can go unheard, and every stored block is still
+    /// to be read from the others.
+    fn is_blind(&self, silent: &Failures) -> bool {
+        let map = self.shift.map();
+        let unheard = map.lost_seats(self.row, |node| silent.has(node) || map.is_removed(node));
+        silent.len() > 0 && unheard > self.volume.info().code.m()
+    }
+
+    /// Who has what of the first blocks in a range, and where to go on.
     async fn list(
         &self,
         first: BlockHash,
         last: BlockHash,
-    ) -> Result<(BTreeMap<BlockHash, Holdings>, Failures, Option<BlockHash>), Error> {
+    ) -> Result<(BTreeMap<BlockHash, Holdings>, Option<BlockHash>), Error> {
         let map = self.shift.map();
         let (nodes, mut silent) = (map.involved(self.row), Failures::default());
         let (mut blocks, mut cut) = (BTreeMap::<_, Holdings>::new(), None);
@@ -102,18 +110,17 @@ impl Seat<'_> {
                 Err(reason) => silent.note(node, reason),
             }
         }
-        // Every stored block is on m+1 nodes, so that many must not go unheard.
-        let removed = map.before(self.row).iter().filter(|it| map.is_removed(**it)).count();
-        let is_blind = silent.len() > 0 && silent.len() + removed > self.volume.info().code.m();
-        if silent.has(self.shift.me) || is_blind && matches!(self.errand, Errand::Fill) {
+        if silent.has(self.shift.me)
+            || self.is_blind(&silent) && matches!(self.errand, Errand::Fill)
+        {
             let (what, reached) = ("listing a partition".to_owned(), nodes.len() - silent.len());
             return Err(Error::NoQuorum { what, needed: reached + 1, reached, failures: silent });
         }
         blocks.retain(|hash, _| cut.is_none_or(|cut| *hash <= cut));
-        Ok((blocks, silent, cut.and_then(BlockHash::next)))
+        Ok((blocks, cut.and_then(BlockHash::next)))
     }
 
-    async fn mend_block(&self, all: Holdings, silent: &Failures) -> Result<Findings, ChoreError> {
+    async fn mend_block(&self, all: Holdings) -> Result<Findings, ChoreError> {
         let (block, me, mut findings) = (all[0].1.block, self.shift.me, Findings::default());
         let has = |part| all.iter().any(|(node, it)| (*node, it.part) == (me, part));
         let has_copies = all.iter().any(|(_, it)| it.part == Part::Copy);
@@ -142,7 +149,7 @@ impl Seat<'_> {
                 _ => continue,
             };
             self.shift.spend(len.max(PIECE_BYTES)).await;
-            match (self.obtain(&all, part, silent).await, self.errand) {
+            match (self.obtain(&all, part).await, self.errand) {
                 (Ok(Some(data)), _) => {
                     let sums = checksum::sums(piece, 0, &data).into();
                     let put = Put { piece, block_len: block.len, mends: true, sums, data };
@@ -158,12 +165,7 @@ impl Seat<'_> {
     }
 
     /// `None` if it can never be made: it is what a failed put or a sweep has left, or it is lost.
-    async fn obtain(
-        &self,
-        all: &Holdings,
-        part: Part,
-        silent: &Failures,
-    ) -> Result<Option<bytes::Bytes>, Error> {
+    async fn obtain(&self, all: &Holdings, part: Part) -> Result<Option<bytes::Bytes>, Error> {
         let block = all[0].1.block;
         for (node, _) in all.iter().filter(|(node, it)| *node != self.shift.me && it.part == part) {
             if let Some(data) = self.volume.fetch_piece(*node, block, part).await {
@@ -173,12 +175,7 @@ impl Seat<'_> {
         let parts: BTreeSet<_> = all.iter().map(|(_, it)| it.part).collect();
         let needed = self.volume.layout(block)?.data;
         if parts.len() < needed && !parts.contains(&Part::Copy) {
-            let (what, failures) = (format!("rebuilding block {}", block.hash), silent.clone());
-            // One of them may have a complete copy.
-            return match silent.len() {
-                0 => Ok(None),
-                _ => Err(Error::NoQuorum { what, needed, reached: parts.len(), failures }),
-            };
+            return Ok(None);
         }
         match self.volume.make_piece(block, part).await {
             Err(Error::BlockLost { .. }) => Ok(None),

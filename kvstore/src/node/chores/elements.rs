@@ -52,9 +52,13 @@ pub(super) async fn mend(
             }
         }
         let has_answered = |node: &NodeId| nodes.contains(node) && !silent.has(*node);
+        let donor = |row: Row, seat: usize| {
+            let old = map.before(row).get(seat).filter(|_| !map.is_scattered(row, seat));
+            old.copied().filter(has_answered)
+        };
         seats.retain(|row, seat| {
-            let reached = map.before(*row).iter().filter(|it| has_answered(it)).count();
-            let is_known = reached >= code.quorum() || has_answered(&map.before(*row)[*seat]);
+            let reached = (0..map.seats(*row).len()).filter_map(|it| donor(*row, it)).count();
+            let is_known = reached >= code.quorum() || donor(*row, *seat).is_some();
             if !is_known {
                 let (what, failures) = ("listing registers".to_owned(), silent.clone());
                 obstacle =
@@ -66,8 +70,7 @@ pub(super) async fn mend(
         let wanted = names.into_iter().filter_map(|name| {
             let row = GroupId { volume, partition: layout.key_partition(&name) }.into();
             let seat = *seats.get(&row)?;
-            let donor =
-                Some(map.before(row)[seat]).filter(|it| *it != shift.me && has_answered(it));
+            let donor = donor(row, seat).filter(|it| *it != shift.me);
             let put = Put { volume, name, row: seat as u8, element: Element::default() };
             let mended = mend_key(shift, &keyspace, put, donor, errand);
             Some(async move { (row, mended.await) })

@@ -63,14 +63,17 @@ impl<'a> Blocks<'a> {
 
     async fn locate(&mut self) -> Result<()> {
         let (volume, waiting) = (&self.upkeep.volume, std::mem::take(&mut self.waiting));
-        let found =
-            volume.locate(&waiting.iter().map(|it| it.1).collect::<Vec<_>>(), self.check.verify).await?;
+        let found = volume
+            .locate(&waiting.iter().map(|it| it.1).collect::<Vec<_>>(), self.check.verify)
+            .await?;
         self.count += waiting.len() as u64;
         for ((file, block), status) in waiting.into_iter().zip(found) {
+            // What is on a node that is away comes back with it, or is rebuilt by the cluster.
+            let has_gaps = status.pieces.iter().any(|it| it.is_there == Some(false));
             match status.spare {
                 Some(spare) if spare >= volume.info().code.m() => {}
                 None => self.note(file, |it| &mut it.unreadable),
-                Some(_) if !self.check.repair => self.note(file, |it| &mut it.weak),
+                Some(_) if !(self.check.repair && has_gaps) => self.note(file, |it| &mut it.weak),
                 Some(_) => match volume.mend(block).await {
                     Ok(()) => self.note(file, |it| &mut it.mended),
                     Err(StoreError::BlockLost { .. }) => self.note(file, |it| &mut it.unreadable),

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use weftfs_kvstore::{Batch, Key, Reach, Record};
 
-use super::paths::Ancestry;
+use super::paths::stays_in_loop;
 use super::{MAX_FILES, Pass};
 use crate::error::Result;
 use crate::eventual::{LOST_AND_FOUND, make_refuge};
@@ -19,8 +19,9 @@ use crate::upkeep::Progress;
 use crate::upkeep::census::Census;
 use crate::{Ino, Kind};
 
-/// The iblock, the count of subdirectories, and the record of an orphan.
-type Own = [Option<Record>; 3];
+/// The iblock, the count of subdirectories, the record of an orphan, and the time of the last change
+/// of entries, which alone shows a rename within a directory.
+type Own = [Option<Record>; 4];
 
 #[derive(Default)]
 struct Dossier {
@@ -28,8 +29,8 @@ struct Dossier {
     subdirectories: i64,
 }
 
-fn own_keys(ino: Ino) -> [Key; 3] {
-    [Part::Iblock.of(ino), Part::Subdirectories.of(ino), keys::orphan(ino)]
+fn own_keys(ino: Ino) -> [Key; 4] {
+    [Part::Iblock.of(ino), Part::Subdirectories.of(ino), keys::orphan(ino), Part::Modified.of(ino)]
 }
 
 async fn read_own(census: &Census, inodes: &BTreeSet<Ino>) -> Result<Vec<Own>> {
@@ -106,6 +107,10 @@ impl Pass<'_> {
         let dirs = dossiers.values().flat_map(|it| &it.names).map(|(dir, _)| *dir).collect();
         let live = live_directories(&census, dirs).await?;
         for ((ino, dossier), own) in dossiers.into_iter().zip(before) {
+            // Judging may make lost+found.
+            if !self.is_unchanged(ino, &own, &dossier).await? {
+                continue;
+            }
             let Some((what, mut mend)) = self.judge(ino, &own, &dossier, &live).await? else {
                 continue;
             };
@@ -135,7 +140,7 @@ impl Pass<'_> {
     async fn judge(
         &self,
         ino: Ino,
-        [iblock, counter, orphan]: &Own,
+        [iblock, counter, orphan, _]: &Own,
         Dossier { names, subdirectories }: &Dossier,
         live: &BTreeSet<Ino>,
     ) -> Result<Option<(String, Batch)>> {
@@ -154,7 +159,7 @@ impl Pass<'_> {
                 Some(it)
                     if it.is_directory()
                         && it.parent == *dir
-                        && Ancestry::new().is_in_loop(&self.census, ino, *dir).await? =>
+                        && stays_in_loop(&self.census, ino).await? =>
                 {
                     "the directory is within itself"
                 }

@@ -25,6 +25,19 @@ async fn parent(census: &Census, dir: Ino) -> Result<Option<Ino>> {
     Ok(iblock.filter(|it| it.is_directory() && dir != Ino::ROOT).map(|it| it.parent))
 }
 
+/// Whether `dir` is its own ancestor at one instant. Renames can make one walk seem to come round.
+pub(super) async fn stays_in_loop(census: &Census, dir: Ino) -> Result<bool> {
+    let (mut way, mut at) = (BTreeMap::new(), dir);
+    while at != Ino::ROOT && !way.contains_key(&at) {
+        let [Some(record)] = get(&*census.records, [Part::Iblock.of(at)]).await? else { break };
+        let Ok(iblock) = decode::<Iblock>(&record.value) else { break };
+        way.insert(std::mem::replace(&mut at, iblock.parent), Some(record.version));
+    }
+    let keys: Vec<_> = way.keys().map(|it| Part::Iblock.of(*it)).collect();
+    let again = census.records.get(&keys).await?.into_iter().map(|it| it.map(|it| it.version));
+    Ok(at == dir && !way.is_empty() && again.eq(way.into_values()))
+}
+
 /// Directories whose ancestors are known to end.
 pub(super) struct Ancestry(LruCache<Ino, ()>);
 

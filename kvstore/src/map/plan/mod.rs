@@ -94,9 +94,11 @@ impl ClusterMap {
         )
     }
 
-    fn can_take(&self, row: Row, node: NodeId, view: &View) -> bool {
-        let is_new = !self.seats(row).contains(&node) && !self.before(row).contains(&node);
-        is_new && !view.down.contains(&node)
+    /// One that is leaving the row can only have its own seat back, as its pieces are of that.
+    fn can_take(&self, row: Row, seat: usize, node: NodeId, view: &View) -> bool {
+        let is_elsewhere = |(at, it)| it == node && at != seat && self.kind(row) != Kind::Raft;
+        let is_in_row = self.seats(row).contains(&node) || self.occupants(row).any(is_elsewhere);
+        !is_in_row && !view.down.contains(&node)
     }
 
     /// `is_empty` is for a volume that has just been placed, and has nothing to move.
@@ -111,14 +113,15 @@ impl ClusterMap {
     }
 
     /// Whether the node in `seat` is to be replaced now.
-    fn is_due(&self, row: Row, seat: usize) -> bool {
+    fn is_due(&self, row: Row, seat: usize, view: &View) -> bool {
         let node = self.seats(row)[seat];
         let (is_moving, is_joining) = (self.moves.contains_key(&row), self.joining(row, node));
         let has_room = is_moving || self.moves.len() < MAX_MOVES;
+        let is_filling = is_joining.is_some() && self.kind(row) == Kind::Blocks;
         has_room
             && match self.member(node).standing {
-                Standing::In => false,
-                Standing::Draining => !is_moving,
+                Standing::In => is_filling && view.full.contains(&node),
+                Standing::Draining => !is_moving || is_filling,
                 // It may have taken writes that no other replica has.
                 Standing::Out => is_joining.is_none() || self.kind(row) != Kind::Eventual,
                 Standing::Removed => true,
@@ -130,13 +133,14 @@ impl ClusterMap {
         for &row in rows {
             for seat in 0..self.seats(row).len() {
                 if self.engine(self.seats(row)[seat]).is_durable() != is_durable
-                    || !self.is_due(row, seat)
+                    || !self.is_due(row, seat, view)
                 {
                     continue;
                 }
                 let ranked = ledger.ranked().into_iter().map(|(node, _)| node);
                 let best = ranked
-                    .filter(|node| self.can_take(row, *node, view))
+                    .filter(|node| self.can_take(row, seat, *node, view))
+                    .filter(|node| !view.full.contains(node) || !self.is_in(self.seats(row)[seat]))
                     .min_by_key(|node| (view.full.contains(node), self.crowding(row, seat, *node)));
                 if let Some(to) = best {
                     self.hand_over(row, seat, to, &mut ledger, false);
@@ -155,7 +159,9 @@ impl ClusterMap {
             // Past one seat, the move leaves both nearer their shares.
             for &(from, _) in ranked.iter().rev().take_while(|(_, high)| high - low > 1.001) {
                 let found = rows.iter().filter(is_free).find_map(|&row| {
-                    let seat = self.seat_of(row, from).filter(|_| self.can_take(row, to, view))?;
+                    let seat = self
+                        .seat_of(row, from)
+                        .filter(|seat| self.can_take(row, *seat, to, view))?;
                     let [old, new] = [from, to].map(|node| self.crowding(row, seat, node));
                     (new.0 <= old.0 && new.1 <= old.1).then_some((row, seat, to))
                 });
@@ -196,13 +202,14 @@ impl ClusterMap {
         let wanted =
             (self.nodes.keys().copied().filter(stays).count().clamp(1, MAP_REPLICAS) - 1) | 1;
         let mut keepers = self.keepers.clone();
-        if self.moves.contains_key(&row) || wanted == keepers.len() {
+        let can_end = !keepers.iter().any(|node| self.is_removed(*node));
+        if (self.moves.contains_key(&row) && can_end) || wanted == keepers.len() {
             return;
         }
         keepers.sort_by_key(|node| (!stays(node), view.down.contains(node)));
         keepers.truncate(wanted);
         let mut others: Vec<_> = self.nodes.keys().copied().filter(stays).collect();
-        others.retain(|node| self.is_in(*node) && self.can_take(row, *node, view));
+        others.retain(|node| self.is_in(*node) && self.can_take(row, 0, *node, view));
         others.sort_by_key(|node| self.crowding(row, usize::MAX, *node));
         keepers.extend(others.into_iter().take(wanted - keepers.len()));
         if keepers.len() == wanted {
@@ -224,94 +231,4 @@ impl ClusterMap {
 }
 
 #[cfg(test)]
-mod tests {
-    use std::net::SocketAddr;
-
-    use super::*;
-    use crate::map::Member;
-    use crate::map::tests::{cluster, volume};
-    use crate::{EngineKind, Error};
-
-    fn with_volume(nodes: u32, code: &str) -> ClusterMap {
-        let mut map = cluster(nodes);
-        map.add_volume(volume("v", code)).unwrap();
-        map
-    }
-
-    fn add(map: &mut ClusterMap, weight: u32) -> NodeId {
-        let address = SocketAddr::from(([127, 0, 0, 1], map.last_node.0 as u16 + 1));
-        map.add_node(address, EngineKind::Fjall, Member { weight, ..Member::default() }).unwrap()
-    }
-
-    /// Returns how many seats of blocks were moved.
-    fn settle(map: &mut ClusterMap) -> usize {
-        let mut moved = 0;
-        loop {
-            map.plan(&View::default());
-            assert!(map.is_sound());
-            if map.moves.is_empty() {
-                map.forget_removed();
-                return moved;
-            }
-            for row in map.moves.keys().filter(|row| map.kind(**row) == Kind::Blocks) {
-                moved +=
-                    map.seats(*row).iter().filter(|it| map.joining(*row, **it).is_some()).count();
-            }
-            map.finish_moves(|_, _, _| true);
-        }
-    }
-
-    fn block_seats(map: &ClusterMap) -> Vec<usize> {
-        let rows = &map.volumes[&VolumeId(1)].blocks;
-        map.nodes.keys().map(|node| rows.iter().filter(|it| it.contains(node)).count()).collect()
-    }
-
-    #[test]
-    fn growing_moves_only_the_new_nodes_share() {
-        let mut map = with_volume(6, "4+2");
-        assert_eq!(settle(&mut map), 0);
-        add(&mut map, 0);
-        add(&mut map, 0);
-        assert_eq!((settle(&mut map), block_seats(&map)), (192, vec![96; 8]));
-        map.add_volume(volume("w", "3+1")).unwrap();
-        assert_eq!(settle(&mut map), 0);
-    }
-
-    #[test]
-    fn shares_follow_weights_up_to_a_seat_in_every_row() {
-        let mut map = with_volume(4, "1+1");
-        (1..=4).for_each(|node| map.member_mut(NodeId(node)).unwrap().weight = 10);
-        add(&mut map, 20);
-        settle(&mut map);
-        assert_eq!(block_seats(&map), [64, 64, 64, 64, 128]);
-        map.member_mut(NodeId(5)).unwrap().weight = 1000;
-        assert_eq!(settle(&mut map), 0);
-    }
-
-    #[test]
-    fn a_replacement_takes_the_lost_nodes_seats_and_no_others_move() {
-        let mut map = with_volume(6, "4+2");
-        map.member_mut(NodeId(2)).unwrap().standing = Standing::Removed;
-        assert!(matches!(map.check_room(), Err(Error::TooFewNodes { needed: 6, left: 5, .. })));
-        assert_eq!(add(&mut map, 0), NodeId(7));
-        map.check_room().unwrap();
-        map.check_losses(|node| node.0 == 3).unwrap();
-        let refused = map.check_losses(|node| node.0 > 4);
-        assert!(matches!(refused, Err(Error::TooManyLosses { lost: 3, tolerated: 2, .. })));
-        assert_eq!(settle(&mut map), 128);
-        assert!(!map.nodes.contains_key(&NodeId(2)) && map.recognises(NodeId(2), 1).is_err());
-        assert_eq!(map.founders(GroupId::MAP), [1, 2, 3, 4, 5].map(NodeId));
-    }
-
-    #[test]
-    fn the_maps_group_grows_and_shrinks_with_the_cluster() {
-        let mut map = with_volume(1, "1+0");
-        add(&mut map, 0);
-        add(&mut map, 0);
-        settle(&mut map);
-        assert_eq!(map.keepers.len(), 3);
-        map.member_mut(NodeId(1)).unwrap().standing = Standing::Draining;
-        settle(&mut map);
-        assert_eq!((&map.keepers[..], map.seat_count(NodeId(1))), (&[NodeId(2)][..], 0));
-    }
-}
+mod tests;

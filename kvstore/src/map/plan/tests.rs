@@ -1,0 +1,143 @@
+//! Plans carried out to their end, with no nodes behind them.
+
+use std::net::SocketAddr;
+
+use super::*;
+use crate::map::Member;
+use crate::map::tests::{cluster, volume};
+use crate::{EngineKind, Error};
+
+fn with_volume(nodes: u32, code: &str) -> ClusterMap {
+    let mut map = cluster(nodes);
+    map.add_volume(volume("v", code)).unwrap();
+    map
+}
+
+fn add(map: &mut ClusterMap, weight: u32) -> NodeId {
+    let address = SocketAddr::from(([127, 0, 0, 1], map.last_node.0 as u16 + 1));
+    map.add_node(address, EngineKind::Fjall, Member { weight, ..Member::default() }).unwrap()
+}
+
+/// Returns how many seats of blocks were moved.
+fn settle(map: &mut ClusterMap) -> usize {
+    let mut moved = 0;
+    loop {
+        map.plan(&View::default());
+        assert!(map.is_sound());
+        if map.moves.is_empty() {
+            map.forget_removed();
+            return moved;
+        }
+        for row in map.moves.keys().filter(|row| map.kind(**row) == Kind::Blocks) {
+            moved += map.seats(*row).iter().filter(|it| map.joining(*row, **it).is_some()).count();
+        }
+        map.finish_moves(|_, _, _| true);
+    }
+}
+
+fn block_seats(map: &ClusterMap) -> Vec<usize> {
+    let rows = &map.volumes[&VolumeId(1)].blocks;
+    map.nodes.keys().map(|node| rows.iter().filter(|it| it.contains(node)).count()).collect()
+}
+
+#[test]
+fn growing_moves_only_the_new_nodes_share() {
+    let mut map = with_volume(6, "4+2");
+    assert_eq!(settle(&mut map), 0);
+    add(&mut map, 0);
+    add(&mut map, 0);
+    assert_eq!((settle(&mut map), block_seats(&map)), (192, vec![96; 8]));
+    map.add_volume(volume("w", "3+1")).unwrap();
+    assert_eq!(settle(&mut map), 0);
+}
+
+#[test]
+fn shares_follow_weights_up_to_a_seat_in_every_row() {
+    let mut map = with_volume(4, "1+1");
+    (1..=4).for_each(|node| map.member_mut(NodeId(node)).unwrap().weight = 10);
+    add(&mut map, 20);
+    settle(&mut map);
+    assert_eq!(block_seats(&map), [64, 64, 64, 64, 128]);
+    map.member_mut(NodeId(5)).unwrap().weight = 1000;
+    assert_eq!(settle(&mut map), 0);
+}
+
+#[test]
+fn a_replacement_takes_the_lost_nodes_seats_and_no_others_move() {
+    let mut map = with_volume(6, "4+2");
+    map.member_mut(NodeId(2)).unwrap().standing = Standing::Removed;
+    assert!(matches!(map.check_room(), Err(Error::TooFewNodes { needed: 6, left: 5, .. })));
+    assert_eq!(add(&mut map, 0), NodeId(7));
+    map.check_room().unwrap();
+    map.check_losses(|node| node.0 == 3).unwrap();
+    let refused = map.check_losses(|node| node.0 > 4);
+    assert!(matches!(refused, Err(Error::TooManyLosses { lost: 3, tolerated: 2, .. })));
+    assert_eq!(settle(&mut map), 128);
+    assert!(!map.nodes.contains_key(&NodeId(2)) && map.recognises(NodeId(2), 1).is_err());
+    assert_eq!(map.founders(GroupId::MAP), [1, 2, 3, 4, 5].map(NodeId));
+}
+
+#[test]
+fn the_maps_group_grows_and_shrinks_with_the_cluster() {
+    let mut map = with_volume(1, "1+0");
+    add(&mut map, 0);
+    add(&mut map, 0);
+    settle(&mut map);
+    assert_eq!(map.keepers.len(), 3);
+    map.member_mut(NodeId(1)).unwrap().standing = Standing::Draining;
+    settle(&mut map);
+    assert_eq!((&map.keepers[..], map.seat_count(NodeId(1))), (&[NodeId(2)][..], 0));
+}
+
+/// A row of blocks that node 7 is joining, and its seat there.
+fn growing() -> (ClusterMap, Row, usize) {
+    let mut map = with_volume(6, "4+2");
+    let new = add(&mut map, 0);
+    map.plan(&View::default());
+    let is_joined = |row: &&Row| map.kind(**row) == Kind::Blocks;
+    let row = *map.moves.keys().find(is_joined).unwrap();
+    let seat = map.seat_of(row, new).unwrap();
+    (map, row, seat)
+}
+
+#[test]
+fn a_node_that_is_replaced_while_it_joins_keeps_its_data_until_the_move_ends() {
+    let full = View { full: [NodeId(7)].into(), ..View::default() };
+    for (standing, view) in [
+        (Standing::Out, &View::default()),
+        (Standing::Draining, &View::default()),
+        (Standing::In, &full),
+    ] {
+        let (mut map, row, seat) = growing();
+        map.member_mut(NodeId(7)).unwrap().standing = standing;
+        map.plan(view);
+        assert!(map.seat_of(row, NodeId(7)).is_none() && map.is_scattered(row, seat));
+        assert!(map.involved(row).contains(&NodeId(7)) && map.seat_count(NodeId(7)) > 0);
+        assert_eq!(map.lost_seats(row, |it| [NodeId(7), map.before(row)[seat]].contains(&it)), 1);
+    }
+}
+
+#[test]
+fn with_no_spare_node_a_seat_goes_back_and_is_filled_again() {
+    let (mut map, row, seat) = growing();
+    let old = map.before(row)[seat];
+    map.member_mut(NodeId(7)).unwrap().standing = Standing::Removed;
+    map.plan(&View::default());
+    assert!(map.seats(row)[seat] == old && map.joining(row, old).is_some());
+    map.finish_moves(|node, _, _| node != old);
+    assert!(map.moves.contains_key(&row));
+    settle(&mut map);
+    assert_eq!(block_seats(&map), [128; 6]);
+}
+
+#[test]
+fn the_maps_group_shrinks_again_if_a_new_keeper_is_removed() {
+    let mut map = with_volume(3, "2+1");
+    add(&mut map, 0);
+    add(&mut map, 0);
+    map.plan(&View::default());
+    assert_eq!(map.keepers.len(), 5);
+    map.member_mut(NodeId(5)).unwrap().standing = Standing::Removed;
+    map.plan(&View::default());
+    assert_eq!(map.keepers, [1, 2, 3].map(NodeId));
+}
