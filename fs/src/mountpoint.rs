@@ -41,7 +41,7 @@ impl Mountpoint {
         let unusable = |source| MountError::Mountpoint { path: path.to_owned(), source };
         let path = resolve(path).map_err(unusable)?;
         while let Some(mounted) = Mounted::at(&path).filter(|mounted| mounted.is_fuse) {
-            if !mounted.volume.is_some() || !is_dead(&path) {
+            if mounted.volume.is_none() || !is_dead(&path) {
                 return Err(MountError::Occupied(path));
             }
             detach(&path, true)?;

@@ -87,13 +87,12 @@ pub(crate) async fn follow(local: Weak<Local>) {
         sleep(LOOK_PAUSE).await;
         let Some(local) = local.upgrade() else { return };
         let round = async {
-            match local.look().await? {
-                Some(fence) if fence.phase == Phase::Pinning && fence.epoch > pinned => {
-                    if local.pin(&fence).await? {
-                        pinned = fence.epoch;
-                    }
-                }
-                _ => {}
+            if let Some(fence) = local.look().await?
+                && fence.phase == Phase::Pinning
+                && fence.epoch > pinned
+                && local.pin(&fence).await?
+            {
+                pinned = fence.epoch;
             }
             Result::Ok(())
         };

@@ -133,7 +133,11 @@ impl Collection {
     ) -> Result<Swept, Error> {
         let horizon = self.epoch.saturating_sub(grace.as_millis().try_into().unwrap_or(u64::MAX));
         let sweeps = self.nodes.iter().map(|node| {
-            let progress = |done| (*node == self.nodes[0]).then(|| progress(done)).unwrap_or(());
+            let progress = |done| {
+                if *node == self.nodes[0] {
+                    progress(done);
+                }
+            };
             self.sweep_node(*node, horizon, progress)
         });
         let mut swept = Swept { freed_bytes: 0, skipped: self.skipped.clone() };

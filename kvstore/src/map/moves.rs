@@ -155,7 +155,7 @@ impl ClusterMap {
 
     /// The nodes that a Raft group began with, from which its log leads to those of today.
     pub fn founders(&self, group: GroupId) -> &[NodeId] {
-        self.founders.get(&group).map_or_else(|| self.seats(group.into()), |nodes| nodes)
+        self.founders.get(&group).map_or_else(|| self.seats(group.into()), Vec::as_slice)
     }
 
     /// Changes a row, in the map that is to have the next version.
