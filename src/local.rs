@@ -281,15 +281,16 @@ impl LocalCluster {
         }
     }
 
-    /// The nodes that don't answer, and the status if the others serve.
+    /// The nodes that don't answer, and the status if the others serve and the map has weighed them.
     fn probe(&self) -> (Vec<NodeId>, Option<ClusterStatus>) {
         let ask = async { Ok(Client::connect(&self.file, COMMAND_TIMEOUT).await?.status().await) };
         let Ok(status) = process::block_on(ask) else {
             return (self.file.nodes().keys().copied().collect(), None);
         };
-        let members = status.nodes.iter().filter(|node| node.standing != Standing::Removed);
-        let silent = members.filter(|node| node.failure.is_some()).map(|node| node.id).collect();
-        (silent, Some(status).filter(ClusterStatus::is_serving))
+        let members = || status.nodes.iter().filter(|node| node.standing != Standing::Removed);
+        let silent = members().filter(|node| node.failure.is_some()).map(|node| node.id).collect();
+        let are_weighed = members().all(|node| node.failure.is_some() || node.weight > 0);
+        (silent, Some(status).filter(|status| are_weighed && status.is_serving()))
     }
 
     pub fn stop(&self) -> Result<()> {

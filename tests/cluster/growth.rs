@@ -168,6 +168,13 @@ fn a_node_that_lost_its_disk_does_not_return_under_its_id() {
 }
 
 #[test]
+fn a_new_cluster_has_nothing_to_move() {
+    let rig = Rig::empty();
+    rig.run("local start cluster --nodes 1");
+    assert!(rig.run("status").starts_with("healthy, 1 of 1 nodes up\n"));
+}
+
+#[test]
 fn a_heavier_node_holds_more() {
     let rig = Rig::with(3, "1+0");
     for (node, weight) in [(1, 10), (2, 10), (3, 20)] {

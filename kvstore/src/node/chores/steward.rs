@@ -78,7 +78,7 @@ impl Chore for Steward {
     }
 
     fn pause(&self) -> Duration {
-        if self.is_busy { BUSY_PAUSE } else { PAUSE / 2 }
+        if self.is_busy || self.asked.is_none() { BUSY_PAUSE } else { PAUSE / 2 }
     }
 
     async fn run(&mut self, shift: &Shift) -> Result<(), ChoreError> {
@@ -91,7 +91,7 @@ impl Chore for Steward {
             }
             let _ = shift.events.send(Event::Map(client.map()));
         }
-        self.is_busy = false;
+        self.is_busy = map.nodes.keys().any(|node| map.member(*node).weight == 0);
         if !shift.leads() {
             self.down_since.clear();
             return Ok(());
@@ -106,7 +106,7 @@ impl Chore for Steward {
         }
         let mut next = ClusterMap::clone(&map);
         self.tend(&mut next, &reports);
-        self.is_busy = !next.moves.is_empty();
+        self.is_busy |= !next.moves.is_empty();
         if next != *map {
             client
                 .change_map(|map| {
