@@ -100,3 +100,20 @@ impl Cache {
         });
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::map::tests::cluster;
+
+    #[test]
+    fn a_hash_opens_nothing_of_another_volume() {
+        let file = ClusterFile::generate(&["127.0.0.1:1".parse().unwrap()]).unwrap();
+        let (cache, map) = (Cache::new(file.into()), Arc::new(cluster(1)));
+        let block = Block::new(Bytes::from_static(b"private")).unwrap();
+        let record = StoredValue { blocks: vec![block.reference()], tail: Bytes::new() }.encode();
+        cache.entries.lock().put((VolumeId(1), block.reference()), Some(block.bytes().clone()));
+        assert_eq!(cache.blocks_of(&map, VolumeId(1), &record), "private");
+        assert_eq!(cache.blocks_of(&map, VolumeId(2), &record), "");
+    }
+}

@@ -1,5 +1,6 @@
 //! Proxies over stores in memory, on tokio's paused clock.
 
+mod caches;
 mod contents;
 mod garbage;
 mod locks;

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::rig::{Rig, noise};
-use crate::{Access, BlockHash, Code, Consistency, EngineKind, Protocol, Quorums};
+use crate::{Access, Block, BlockHash, Code, Consistency, EngineKind, Error, Protocol, Quorums};
 
 #[tokio::test]
 async fn the_nodes_hold_a_credential_to_its_volume_and_access() {
@@ -48,5 +48,25 @@ async fn the_nodes_hold_a_credential_to_its_volume_and_access() {
             assert!(hasty.keyspace_by_id(keys.0.volume.id).unwrap().get("large").await.is_err());
         }
         assert_eq!(client.volumes().await.unwrap().len(), 1);
+    }
+}
+
+#[tokio::test]
+async fn only_an_admin_mends_past_the_quota() {
+    let code: Code = "1+0".parse().unwrap();
+    let (mut rig, _) = Rig::new(&[EngineKind::Fjall], Protocol::Raft(code)).await;
+    let (client, cluster) = (rig.client().await, rig.cluster.clone());
+    client.create_volume("v", code, Consistency::Linearizable).await.unwrap();
+    let block = || Block::new(noise(50_000)).unwrap();
+    client.volume("v").await.unwrap().put_block(&block(), false).await.unwrap();
+    client.set_quota("v", Some(40_000)).await.unwrap();
+    for (name, access) in [("writer", Access::ReadWrite), ("admin", Access::Admin)] {
+        rig.cluster = client.issue_credential(&cluster, name, "v", access).await.unwrap();
+        let volume = rig.client().await.volume("v").await.unwrap();
+        let outcome = volume.put_block(&block(), true).await;
+        match access {
+            Access::Admin => outcome.unwrap(),
+            _ => assert!(matches!(outcome, Err(Error::Quota(_))), "{outcome:?}"),
+        }
     }
 }
