@@ -33,8 +33,10 @@ pub enum Error {
     NoPorts,
     #[error("{name} failed: {reason}")]
     Process { name: String, reason: String },
-    #[error("the cluster did not become healthy; try a shorter delay, or a less busy machine")]
-    Unhealthy,
+    #[error(
+        "the cluster did not become healthy ({0}); try a shorter delay, or a less busy machine"
+    )]
+    Unhealthy(String),
     #[error("cannot write {path:?} ({source}); give --out a directory that can be written")]
     Out { path: PathBuf, source: io::Error },
     #[error("{path:?} has under {needed_gib} GiB free; give --data another directory, or --quick")]

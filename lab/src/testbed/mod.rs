@@ -20,7 +20,9 @@ use std::time::{Duration, Instant};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 use tokio::runtime::{Builder, Runtime};
-use weftfs_kvstore::{Client, ClusterFile, Code, Consistency, Node, NodeId, Volume, check_cpu};
+use weftfs_kvstore::{
+    Client, ClusterFile, ClusterStatus, Code, Consistency, Node, NodeId, Volume, check_cpu,
+};
 
 pub use self::network::{Delay, Network};
 use self::processes::{MOUNTS, Processes};
@@ -190,15 +192,35 @@ impl Testbed {
     /// Returns once every node is up and has caught up.
     pub fn wait_healthy(&self) -> Result<()> {
         let (client, start) = (self.client(Side::A)?, Instant::now());
-        while !self.block_on(client.status()).is_healthy() {
+        loop {
+            let status = self.block_on(client.status());
+            if status.is_healthy() {
+                return Ok(());
+            }
             self.check()?;
             if start.elapsed() > PATIENCE {
-                return Err(Error::Unhealthy);
+                return Err(Error::Unhealthy(ailments(&status).join(", ")));
             }
             std::thread::sleep(POLL_PAUSE);
         }
-        Ok(())
     }
+}
+
+fn ailments(status: &ClusterStatus) -> Vec<String> {
+    let mut found = Vec::from_iter((!status.is_balanced).then(|| "data to move".to_owned()));
+    for node in &status.nodes {
+        let obstacles = node.chores.iter().flat_map(|chore| &chore.obstacle);
+        found.extend(node.failure.iter().chain(obstacles).map(|it| format!("{}: {it}", node.id)));
+    }
+    for volume in &status.volumes {
+        let counts = [
+            (volume.leaderless_partitions as u64, "partitions without a quorum"),
+            (volume.lagging_replicas as u64, "replicas behind"),
+            (volume.copies, "copies to recode"),
+        ];
+        found.extend(counts.iter().filter(|it| it.0 > 0).map(|(n, what)| format!("{n} {what}")));
+    }
+    found
 }
 
 fn file_path(processes: &Processes, node: NodeId) -> PathBuf {
