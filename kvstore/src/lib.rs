@@ -21,6 +21,8 @@ mod map;
 #[doc(hidden)]
 pub mod net;
 mod node;
+#[doc(hidden)]
+pub mod platform;
 mod protocol;
 mod quorums;
 mod records;

@@ -13,7 +13,6 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use rand::seq::IteratorRandom;
-use rustix::net::sockopt;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Transport;
@@ -75,8 +74,7 @@ impl Link {
             return Err(NetError::OtherNode(node));
         }
         // A request that was given up on must not be delivered when the network is back.
-        sockopt::set_socket_linger(stream.socket(), Some(Duration::ZERO))
-            .map_err(std::io::Error::from)?;
+        stream.drop_unsent_at_close()?;
         Ok(lane.caller.lock().insert(Arc::new(Caller::new(stream))).clone())
     }
 

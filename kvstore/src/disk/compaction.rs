@@ -5,8 +5,6 @@
 //! removed. Nothing is kept of the work: what a crash leaves is found again by the same measure.
 
 use std::collections::BTreeMap;
-use std::fs;
-use std::os::unix::fs::MetadataExt;
 use std::sync::atomic::Ordering;
 
 use super::segments::{Location, segment_numbers, segment_path};
@@ -14,6 +12,7 @@ use super::{PieceStore, Pieces, PutError};
 use crate::engine::keys;
 use crate::error::At;
 use crate::ids::{PieceId, VolumeId};
+use crate::platform::disk;
 use crate::{BlockHash, NodeError};
 
 /// A segment may waste this much, or a quarter of what it takes.
@@ -33,10 +32,9 @@ impl Pieces {
     pub fn wasteful_segments(&self, volume: VolumeId) -> Result<Vec<u32>, NodeError> {
         let folder = self.folder(volume);
         // Measured first, so that what is appended meanwhile can't pass for waste.
-        let taken =
-            |number| fs::metadata(segment_path(&folder, number)).map_or(0, |it| it.blocks());
+        let taken = |number| disk().allocated_bytes(&segment_path(&folder, number));
         let mut sizes: BTreeMap<_, _> =
-            segment_numbers(&folder)?.into_iter().map(|it| (it, (taken(it) * 512, 0))).collect();
+            segment_numbers(&folder)?.into_iter().map(|it| (it, (taken(it), 0))).collect();
         let newest = sizes.keys().last().copied();
         for entry in self.entries(volume) {
             let (_, at) = entry?;
@@ -96,7 +94,7 @@ impl PieceStore {
         self.pieces.engine.sync()?;
         self.pieces.clearances.fetch_add(1, Ordering::SeqCst);
         let paths = segments.iter().map(|it| segment_path(&self.pieces.folder(volume), *it));
-        paths.filter(|path| path.exists()).try_for_each(|path| fs::remove_file(&path).at(&path))
+        paths.filter(|it| disk().exists(it)).try_for_each(|it| disk().remove_file(&it).at(&it))
     }
 }
 

@@ -1,16 +1,15 @@
 //! Making, recognising and locking a data folder.
 
-use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::ErrorKind;
-use std::os::unix::fs::{DirBuilderExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::Deserialize;
 
-use super::{RaftLog, create_atomically, disk_bytes, room_for_pieces, sync_parent};
+use super::{RaftLog, create_atomically, room_for_pieces, sync_parent};
 use crate::error::At;
 use crate::map::ClusterMap;
+use crate::platform::disk;
 use crate::records::LogRecord;
 use crate::wire::DiskReport;
 use crate::{ClusterFile, EngineKind, NodeError, NodeId};
@@ -18,6 +17,9 @@ use crate::{ClusterFile, EngineKind, NodeError, NodeId};
 /// Covers all in the folder: log records, commands, engine keys and values, and segments.
 const FORMAT: i64 = 2;
 const IDENTITY: &str = "node.toml";
+const MAX_IDENTITY_BYTES: usize = 1 << 20;
+
+type Lock = Box<dyn Send + Sync>;
 
 #[derive(Deserialize)]
 struct Identity {
@@ -34,33 +36,28 @@ pub(crate) struct Folder {
     /// Random, and so that of no other folder that is made for this id.
     pub incarnation: u64,
     pub engine: EngineKind,
-    lock: File,
+    _lock: Lock,
 }
 
 fn fingerprint(cluster: &ClusterFile) -> String {
     blake3::Hash::from(blake3::derive_key("weftfs 1 folder", &cluster.identity.secret)).to_string()
 }
 
-fn lock(path: &Path) -> Result<File, NodeError> {
-    let folder = match File::open(path) {
+fn lock(path: &Path) -> Result<Lock, NodeError> {
+    match disk().hold(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => {
-            return Err(NodeError::NotAFolder(path.to_owned()));
+            Err(NodeError::NotAFolder(path.to_owned()))
         }
-        opened => opened.at(path)?,
-    };
-    match folder.try_lock() {
-        Ok(()) => Ok(folder),
-        Err(TryLockError::WouldBlock) => Err(NodeError::FolderBusy(path.to_owned())),
-        Err(TryLockError::Error(error)) => Err(error).at(path),
+        held => held.at(path)?.ok_or_else(|| NodeError::FolderBusy(path.to_owned())),
     }
 }
 
 impl Folder {
     /// Makes the folder if need be, and holds it if it is empty.
-    pub fn claim_empty(path: &Path) -> Result<File, NodeError> {
-        DirBuilder::new().recursive(true).mode(0o700).create(path).at(path)?;
+    pub fn claim_empty(path: &Path) -> Result<Lock, NodeError> {
+        disk().create_folder(path).at(path)?;
         let lock = lock(path)?;
-        if fs::read_dir(path).at(path)?.flatten().any(|entry| entry.file_name() != "lost+found") {
+        if disk().list(path).at(path)?.iter().any(|name| name != "lost+found") {
             return Err(NodeError::NotEmpty(path.to_owned()));
         }
         Ok(lock)
@@ -93,7 +90,7 @@ impl Folder {
 
     fn identity(path: &Path, cluster: &ClusterFile) -> Result<Identity, NodeError> {
         let file = path.join(IDENTITY);
-        let text = match fs::read(&file) {
+        let text = match disk().read(&file, MAX_IDENTITY_BYTES) {
             Err(error)
                 if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
             {
@@ -116,11 +113,11 @@ impl Folder {
     }
 
     pub fn open(path: &Path, cluster: &ClusterFile) -> Result<Self, NodeError> {
-        let (lock, file) = (lock(path)?, path.join(IDENTITY));
+        let (_lock, file) = (lock(path)?, path.join(IDENTITY));
         let Identity { node, incarnation, engine, .. } = Self::identity(path, cluster)?;
-        let folder = Self { path: path.to_owned(), node, incarnation, engine, lock };
+        let folder = Self { path: path.to_owned(), node, incarnation, engine, _lock };
         // Another engine would start empty, and the node would have forgotten what it promised.
-        let is_other = |it: &EngineKind| *it != engine && path.join(it.to_string()).exists();
+        let is_other = |it: &EngineKind| *it != engine && disk().exists(&path.join(it.to_string()));
         match EngineKind::ALL.into_iter().find(is_other) {
             Some(found) => Err(NodeError::OtherEngine { path: file, found }),
             None => Ok(folder),
@@ -138,9 +135,7 @@ impl Folder {
 
     pub fn disk(&self) -> Result<DiskReport, NodeError> {
         let free_bytes = room_for_pieces(&self.path).at(&self.path)?;
-        let device = self.lock.metadata().at(&self.path)?.dev();
-        let boot = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
-        let id = u64::from(crc32fast::hash(&boot)) << 32 ^ device;
-        Ok(DiskReport { id, free_bytes, size_bytes: disk_bytes(&self.path).at(&self.path)? })
+        let size_bytes = disk().figures(&self.path).at(&self.path)?.size_bytes;
+        Ok(DiskReport { id: disk().id(&self.path).at(&self.path)?, free_bytes, size_bytes })
     }
 }

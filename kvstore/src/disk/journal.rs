@@ -8,9 +8,7 @@
 //! A header's CRC also covers the file's random salt and the frame's offset. So after a bad frame
 //! the next good one can be searched for, and users' bytes inside a body never pass for one.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, IoSlice};
-use std::os::unix::fs::FileExt;
+use std::io;
 use std::path::{Path, PathBuf};
 
 use bytes::{Buf, BufMut};
@@ -18,6 +16,7 @@ use bytes::{Buf, BufMut};
 use super::{draft_of, sync_parent};
 use crate::NodeError;
 use crate::error::At;
+use crate::platform::{File, Opening, disk};
 
 pub(super) type Magic = [u8; 8];
 
@@ -27,7 +26,7 @@ const SEARCH_BYTES: usize = 1 << 20;
 
 pub(super) struct Journal {
     path: PathBuf,
-    file: File,
+    file: Box<dyn File>,
     salt: [u8; 8],
     len: u64,
 }
@@ -43,16 +42,15 @@ impl Journal {
     /// Replaces any file at `path`, atomically and durably, with one that holds `first`.
     pub fn create(path: &Path, magic: &Magic, first: Option<&[u8]>) -> io::Result<Self> {
         let draft = draft_of(path);
-        let file =
-            OpenOptions::new().read(true).write(true).create(true).truncate(true).open(&draft)?;
+        let file = disk().open(&draft, Opening::Replace)?;
         let salt: [u8; 8] = rand::random();
         let mut header = [*magic, salt].concat();
         header.put_u32_le(crc32fast::hash(&header));
-        file.write_all_at(&header, 0)?;
+        file.write_all_at(&[&header], 0)?;
         let mut journal = Self { path: path.to_owned(), file, salt, len: FILE_HEADER_BYTES };
         first.map(|body| journal.append(&[body])).transpose()?;
         journal.sync()?;
-        fs::rename(&draft, path)?;
+        disk().rename(&draft, path)?;
         sync_parent(path)?;
         Ok(journal)
     }
@@ -60,9 +58,9 @@ impl Journal {
     /// Opens the file, and syncs it: a killed process may have left frames that only the page
     /// cache holds, and they are about to be relied on.
     pub fn open(path: &Path, magic: &Magic) -> Result<Self, NodeError> {
-        let file = OpenOptions::new().read(true).write(true).open(path).at(path)?;
-        file.sync_data().at(path)?;
-        let len = file.metadata().at(path)?.len();
+        let file = disk().open(path, Opening::Update).at(path)?;
+        file.sync().at(path)?;
+        let len = file.size_bytes().at(path)?;
         let mut header = [[0; 4]; 5];
         let read = file.read_exact_at(header.as_flattened_mut(), 0);
         let (covered, crc) = (header[..4].as_flattened(), u32::from_le_bytes(header[4]));
@@ -150,20 +148,14 @@ impl Journal {
         let len: usize = parts.iter().map(|part| part.len()).sum();
         let header =
             self.header(self.len, len.try_into().map_err(io::Error::other)?, crc_of(parts));
-        let mut slices: Vec<_> =
-            [&header[..]].iter().chain(parts).map(|part| IoSlice::new(part)).collect();
-        let (mut rest, mut at) = (&mut slices[..], self.len);
-        while !rest.is_empty() {
-            let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(&self.file, rest, at))?;
-            IoSlice::advance_slices(&mut rest, written);
-            at += written as u64;
-        }
-        self.len = at;
-        Ok(at - len as u64)
+        self.file.write_all_at(&[&[&header[..]], parts].concat(), self.len)?;
+        let body_at = self.len + FRAME_HEADER_BYTES as u64;
+        self.len = body_at + len as u64;
+        Ok(body_at)
     }
 
     pub fn sync(&self) -> io::Result<()> {
-        self.file.sync_data()
+        self.file.sync()
     }
 
     /// Drops all from `len` on.
@@ -182,6 +174,8 @@ fn crc_of(parts: &[&[u8]]) -> u32 {
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use super::*;
 
     const MAGIC: &Magic = b"weftTST1";

@@ -16,20 +16,21 @@ mod pieces;
 mod raft_log;
 mod segments;
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, Write};
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::{fs, io};
 
 pub(crate) use folder::Folder;
 pub(crate) use piece_store::{Doom, PieceStore, Put, PutError};
 pub(crate) use pieces::{Pieces, is_damage};
 pub(crate) use raft_log::RaftLog;
 
+use crate::platform::{Figures, Opening, disk};
+
 /// Makes the creation, renaming or removal of `path` durable.
 pub(crate) fn sync_parent(path: &Path) -> io::Result<()> {
     let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
-    File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+    disk().sync_folder(parent.unwrap_or(Path::new(".")))
 }
 
 /// Where a file is written before it takes the name `path`.
@@ -40,13 +41,11 @@ fn draft_of(path: &Path) -> PathBuf {
 /// Writes a private file that appears whole or not at all, and fails if it exists.
 pub(crate) fn create_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let draft = draft_of(path);
-    let _ = fs::remove_file(&draft);
-    let mut file = OpenOptions::new().write(true).create_new(true).mode(0o600).open(&draft)?;
-    let linked = file
-        .write_all(bytes)
-        .and_then(|()| file.sync_all())
-        .and_then(|()| fs::hard_link(&draft, path));
-    fs::remove_file(&draft)?;
+    let _ = disk().remove_file(&draft);
+    let file = disk().open(&draft, Opening::Private)?;
+    let written = file.write_all_at(&[bytes], 0).and_then(|()| file.sync());
+    let linked = written.and_then(|()| disk().hard_link(&draft, path));
+    disk().remove_file(&draft)?;
     linked.and_then(|()| sync_parent(path))
 }
 
@@ -67,23 +66,6 @@ pub(crate) fn replace_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
 /// has to stop, and then nothing could be read or deleted either.
 pub(crate) fn room_for_pieces(path: &Path) -> io::Result<u64> {
     const RESERVE_BYTES: u64 = 1 << 30;
-    let figures = rustix::fs::statvfs(path)?;
-    let [free, size] =
-        [figures.f_bavail, figures.f_blocks].map(|it| it.saturating_mul(figures.f_frsize));
-    Ok(free.saturating_sub(RESERVE_BYTES.min(size / 4)))
-}
-
-/// The size of the filesystem at `path`.
-pub(crate) fn disk_bytes(path: &Path) -> io::Result<u64> {
-    let figures = rustix::fs::statvfs(path)?;
-    Ok(figures.f_blocks.saturating_mul(figures.f_frsize))
-}
-
-/// The space that the files under `path` take. One that goes away meanwhile counts for none.
-pub(crate) fn allocated_bytes(path: &Path) -> u64 {
-    let size = |entry: fs::DirEntry| match entry.metadata() {
-        Ok(folder) if folder.is_dir() => allocated_bytes(&entry.path()),
-        file => file.map_or(0, |file| file.blocks() * 512),
-    };
-    fs::read_dir(path).map_or(0, |entries| entries.flatten().map(size).sum())
+    let Figures { free_bytes, size_bytes } = disk().figures(path)?;
+    Ok(free_bytes.saturating_sub(RESERVE_BYTES.min(size_bytes / 4)))
 }

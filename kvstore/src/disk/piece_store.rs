@@ -3,10 +3,10 @@
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::{fs, io};
 
 use bytes::Bytes;
 
@@ -16,6 +16,7 @@ use crate::engine::Engine;
 use crate::error::At;
 use crate::ids::{Part, PieceId, VolumeId};
 use crate::map::{ClusterMap, Row};
+use crate::platform::disk;
 use crate::wire::Usage;
 use crate::{BlockHash, NodeError, NodeId, checksum};
 
@@ -93,8 +94,8 @@ impl PieceStore {
         self.volumes.retain(|id, _| map.volumes.contains_key(id));
         for id in (1..=map.last_volume.0).map(VolumeId) {
             let folder = self.pieces.folder(id);
-            if map.is_deleted(id) && folder.exists() {
-                fs::remove_dir_all(&folder).at(&folder)?;
+            if map.is_deleted(id) && disk().exists(&folder) {
+                disk().remove_folder(&folder).at(&folder)?;
             } else if let (false, Entry::Vacant(slot)) =
                 (map.is_deleted(id), self.volumes.entry(id))
             {
@@ -221,6 +222,7 @@ impl Pieces {
 
 #[cfg(test)]
 pub(super) mod tests {
+    use std::fs;
     use std::os::unix::fs::FileExt;
 
     use super::*;

@@ -5,14 +5,12 @@
 //! lies beyond is indexed again at start.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
+use std::ffi::OsString;
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
 use bytes::{Buf, BufMut, Bytes};
-use rustix::fs::FallocateFlags;
 use serde::{Deserialize, Serialize};
 
 use super::journal::{FRAME_HEADER_BYTES, Found, Journal, Magic};
@@ -22,6 +20,7 @@ use crate::encoding::encode;
 use crate::engine::{Change, Engine, keys};
 use crate::error::At;
 use crate::ids::{Part, PieceId, VolumeId};
+use crate::platform::{Opening, disk};
 use crate::wire::Usage;
 use crate::{BlockHash, NodeError};
 
@@ -51,16 +50,15 @@ impl Location {
 
     /// Gives the piece's space back, where the filesystem can.
     pub fn punch(self, folder: &Path) {
-        if let Ok(file) = File::options().write(true).open(segment_path(folder, self.segment)) {
-            let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        if let Ok(file) = disk().open(&segment_path(folder, self.segment), Opening::Update) {
             let len = sums_len(self.len as usize) as u64 + u64::from(self.len);
-            let _ = rustix::fs::fallocate(file, punch, self.offset, len);
+            let _ = file.punch_hole(self.offset, len);
         }
     }
 
     /// The checksums and the bytes of `range`, which lies in the piece at checksum boundaries.
     pub fn read(self, folder: &Path, range: Range<usize>) -> io::Result<(Bytes, Bytes)> {
-        let file = File::open(segment_path(folder, self.segment))?;
+        let file = disk().open(&segment_path(folder, self.segment), Opening::Read)?;
         let read = |range: Range<usize>| {
             let mut bytes = vec![0; range.len()];
             file.read_exact_at(&mut bytes, self.offset + range.start as u64)
@@ -90,11 +88,10 @@ pub(super) fn segment_path(folder: &Path, number: u32) -> PathBuf {
 
 /// The numbers of the segments in `folder`, in order.
 pub(super) fn segment_numbers(folder: &Path) -> Result<Vec<u32>, NodeError> {
-    let number =
-        |entry: fs::DirEntry| entry.file_name().to_str()?.strip_suffix(".seg")?.parse().ok();
-    let mut numbers: Vec<u32> = match fs::read_dir(folder) {
+    let number = |name: OsString| name.to_str()?.strip_suffix(".seg")?.parse().ok();
+    let mut numbers: Vec<u32> = match disk().list(folder) {
         Err(error) if error.kind() == io::ErrorKind::NotFound => Vec::new(),
-        listing => listing.at(folder)?.flatten().filter_map(number).collect(),
+        listing => listing.at(folder)?.into_iter().filter_map(number).collect(),
     };
     numbers.sort_unstable();
     Ok(numbers)
@@ -169,7 +166,7 @@ impl Segments {
         let journal = match &mut self.active {
             Some(journal) => journal,
             vacant => {
-                fs::create_dir_all(&self.folder)?;
+                disk().create_folder(&self.folder)?;
                 self.folder.ancestors().take(2).try_for_each(sync_parent)?;
                 let segment = self.progress.segment + 1;
                 let journal = Journal::create(&segment_path(&self.folder, segment), MAGIC, None)?;

@@ -12,6 +12,8 @@ use super::fjall::FjallEngine;
 use super::memory::Memory;
 use super::sled::Sled;
 use super::snapshots::Snapshots;
+use crate::error::At;
+use crate::platform::simulator;
 use crate::{Error, NodeError};
 
 /// Where a node keeps its records.
@@ -48,6 +50,9 @@ impl EngineKind {
     }
 
     pub(crate) fn open(self, path: &Path) -> Result<Arc<dyn Engine>, NodeError> {
+        if let Some(simulator) = simulator().filter(|_| self.is_durable()) {
+            return Ok(Arc::new(Snapshots::boxed(simulator.engine(path).at(path)?)));
+        }
         Ok(match self {
             Self::Fjall => Arc::new(FjallEngine::open(path)?),
             Self::Sled => Arc::new(Snapshots::new(Sled::open(path)?)),

@@ -22,6 +22,7 @@ use serde::de::DeserializeOwned;
 pub use self::kind::EngineKind;
 #[cfg(test)]
 pub(crate) use self::lossy::LossyEngine;
+pub use self::snapshots::OrderedMap;
 use crate::NodeError;
 use crate::encoding::decode;
 

@@ -17,14 +17,17 @@ const MAX_PAGE_PAIRS: usize = 32;
 pub(super) type Pair = (Vec<u8>, Vec<u8>);
 
 /// Only `sync` is ever called during a `write`.
-pub(super) trait OrderedMap: Send + Sync + 'static {
+pub trait OrderedMap: Send + Sync + 'static {
+    /// The value of `key`.
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, NodeError>;
 
     /// The first `limit` pairs of a range that is not empty.
     fn page(&self, range: KeyRange, limit: usize) -> Result<Vec<Pair>, NodeError>;
 
+    /// Sets or deletes keys, atomically. Writes reach the disk in order.
     fn write(&self, changes: Vec<Change>) -> Result<(), NodeError>;
 
+    /// Returns once all earlier writes are on disk.
     fn sync(&self) -> Result<(), NodeError>;
 }
 
@@ -34,21 +37,25 @@ struct Unread {
     replaced: BTreeMap<Vec<u8>, Option<Vec<u8>>>,
 }
 
-struct Shared<M> {
-    map: M,
+struct Shared {
+    map: Box<dyn OrderedMap>,
     writing: RwLock<()>,
     scans: Mutex<Vec<Weak<Mutex<Unread>>>>,
 }
 
-pub(super) struct Snapshots<M>(Arc<Shared<M>>);
+pub(super) struct Snapshots(Arc<Shared>);
 
-impl<M: OrderedMap> Snapshots<M> {
-    pub fn new(map: M) -> Self {
+impl Snapshots {
+    pub fn new(map: impl OrderedMap) -> Self {
+        Self::boxed(Box::new(map))
+    }
+
+    pub fn boxed(map: Box<dyn OrderedMap>) -> Self {
         Self(Arc::new(Shared { map, writing: RwLock::default(), scans: Mutex::default() }))
     }
 }
 
-impl<M: OrderedMap> Engine for Snapshots<M> {
+impl Engine for Snapshots {
     fn get(&self, key: &[u8]) -> Result<Option<Vec<u8>>, NodeError> {
         let _between_writes = self.0.writing.read();
         self.0.map.get(key)
@@ -81,14 +88,14 @@ impl<M: OrderedMap> Engine for Snapshots<M> {
     }
 }
 
-struct Scan<M> {
-    shared: Arc<Shared<M>>,
+struct Scan {
+    shared: Arc<Shared>,
     unread: Arc<Mutex<Unread>>,
     page: VecDeque<Pair>,
     page_pairs: usize,
 }
 
-impl<M: OrderedMap> Scan<M> {
+impl Scan {
     /// Returns false at the end. The page may be empty before that.
     fn turn_page(&mut self) -> Result<bool, NodeError> {
         let _between_writes = self.shared.writing.read();
@@ -112,7 +119,7 @@ impl<M: OrderedMap> Scan<M> {
     }
 }
 
-impl<M: OrderedMap> Iterator for Scan<M> {
+impl Iterator for Scan {
     type Item = Result<Pair, NodeError>;
 
     fn next(&mut self) -> Option<Self::Item> {

@@ -15,7 +15,6 @@ use std::time::Duration;
 
 use rustix::net::sockopt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::{NetError, Stream};
@@ -55,12 +54,13 @@ pub async fn dial(
     service: Service,
 ) -> Result<(Stream, NodeId), NetError> {
     let steps = async {
-        let (socket, identity) = (TcpStream::connect(address).await?, &cluster.identity);
-        tune(&socket)?;
-        let mut stream = if is_loopback(address) {
-            Stream::Plain(socket)
-        } else {
-            identity.tls()?.connect(socket).await?
+        let (mut stream, identity) = (Stream::connect(address).await?, &cluster.identity);
+        tune(&stream)?;
+        stream = match stream {
+            Stream::Plain(socket) if !is_loopback(address) => {
+                identity.tls()?.connect(socket).await?
+            }
+            stream => stream,
         };
         let ours = greeting(service as u32 | identity.credential() << 8);
         send(&mut stream, &ours).await?;
@@ -76,16 +76,18 @@ pub async fn dial(
 
 /// The node's side of [`dial`]. It returns the caller's credential, which `is_valid` has passed.
 pub(crate) async fn admit(
-    socket: TcpStream,
+    stream: Stream,
     cluster: &ClusterFile,
     node: NodeId,
     is_valid: impl Fn(u32) -> bool,
 ) -> Result<(Stream, Service, u32), NetError> {
     let steps = async {
-        tune(&socket)?;
-        let mut stream = match is_loopback(socket.local_addr()?) {
-            true => Stream::Plain(socket),
-            false => cluster.identity.tls()?.accept(socket).await?,
+        tune(&stream)?;
+        let mut stream = match stream {
+            Stream::Plain(socket) if !is_loopback(socket.local_addr()?) => {
+                cluster.identity.tls()?.accept(socket).await?
+            }
+            stream => stream,
         };
         // Sent at once, so that a caller of another version learns ours.
         let ours = greeting(node.0);
@@ -108,7 +110,8 @@ pub(crate) async fn admit(
 }
 
 /// No waiting to fill packets, and an end to a connection whose other machine has vanished.
-fn tune(stream: &TcpStream) -> io::Result<()> {
+fn tune(stream: &Stream) -> io::Result<()> {
+    let Stream::Plain(stream) = stream else { return Ok(()) };
     stream.set_nodelay(true)?;
     sockopt::set_socket_keepalive(stream, true)?;
     sockopt::set_tcp_keepidle(stream, Duration::from_secs(10))?;

@@ -12,12 +12,11 @@ use bytes::{Buf, Bytes};
 use parking_lot::Mutex;
 use serde::Serialize;
 use tokio::io::{AsyncWrite, AsyncWriteExt, BufWriter};
-use tokio::net::tcp::OwnedWriteHalf;
 use tokio::sync::Notify;
 use tokio::task::AbortHandle;
 
 use super::frame;
-use super::stream::Outgoing;
+use super::stream::{Outgoing, Outlet};
 
 /// Past this much unsent data, [`Outbox::has_room`] is false.
 const BACKLOG_BYTES: usize = 4 << 20;
@@ -36,7 +35,7 @@ pub(super) struct Outbox {
 
 struct Shared {
     /// `None` with TLS.
-    socket: Option<OwnedWriteHalf>,
+    socket: Option<Outlet>,
     queue: Mutex<Queue>,
     backlogged: Notify,
     progressed: Notify,
@@ -135,8 +134,7 @@ impl Shared {
             self.backlogged.notified().await;
             let mut empty = false;
             while !empty {
-                // An error shows again in the write.
-                let _ = socket.writable().await;
+                socket.writable().await;
                 empty = self.queue.lock().write_to(socket);
                 self.progressed.notify_waiters();
             }
@@ -146,11 +144,11 @@ impl Shared {
 
 impl Queue {
     /// Writes until the socket is full, and says whether nothing is left.
-    fn write_to(&mut self, socket: &OwnedWriteHalf) -> bool {
+    fn write_to(&mut self, socket: &Outlet) -> bool {
         while !self.parts.is_empty() {
             let slices: Vec<_> =
                 self.parts.iter().take(64).map(|part| IoSlice::new(part)).collect();
-            match socket.try_write_vectored(&slices) {
+            match socket.try_write(&slices) {
                 Ok(written) => self.advance(written),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => return false,
                 Err(_) => self.close(),

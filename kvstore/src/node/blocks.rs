@@ -1,19 +1,18 @@
 //! Answers requests for pieces, off the thread that runs Raft.
 
 use std::io;
-use std::sync::{Arc, mpsc};
-use std::thread::JoinHandle;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::{Semaphore, oneshot};
 
 use super::driver::Event;
-use super::worker;
 use crate::disk::{Doom, PieceStore, Pieces, Put, PutError, is_damage};
 use crate::ids::{Part, PieceId, VolumeId};
 use crate::map::ClusterMap;
 use crate::net::Responder;
+use crate::platform::{Jobs, Thread, blocking, worker};
 use crate::wire::{PieceOperation, Response};
 use crate::{BlockHash, ChoreError, NodeError};
 
@@ -32,7 +31,7 @@ enum Job {
 #[derive(Clone)]
 pub(super) struct Blocks {
     pub pieces: Arc<Pieces>,
-    jobs: mpsc::Sender<Job>,
+    jobs: Jobs<Job>,
     readers: Arc<Semaphore>,
 }
 
@@ -40,7 +39,7 @@ impl Blocks {
     pub fn start(
         mut store: PieceStore,
         events: UnboundedSender<Event>,
-    ) -> io::Result<(Self, JoinHandle<()>)> {
+    ) -> io::Result<(Self, Thread)> {
         let pieces = store.pieces.clone();
         let (jobs, thread) = worker("segments", move |jobs| {
             work(&mut store, jobs)
@@ -78,8 +77,7 @@ impl Blocks {
     }
 
     fn queue(&self, job: Job) {
-        // The thread is gone only when the node is stopping.
-        let _ = self.jobs.send(job);
+        self.jobs.send(job);
     }
 
     pub fn serve(
@@ -193,7 +191,7 @@ impl Blocks {
                     break reader;
                 }
             };
-            tokio::task::spawn_blocking(move || {
+            blocking(move || {
                 let failed = |error: NodeError| (Response::Failed(error.to_string()), Bytes::new());
                 let (response, body) = read(&pieces).unwrap_or_else(failed);
                 responder.send(&response, body);

@@ -1,8 +1,8 @@
 //! The task that feeds the Raft groups and the gossip, and carries out what they ask for.
 
 use std::collections::{BTreeMap, HashMap};
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, mpsc};
 
 use bytes::Bytes;
 use tokio::sync::mpsc::UnboundedReceiver;
@@ -20,6 +20,7 @@ use crate::gossip::Gossip;
 use crate::ids::{GroupId, VolumeId};
 use crate::map::ClusterMap;
 use crate::net::Responder;
+use crate::platform::Jobs;
 use crate::records::{Answer, LogWrite, Operation, Query, Replicas, TICK, Ticket};
 use crate::wire::{Envelope, NodeReport, PeerContent, Response};
 use crate::{ClusterFile, NodeError, NodeId};
@@ -46,7 +47,7 @@ pub(super) struct Driver<'a> {
     replicas: Replicas,
     gossip: Gossip,
     peers: Peers,
-    log: mpsc::Sender<LogWrite>,
+    log: Jobs<LogWrite>,
     stores: Stores,
     cache: Cache,
     map: watch::Sender<Arc<ClusterMap>>,
@@ -60,7 +61,7 @@ impl<'a> Driver<'a> {
         folder: &'a Folder,
         cluster: Arc<ClusterFile>,
         replicas: Replicas,
-        log: mpsc::Sender<LogWrite>,
+        log: Jobs<LogWrite>,
         stores: Stores,
         map: watch::Sender<Arc<ClusterMap>>,
     ) -> Self {
@@ -233,7 +234,7 @@ impl<'a> Driver<'a> {
         }
         if !output.log.records.is_empty() {
             // If the thread is gone, its reason is on its way as an event.
-            let _ = self.log.send(output.log);
+            self.log.send(output.log);
         }
         Ok(())
     }

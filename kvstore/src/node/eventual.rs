@@ -4,15 +4,13 @@
 
 use std::collections::BTreeSet;
 use std::io;
-use std::sync::{Arc, mpsc};
-use std::thread::JoinHandle;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::driver::Event;
-use super::worker;
 use crate::clock::now_micros;
 use crate::encoding::size_bytes;
 use crate::engine::Engine;
@@ -20,6 +18,7 @@ use crate::eventual::{Host, Message, Operation, Shelf};
 use crate::ids::GroupId;
 use crate::map::{ClusterMap, Row};
 use crate::net::Responder;
+use crate::platform::{Jobs, Thread, worker};
 use crate::records::GroupReport;
 use crate::wire::Response;
 use crate::{NodeError, NodeId};
@@ -50,7 +49,7 @@ struct Shared {
 pub(super) struct Eventual {
     engine: Arc<dyn Engine>,
     shared: Arc<Mutex<Shared>>,
-    jobs: mpsc::Sender<Job>,
+    jobs: Jobs<Job>,
 }
 
 impl Eventual {
@@ -58,7 +57,7 @@ impl Eventual {
         mut host: Host,
         engine: Arc<dyn Engine>,
         events: UnboundedSender<Event>,
-    ) -> io::Result<(Self, JoinHandle<()>)> {
+    ) -> io::Result<(Self, Thread)> {
         let (reports, refilling) = (host.reports(), host.refilling());
         let shared = Arc::new(Mutex::new(Shared { reports, refilling, ..Shared::default() }));
         let (its_engine, its_shared) = (engine.clone(), shared.clone());
@@ -74,8 +73,7 @@ impl Eventual {
     }
 
     pub fn queue(&self, job: Job) {
-        // The thread is gone only when the node is stopping.
-        let _ = self.jobs.send(job);
+        self.jobs.send(job);
     }
 
     pub fn reports(&self) -> Vec<GroupReport> {

@@ -8,7 +8,6 @@ use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
-use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, watch};
 use tokio::task::JoinSet;
@@ -17,10 +16,10 @@ use super::Stores;
 use super::driver::Event;
 use super::lobby::{Eviction, Lobby};
 use crate::clock::now_micros;
-use crate::disk::allocated_bytes;
 use crate::identity::OWNER;
 use crate::map::ClusterMap;
 use crate::net::{NetError, Requests, Responder, Service, Stream, admit, sent_bytes};
+use crate::platform::{Listening, disk};
 use crate::wire::{PieceOperation, Request, Response, Upkeep};
 use crate::{Access, Client, ClusterFile, NodeId};
 
@@ -56,7 +55,7 @@ fn count_refusal(reason: &'static str) {
 }
 
 impl Listener {
-    pub async fn run(self, socket: TcpListener) -> Infallible {
+    pub async fn run(self, socket: Listening) -> Infallible {
         let (listener, mut connections) = (Arc::new(self), JoinSet::new());
         let seats = [MAX_CONNECTIONS; 2].map(|it| Arc::new(Semaphore::new(it)));
         let mut lobby = Lobby::default();
@@ -97,7 +96,7 @@ impl Listener {
 
     async fn serve(
         &self,
-        socket: TcpStream,
+        socket: Stream,
         eviction: Eviction,
         [owners, others]: [Arc<Semaphore>; 2],
     ) -> Result<(), NetError> {
@@ -176,7 +175,7 @@ impl Listener {
             Request::Footprint => {
                 let folder = self.folder.clone();
                 blocks.read(responder, move |_| {
-                    let (disk_bytes, sent_bytes) = (allocated_bytes(&folder), sent_bytes());
+                    let (disk_bytes, sent_bytes) = (disk().allocated_bytes(&folder), sent_bytes());
                     Ok((Response::Footprint { disk_bytes, sent_bytes }, Bytes::new()))
                 });
             }

@@ -17,10 +17,9 @@ mod registers;
 
 use std::net::SocketAddr;
 use std::path::Path;
-use std::sync::{Arc, mpsc};
-use std::thread::JoinHandle;
+use std::sync::Arc;
 
-use tokio::net::TcpListener;
+use futures_util::future::join_all;
 use tokio::sync::mpsc::unbounded_channel;
 use tokio::sync::watch;
 
@@ -37,6 +36,7 @@ use crate::engine::Engine;
 use crate::error::At;
 use crate::eventual::Host;
 use crate::map::ClusterMap;
+use crate::platform::{Listening, worker};
 use crate::records::{LogWrite, Replicas};
 use crate::registers::Store;
 use crate::{Client, ClusterFile, EngineKind, NewNode, NodeError, NodeId, check_cpu};
@@ -157,7 +157,7 @@ impl Node {
         let Self { cluster, address, engine, mut log, replicas, host, store, chores, folder } =
             self;
         let (me, logbook) = (folder.node, Logbook::open(engine.clone())?.into());
-        let socket = TcpListener::bind(address).await;
+        let socket = Listening::at(address).await;
         let socket = socket.map_err(|source| NodeError::Listen { address, source })?;
         let (events, inbox) = unbounded_channel();
         let (publish_map, map) = watch::channel(replicas.map().clone());
@@ -205,25 +205,8 @@ impl Node {
         stores.blocks.stop();
         stores.eventual.queue(Job::Stop);
         stores.registers.stop();
-        let joined = tokio::task::spawn_blocking(|| {
-            [chore_thread, log_thread, segment_thread, eventual_thread, register_thread]
-                .map(JoinHandle::join)
-        });
-        let _ = joined.await;
+        join_all([chore_thread, log_thread, segment_thread, eventual_thread, register_thread])
+            .await;
         outcome.and_then(|()| engine.sync())
     }
-}
-
-/// A thread that hands `work` all the jobs that are waiting, until it returns false.
-fn worker<J: Send + 'static>(
-    name: &str,
-    mut work: impl FnMut(Vec<J>) -> bool + Send + 'static,
-) -> std::io::Result<(mpsc::Sender<J>, JoinHandle<()>)> {
-    let (sender, jobs) = mpsc::channel();
-    let thread = std::thread::Builder::new().name(name.to_owned()).spawn(move || {
-        while let Ok(first) = jobs.recv()
-            && work([first].into_iter().chain(jobs.try_iter()).collect())
-        {}
-    })?;
-    Ok((sender, thread))
 }

@@ -7,7 +7,6 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::net::sockopt;
 use serde::Serialize;
 use tokio::time::Instant;
 
@@ -111,7 +110,7 @@ async fn connect(
     match dial(address, &cluster, Service::Peer).await {
         Ok((stream, answered)) if answered == node => {
             // Hearing from the node says nothing about this direction.
-            let _ = sockopt::set_tcp_user_timeout(stream.socket(), 2 * SILENCE.as_millis() as u32);
+            let _ = stream.limit_unacknowledged(2 * SILENCE);
             let (caller, mut link) = (Caller::new(stream), link.lock());
             link.first.take().inspect(|envelope| caller.tell(envelope));
             (link.caller, link.unanswered_since) = (Some(caller), None);

@@ -5,8 +5,7 @@
 
 use std::collections::HashSet;
 use std::io;
-use std::sync::{Arc, mpsc};
-use std::thread::JoinHandle;
+use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -14,11 +13,11 @@ use tokio::sync::mpsc::UnboundedSender;
 use tokio::sync::oneshot;
 
 use super::driver::Event;
-use super::worker;
 use crate::disk::PutError;
 use crate::ids::VolumeId;
 use crate::map::ClusterMap;
 use crate::net::Responder;
+use crate::platform::{Jobs, Thread, worker};
 use crate::registers::{Answer, Element, Operation, Put, Store, Tag};
 use crate::wire::Response;
 use crate::{ChoreError, NodeError, NodeId};
@@ -59,7 +58,7 @@ impl Shared {
 pub(super) struct Registers {
     pub store: Store,
     shared: Arc<Mutex<Shared>>,
-    jobs: mpsc::Sender<Job>,
+    jobs: Jobs<Job>,
 }
 
 struct Worker {
@@ -75,7 +74,7 @@ impl Registers {
         map: Arc<ClusterMap>,
         store: Store,
         events: UnboundedSender<Event>,
-    ) -> io::Result<(Self, JoinHandle<()>)> {
+    ) -> io::Result<(Self, Thread)> {
         let shared = Arc::<Mutex<Shared>>::default();
         let mut thread = Worker { me, map, store: store.clone(), shared: shared.clone() };
         let (jobs, thread) = worker("registers", move |jobs| {
@@ -113,8 +112,7 @@ impl Registers {
     }
 
     fn queue(&self, job: Job) {
-        // The thread is gone only when the node is stopping.
-        let _ = self.jobs.send(job);
+        self.jobs.send(job);
     }
 
     pub fn serve(

@@ -17,6 +17,7 @@ use crate::encoding::decode;
 use crate::engine::{Engine, KeyRange, keys};
 use crate::ids::{GroupId, VolumeId};
 use crate::map::{ClusterMap, MAP_KEY, Row};
+use crate::platform::simulator;
 use crate::{NodeError, NodeId};
 
 /// How often [`Replicas::tick`] is to be called.
@@ -118,7 +119,7 @@ impl Replicas {
             unsynced: None,
             quiet_ticks: 0,
             is_idle: false,
-            checkpoint_bytes: CHECKPOINT_BYTES,
+            checkpoint_bytes: simulator().map_or(CHECKPOINT_BYTES, |it| it.checkpoint_bytes()),
             out: Output::numbered(1),
         };
         replicas.follow_map()?;

@@ -6,8 +6,7 @@
 //! the other name is written over later.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -22,6 +21,7 @@ use crate::engine::{Engine, keys};
 use crate::error::At;
 use crate::ids::VolumeId;
 use crate::map::ClusterMap;
+use crate::platform::{Opening, disk};
 
 const MAX_INLINE_BYTES: usize = 32 << 10;
 
@@ -94,8 +94,8 @@ impl Store {
         let bytes = match place {
             Place::Inline(bytes) => bytes,
             Place::File(which) => {
-                let read = fs::read(self.path(volume, name, which)).ok();
-                read.filter(|it| it.len() <= crate::MAX_BLOCK_BYTES).unwrap_or_default().into()
+                let read = disk().read(&self.path(volume, name, which), crate::MAX_BLOCK_BYTES);
+                read.unwrap_or_default().into()
             }
         };
         Ok(Element { label, bytes })
@@ -157,13 +157,13 @@ impl Store {
             }
         }
         for folder in folders {
-            File::open(&folder).and_then(|it| it.sync_all()).at(&folder)?;
+            disk().sync_folder(&folder).at(&folder)?;
         }
         if !changes.is_empty() {
             self.engine.write(changes)?;
             self.engine.sync()?;
         }
-        replaced.into_iter().for_each(|path| _ = fs::remove_file(path));
+        replaced.into_iter().for_each(|path| _ = disk().remove_file(&path));
         let result = |(put, is_intact): (&Put, bool)| {
             let result = results.get(&(put.volume, &put.name)).filter(|_| is_intact);
             result.cloned().unwrap_or(Err(PutError::Checksum))
@@ -178,14 +178,14 @@ impl Store {
             return Ok(Place::Inline(bytes.clone()));
         }
         let (folder, which) = (self.volume_folder(put.volume), old_file == Some(false));
-        if !folder.exists() {
-            fs::create_dir_all(&folder)?;
+        if !disk().exists(&folder) {
+            disk().create_folder(&folder)?;
             folder.ancestors().take(2).try_for_each(sync_parent)?;
         }
         let path = self.path(put.volume, &put.name, which);
-        let mut file = File::create(&path)?;
-        let written = file.write_all(bytes).and_then(|()| file.sync_data());
-        written.inspect_err(|_| _ = fs::remove_file(&path)).map(|()| Place::File(which))
+        let file = disk().open(&path, Opening::Replace)?;
+        let written = file.write_all_at(&[bytes], 0).and_then(|()| file.sync());
+        written.inspect_err(|_| _ = disk().remove_file(&path)).map(|()| Place::File(which))
     }
 
     /// Forgets keys altogether. A file that a crash leaves is written over if the key returns.
@@ -197,15 +197,15 @@ impl Store {
         }
         let paths =
             names.iter().flat_map(|it| [true, false].map(|which| self.path(volume, it, which)));
-        paths.for_each(|path| _ = fs::remove_file(path));
+        paths.for_each(|path| _ = disk().remove_file(&path));
         Ok(())
     }
 
     /// Removes the files of deleted keyspaces. Their keys in the engine go with those of volumes.
     pub fn follow(&self, map: &ClusterMap) -> Result<(), NodeError> {
         let deleted = (1..=map.last_volume.0).map(VolumeId).filter(|id| map.is_deleted(*id));
-        let mut folders = deleted.map(|id| self.volume_folder(id)).filter(|it| it.exists());
-        folders.try_for_each(|folder| fs::remove_dir_all(&folder).at(&folder))
+        let mut folders = deleted.map(|id| self.volume_folder(id)).filter(|it| disk().exists(it));
+        folders.try_for_each(|folder| disk().remove_folder(&folder).at(&folder))
     }
 }
 
@@ -238,7 +238,7 @@ mod tests {
         assert_eq!((store.read(VOLUME, b"k").unwrap(), files()), (put(4, 50_000).element, 1));
 
         // A reader's write back mends a damaged element.
-        fs::write(store.path(VOLUME, b"k", true), "rot").unwrap();
+        std::fs::write(store.path(VOLUME, b"k", true), "rot").unwrap();
         assert!(!store.read(VOLUME, b"k").unwrap().is_intact(b"k", 2));
         store.put_all(&[put(4, 50_000)]).unwrap();
         assert_eq!(store.read(VOLUME, b"k").unwrap(), put(4, 50_000).element);

@@ -15,7 +15,6 @@ mod tidy;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::thread::JoinHandle;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -31,6 +30,7 @@ pub use self::scrub::ScrubStatus;
 use super::Stores;
 use super::driver::Event;
 use crate::map::ClusterMap;
+use crate::platform::{Thread, blocking, executor};
 use crate::{Client, ClusterFile, NodeError, NodeId};
 
 const PAUSE: Duration = Duration::from_secs(2);
@@ -150,7 +150,7 @@ impl Shift {
         read: impl FnOnce(&Stores) -> Result<T, NodeError> + Send + 'static,
     ) -> Result<T, ChoreError> {
         let stores = self.stores.clone();
-        Ok(tokio::task::spawn_blocking(move || read(&stores)).await??)
+        Ok(blocking(move || read(&stores)).await??)
     }
 
     async fn keep_at(mut self, mut chore: Box<dyn Chore>) {
@@ -178,7 +178,7 @@ impl Shift {
 /// The thread of the chores.
 pub(super) struct Crew {
     pub stop: oneshot::Sender<()>,
-    pub thread: JoinHandle<()>,
+    pub thread: Thread,
 }
 
 impl Crew {
@@ -194,7 +194,6 @@ impl Crew {
         chores.push(Box::new(recode::Recode));
         chores.push(Box::new(scrub::Scrub));
         chores.push(Box::new(tidy::Tidy::default()));
-        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let (stop, stopped) = oneshot::channel();
         let work = async move || {
             let client = Client::over_tcp(&cluster, map.borrow().clone(), TIMEOUT);
@@ -205,7 +204,6 @@ impl Crew {
                 _ = stopped => {}
             }
         };
-        let builder = std::thread::Builder::new().name("chores".to_owned());
-        Ok(Self { stop, thread: builder.spawn(move || runtime.block_on(work()))? })
+        Ok(Self { stop, thread: executor("chores", work)? })
     }
 }

@@ -1,0 +1,199 @@
+//! All that a node asks of its filesystem, but for what its engine does.
+
+use std::ffi::OsString;
+use std::fs::{self, DirBuilder, OpenOptions, TryLockError};
+use std::io::{self, IoSlice};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::path::Path;
+
+use rustix::fs::FallocateFlags;
+
+use super::simulator;
+
+/// What a file is opened for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Opening {
+    /// Reading.
+    Read,
+    /// Reading and writing.
+    Update,
+    /// The same, from no bytes, whether it exists or not.
+    Replace,
+    /// The same, for its owner alone. It must not exist.
+    Private,
+}
+
+/// The size of a filesystem.
+#[derive(Clone, Copy, Debug)]
+pub struct Figures {
+    /// What an ordinary user can add.
+    pub free_bytes: u64,
+    /// In all.
+    pub size_bytes: u64,
+}
+
+/// An open file. No change of it is durable before [`sync`](Self::sync).
+#[expect(missing_docs, reason = "each is the system call of that name")]
+pub trait File: Send + Sync {
+    fn size_bytes(&self) -> io::Result<u64>;
+    fn read_exact_at(&self, bytes: &mut [u8], at: u64) -> io::Result<()>;
+    fn write_all_at(&self, parts: &[&[u8]], at: u64) -> io::Result<()>;
+    fn set_len(&self, len: u64) -> io::Result<()>;
+    fn punch_hole(&self, at: u64, len: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+}
+
+/// A filesystem. No change of a name is durable before its folder is synced.
+#[expect(missing_docs, reason = "the others are the system calls of their names")]
+pub trait Disk: Sync {
+    fn open(&self, path: &Path, opening: Opening) -> io::Result<Box<dyn File>>;
+    fn exists(&self, path: &Path) -> bool;
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()>;
+    fn remove_file(&self, path: &Path) -> io::Result<()>;
+    fn list(&self, folder: &Path) -> io::Result<Vec<OsString>>;
+    fn sync_folder(&self, folder: &Path) -> io::Result<()>;
+
+    /// With those above it, and for their owner alone.
+    fn create_folder(&self, folder: &Path) -> io::Result<()>;
+
+    /// With all that is in it.
+    fn remove_folder(&self, folder: &Path) -> io::Result<()>;
+
+    /// Locks a folder until the value is dropped. `None` if it is locked.
+    fn hold(&self, folder: &Path) -> io::Result<Option<Box<dyn Send + Sync>>>;
+
+    /// The space that a file takes, or all under a folder. What goes away meanwhile counts for none.
+    fn allocated_bytes(&self, path: &Path) -> u64;
+
+    /// Of the filesystem at `path`.
+    fn figures(&self, path: &Path) -> io::Result<Figures>;
+
+    /// The same for all folders on one filesystem of one machine.
+    fn id(&self, path: &Path) -> io::Result<u64>;
+
+    /// A whole file, unless it has more than `limit` bytes.
+    fn read(&self, path: &Path, limit: usize) -> io::Result<Vec<u8>> {
+        let file = self.open(path, Opening::Read)?;
+        let len = usize::try_from(file.size_bytes()?).ok().filter(|len| *len <= limit);
+        let mut bytes = vec![0; len.ok_or(io::ErrorKind::FileTooLarge)?];
+        file.read_exact_at(&mut bytes, 0).map(|()| bytes)
+    }
+}
+
+pub(crate) fn disk() -> &'static dyn Disk {
+    simulator().map_or(&Real, |it| it.disk())
+}
+
+struct Real;
+
+impl File for fs::File {
+    fn size_bytes(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn read_exact_at(&self, bytes: &mut [u8], at: u64) -> io::Result<()> {
+        FileExt::read_exact_at(self, bytes, at)
+    }
+
+    fn write_all_at(&self, parts: &[&[u8]], mut at: u64) -> io::Result<()> {
+        let mut slices: Vec<_> = parts.iter().map(|part| IoSlice::new(part)).collect();
+        let mut rest = &mut slices[..];
+        while !rest.is_empty() {
+            let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(self, rest, at))?;
+            IoSlice::advance_slices(&mut rest, written);
+            at += written as u64;
+        }
+        Ok(())
+    }
+
+    fn set_len(&self, len: u64) -> io::Result<()> {
+        fs::File::set_len(self, len)
+    }
+
+    fn punch_hole(&self, at: u64, len: u64) -> io::Result<()> {
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        Ok(rustix::fs::fallocate(self, punch, at, len)?)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+}
+
+impl Disk for Real {
+    fn open(&self, path: &Path, opening: Opening) -> io::Result<Box<dyn File>> {
+        let mut options = OpenOptions::new();
+        options.read(true).write(opening != Opening::Read);
+        let options = match opening {
+            Opening::Read | Opening::Update => &mut options,
+            Opening::Replace => options.create(true).truncate(true),
+            Opening::Private => options.create_new(true).mode(0o600),
+        };
+        Ok(Box::new(options.open(path)?))
+    }
+
+    fn exists(&self, path: &Path) -> bool {
+        path.exists()
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
+
+    fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::hard_link(from, to)
+    }
+
+    fn remove_file(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path)
+    }
+
+    fn list(&self, folder: &Path) -> io::Result<Vec<OsString>> {
+        fs::read_dir(folder)?.map(|entry| Ok(entry?.file_name())).collect()
+    }
+
+    fn sync_folder(&self, folder: &Path) -> io::Result<()> {
+        fs::File::open(folder)?.sync_all()
+    }
+
+    fn create_folder(&self, folder: &Path) -> io::Result<()> {
+        DirBuilder::new().recursive(true).mode(0o700).create(folder)
+    }
+
+    fn remove_folder(&self, folder: &Path) -> io::Result<()> {
+        fs::remove_dir_all(folder)
+    }
+
+    fn hold(&self, folder: &Path) -> io::Result<Option<Box<dyn Send + Sync>>> {
+        let lock = fs::File::open(folder)?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Some(Box::new(lock))),
+            Err(TryLockError::WouldBlock) => Ok(None),
+            Err(TryLockError::Error(error)) => Err(error),
+        }
+    }
+
+    fn allocated_bytes(&self, path: &Path) -> u64 {
+        let size = |entry: fs::DirEntry| match entry.metadata() {
+            Ok(folder) if folder.is_dir() => self.allocated_bytes(&entry.path()),
+            file => file.map_or(0, |file| file.blocks() * 512),
+        };
+        match fs::read_dir(path) {
+            Ok(entries) => entries.flatten().map(size).sum(),
+            Err(_) => path.metadata().map_or(0, |file| file.blocks() * 512),
+        }
+    }
+
+    fn figures(&self, path: &Path) -> io::Result<Figures> {
+        let figures = rustix::fs::statvfs(path)?;
+        let [free_bytes, size_bytes] =
+            [figures.f_bavail, figures.f_blocks].map(|it| it.saturating_mul(figures.f_frsize));
+        Ok(Figures { free_bytes, size_bytes })
+    }
+
+    fn id(&self, path: &Path) -> io::Result<u64> {
+        let boot = fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        Ok(u64::from(crc32fast::hash(&boot)) << 32 ^ path.metadata()?.dev())
+    }
+}
