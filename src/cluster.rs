@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use humantime::format_duration;
-use weftfs_kvstore::{ClusterFile, Settings, Standing};
+use weftfs_kvstore::{ClusterFile, Settings};
 
 use crate::cli::{ClusterArg, EnginesArg, Parsed, address, timeout};
 use crate::error::{Error, Result};
@@ -63,9 +63,9 @@ pub async fn run(command: ClusterCommand, cluster: &ClusterArg) -> Result<()> {
             if !status.map_has_leader {
                 return Err(Error::Unhealthy("no leader".to_owned()));
             }
-            let nodes = status.nodes.iter().filter(|node| node.standing != Standing::Removed);
-            let file =
-                cluster.load()?.with_nodes(nodes.map(|it| (it.id, it.address, it.engine)))?;
+            let file = cluster
+                .load()?
+                .with_nodes(status.members().map(|it| (it.id, it.address, it.engine)))?;
             file.save_over(cluster.path()?)?;
             say(format_args!("{} lists {} nodes", cluster.path()?.display(), file.nodes().len()));
         }

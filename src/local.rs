@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use clap::Subcommand;
 use rustix::process::{Pid, Signal, kill_process};
 use weftfs_kvstore::{
-    Client, ClusterFile, ClusterStatus, EngineKind, NewNode, Node, NodeId, Standing, check_cpu,
+    Client, ClusterFile, ClusterStatus, EngineKind, NewNode, Node, NodeId, check_cpu,
 };
 
 use crate::cli::{COMMAND_TIMEOUT, SizeArg};
@@ -193,8 +193,8 @@ impl LocalCluster {
             errors.extend(missing);
             return Ok(errors);
         }
-        let members = || status.nodes.iter().filter(|it| it.standing != Standing::Removed);
-        let own: Vec<_> = members()
+        let own: Vec<_> = status
+            .members()
             .filter(|it| nodes.contains_key(&it.id) || self.file.nodes().contains_key(&it.id))
             .collect();
         let wanted = size.nodes.unwrap_or(own.len());
@@ -264,33 +264,38 @@ impl LocalCluster {
             };
             let is_settled = silent.iter().all(is_given_up);
             let is_hopeless = is_settled && silent.len() * 2 >= self.file.nodes().len();
-            if (is_settled && serving.is_some()) || is_hopeless || since.elapsed() > COMMAND_TIMEOUT
-            {
+            if (is_settled && serving.is_ok()) || is_hopeless || since.elapsed() > COMMAND_TIMEOUT {
                 let why = |id| match failed.remove(&id).filter(|_| is_down(&id)) {
                     None if nodes.contains_key(&id) => Error::Unresponsive(id),
                     error => error.unwrap_or(Error::NoFolder(id)),
                 };
                 let mut errors: Vec<_> = silent.into_iter().map(why).collect();
                 return match serving {
-                    Some(status) => Ok((status, errors)),
-                    None if errors.is_empty() => Err(Error::Unhealthy("no leader".to_owned())),
-                    None => Err(errors.remove(0)),
+                    Ok(status) => Ok((status, errors)),
+                    Err(lack) if errors.is_empty() => Err(Error::Unhealthy(lack.to_owned())),
+                    Err(_) => Err(errors.remove(0)),
                 };
             }
             std::thread::sleep(POLL_PAUSE);
         }
     }
 
-    /// The nodes that don't answer, and the status if the others serve and the map has weighed them.
-    fn probe(&self) -> (Vec<NodeId>, Option<ClusterStatus>) {
+    /// The nodes that don't answer, and the status if the others serve and the map has weighed them,
+    /// or else which of the two is lacking.
+    fn probe(&self) -> (Vec<NodeId>, std::result::Result<ClusterStatus, &'static str>) {
         let ask = async { Ok(Client::connect(&self.file, COMMAND_TIMEOUT).await?.status().await) };
         let Ok(status) = process::block_on(ask) else {
-            return (self.file.nodes().keys().copied().collect(), None);
+            return (self.file.nodes().keys().copied().collect(), Err("no node answers"));
         };
-        let members = || status.nodes.iter().filter(|node| node.standing != Standing::Removed);
-        let silent = members().filter(|node| node.failure.is_some()).map(|node| node.id).collect();
-        let are_weighed = members().all(|node| node.failure.is_some() || node.weight > 0);
-        (silent, Some(status).filter(|status| are_weighed && status.is_serving()))
+        let silent =
+            status.members().filter(|node| node.failure.is_some()).map(|node| node.id).collect();
+        let are_weighed = status.members().all(|node| node.failure.is_some() || node.weight > 0);
+        let serving = match (status.is_serving(), are_weighed) {
+            (false, _) => Err("no leader"),
+            (true, false) => Err("a node has no weight"),
+            (true, true) => Ok(status),
+        };
+        (silent, serving)
     }
 
     pub fn stop(&self) -> Result<()> {

@@ -13,7 +13,7 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio::net::TcpListener;
 use tokio::sync::{Mutex, Semaphore};
 use tokio::time::timeout;
-use weftfs_kvstore::{Client, ClusterFile, ClusterStatus, NodeId, Standing};
+use weftfs_kvstore::{Client, ClusterFile, ClusterStatus, NodeId};
 use weftfs_proxy::{Ino, Proxy};
 
 use crate::error::{Error, Result};
@@ -164,8 +164,7 @@ fn set(name: &'static str, help: &'static str, labels: &[(&'static str, String)]
 }
 
 fn set_figures(id: NodeId, status: &ClusterStatus) {
-    let members = status.nodes.iter().filter(|it| it.standing != Standing::Removed);
-    let down = members.filter(|it| it.failure.is_some()).count() as u64;
+    let down = status.members().filter(|it| it.failure.is_some()).count() as u64;
     set(
         "weftfs_cluster_healthy",
         "Whether all nodes are up, with nothing to repair or move",

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use weftfs_kvstore::{NodeStatus, ScrubStatus, Standing};
+use weftfs_kvstore::{NodeStatus, ScrubStatus};
 
 use crate::cli::ClusterArg;
 use crate::error::{Error, Result};
@@ -25,8 +25,7 @@ pub async fn run(cluster: &ClusterArg) -> Result<()> {
     client.begin_scrub().await?;
     let bar = progress_bar("{bar:40} {percent}% scrubbed", 100);
     let nodes = loop {
-        let mut nodes = client.status().await.nodes;
-        nodes.retain(|node| node.standing != Standing::Removed);
+        let nodes: Vec<_> = client.status().await.members().cloned().collect();
         let up = || nodes.iter().filter(|node| node.failure.is_none());
         if up().all(|node| !node.owes_scrub) {
             break nodes;

@@ -43,10 +43,9 @@ fn summary(status: &ClusterStatus) -> String {
         (false, true) => "degraded",
         (false, false) => "without a quorum",
     };
-    let members = || status.nodes.iter().filter(|node| node.standing != Standing::Removed);
-    let up = members().filter(|node| node.failure.is_none()).count();
+    let up = status.members().filter(|node| node.failure.is_none()).count();
     let moving = if status.is_balanced { "" } else { ", data to move" };
-    format!("{state}, {up} of {} nodes up{moving}", members().count())
+    format!("{state}, {up} of {} nodes up{moving}", status.members().count())
 }
 
 fn to_json(status: &ClusterStatus) -> serde_json::Value {
@@ -112,6 +111,12 @@ fn to_json(status: &ClusterStatus) -> serde_json::Value {
 }
 
 fn to_text(status: &ClusterStatus) -> String {
+    let troubles = status.troubles();
+    let state = |name: &str| {
+        let own = troubles.iter().filter(|(of, _)| *of == Some(name));
+        let own: Vec<_> = own.map(|(_, what)| what.as_str()).collect();
+        if own.is_empty() { "healthy".to_owned() } else { own.join(", ") }
+    };
     let nodes = status.nodes.iter().map(|node| {
         let figure = |bytes| if node.failure.is_none() { size(bytes) } else { "-".to_owned() };
         [
@@ -133,16 +138,12 @@ fn to_text(status: &ClusterStatus) -> String {
             it.logical_bytes.map_or("-".to_owned(), size),
             size(it.deduplicated_bytes) + &quota.unwrap_or_default(),
             size(it.stored_bytes),
-            troubles(
-                [it.leaderless_partitions, it.lagging_replicas, it.moving_partitions],
-                it.copies,
-            ),
+            state(&it.info.name),
         ]
     });
     let keyspaces = status.keyspaces.iter().map(|it| {
-        let counts = [it.leaderless_partitions, it.lagging_replicas, it.moving_partitions];
         let (name, protocol) = (it.info.name.clone(), it.info.protocol.to_string());
-        [name, protocol, can_lose(it.spare_nodes), troubles(counts, it.copies)]
+        [name, protocol, can_lose(it.spare_nodes), state(&it.info.name)]
     });
     let keyspaces = match status.keyspaces.is_empty() {
         true => String::new(),
@@ -187,16 +188,4 @@ fn can_lose(spare_nodes: Option<usize>) -> String {
         Some(1) => "1 node".to_owned(),
         Some(count) => format!("{count} nodes"),
     }
-}
-
-fn troubles([leaderless, lagging, moving]: [usize; 3], copies: u64) -> String {
-    let counts = [
-        (leaderless as u64, "partitions without a quorum"),
-        (lagging as u64, "replicas behind"),
-        (moving as u64, "partitions moving"),
-        (copies, "copies to recode"),
-    ];
-    let found = counts.iter().filter(|(count, _)| *count > 0);
-    let found: Vec<_> = found.map(|(count, what)| format!("{count} {what}")).collect();
-    if found.is_empty() { "healthy".to_owned() } else { found.join(", ") }
 }

@@ -127,6 +127,43 @@ impl ClusterStatus {
             && self.volumes.iter().all(|volume| volume.lagging_replicas == 0 && volume.copies == 0)
             && self.keyspaces.iter().all(|it| it.lagging_replicas == 0 && it.copies == 0)
     }
+
+    /// What stands in the way of health, in words. Each comes with the name of its volume or
+    /// keyspace, unless it is the whole cluster's.
+    pub fn troubles(&self) -> Vec<(Option<&str>, String)> {
+        let flags = [(self.map_has_leader, "no leader"), (self.is_balanced, "data to move")];
+        let unmet = flags.into_iter().filter(|(holds, _)| !holds);
+        let mut found: Vec<_> = unmet.map(|(_, what)| (None, what.to_owned())).collect();
+        for node in &self.nodes {
+            let obstacles = node.chores.iter().flat_map(|chore| &chore.obstacle);
+            let all = node.failure.iter().chain(obstacles);
+            found.extend(all.map(|what| (None, format!("{}: {what}", node.id))));
+        }
+        let volumes = self.volumes.iter().map(|it| {
+            let counts = [it.leaderless_partitions, it.lagging_replicas, it.moving_partitions];
+            (it.info.name.as_str(), counts, it.copies)
+        });
+        let keyspaces = self.keyspaces.iter().map(|it| {
+            let counts = [it.leaderless_partitions, it.lagging_replicas, it.moving_partitions];
+            (it.info.name.as_str(), counts, it.copies)
+        });
+        for (name, [leaderless, lagging, moving], copies) in volumes.chain(keyspaces) {
+            let counts = [
+                (leaderless as u64, "partitions without a quorum"),
+                (lagging as u64, "replicas behind"),
+                (moving as u64, "partitions moving"),
+                (copies, "copies to recode"),
+            ];
+            let counts = counts.into_iter().filter(|(count, _)| *count > 0);
+            found.extend(counts.map(|(count, what)| (Some(name), format!("{count} {what}"))));
+        }
+        found
+    }
+
+    /// The nodes that have not been removed.
+    pub fn members(&self) -> impl Iterator<Item = &NodeStatus> {
+        self.nodes.iter().filter(|node| node.standing != Standing::Removed)
+    }
 }
 
 type Reports = BTreeMap<NodeId, Result<NodeReport, Miss>>;

@@ -20,9 +20,7 @@ use std::time::{Duration, Instant};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 use tokio::runtime::{Builder, Runtime};
-use weftfs_kvstore::{
-    Client, ClusterFile, ClusterStatus, Code, Consistency, Node, NodeId, Volume, check_cpu,
-};
+use weftfs_kvstore::{Client, ClusterFile, Code, Consistency, Node, NodeId, Volume, check_cpu};
 
 pub use self::network::{Delay, Network};
 use self::processes::{MOUNTS, Processes};
@@ -199,28 +197,12 @@ impl Testbed {
             }
             self.check()?;
             if start.elapsed() > PATIENCE {
-                return Err(Error::Unhealthy(ailments(&status).join(", ")));
+                let troubles: Vec<_> = status.troubles().into_iter().map(|it| it.1).collect();
+                return Err(Error::Unhealthy(troubles.join(", ")));
             }
             std::thread::sleep(POLL_PAUSE);
         }
     }
-}
-
-fn ailments(status: &ClusterStatus) -> Vec<String> {
-    let mut found = Vec::from_iter((!status.is_balanced).then(|| "data to move".to_owned()));
-    for node in &status.nodes {
-        let obstacles = node.chores.iter().flat_map(|chore| &chore.obstacle);
-        found.extend(node.failure.iter().chain(obstacles).map(|it| format!("{}: {it}", node.id)));
-    }
-    for volume in &status.volumes {
-        let counts = [
-            (volume.leaderless_partitions as u64, "partitions without a quorum"),
-            (volume.lagging_replicas as u64, "replicas behind"),
-            (volume.copies, "copies to recode"),
-        ];
-        found.extend(counts.iter().filter(|it| it.0 > 0).map(|(n, what)| format!("{n} {what}")));
-    }
-    found
 }
 
 fn file_path(processes: &Processes, node: NodeId) -> PathBuf {
