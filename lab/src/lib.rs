@@ -18,6 +18,7 @@ pub mod ycsb;
 pub use bench::{Bench, Row};
 pub use compare::{Experiment, Plan, UserCommand};
 pub use error::Error;
+pub use history::{Access, Call, Who, check_accesses};
 pub use level::{Level, Model};
 pub use report::Report;
 pub use testbed::{Delay, Network, Side, Testbed};

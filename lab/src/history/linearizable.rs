@@ -4,35 +4,36 @@
 //! of that kind which fails is therefore a proof for the whole, and failing parts can be bisected.
 
 use std::collections::HashSet;
+use std::marker::PhantomData;
 use std::time::Duration;
 
 use porcupine_rs::{CheckResult, Model, Operation, check_operations_timeout};
 
-use super::{Access, Tally, by_file, without_unseen};
+use super::{Access, Tally, Who, by_file, without_unseen};
 
 const PATIENCE: Duration = Duration::from_secs(10);
 /// How many offending stretches of a file are compared for the shortest.
 const CANDIDATES: usize = 8;
 
 #[derive(Clone)]
-struct File;
+struct File<M>(PhantomData<M>);
 
-impl Model for File {
+impl<M: Who> Model for File<M> {
     type State = u64;
-    type Op = Access;
+    type Op = Access<M>;
     type Metadata = ();
 
     fn init() -> u64 {
         0
     }
 
-    fn step(held: &u64, access: &Access) -> (bool, u64) {
+    fn step(held: &u64, access: &Access<M>) -> (bool, u64) {
         (access.is_write || access.value == *held, access.value)
     }
 }
 
-fn verdict(accesses: &[Access]) -> CheckResult {
-    let operation = |access: &Access| Operation::<File> {
+fn verdict<M: Who>(accesses: &[Access<M>]) -> CheckResult {
+    let operation = |access: &Access<M>| Operation::<File<M>> {
         client_id: None,
         call_time: access.call.start_us.cast_signed(),
         return_time: access.call.end_us.map_or(i64::MAX, u64::cast_signed),
@@ -42,12 +43,12 @@ fn verdict(accesses: &[Access]) -> CheckResult {
     check_operations_timeout(&accesses.iter().map(operation).collect::<Vec<_>>(), PATIENCE)
 }
 
-fn offends(accesses: &[Access]) -> bool {
+fn offends<M: Who>(accesses: &[Access<M>]) -> bool {
     verdict(accesses) == CheckResult::Illegal
 }
 
 /// The files that are not linearizable, of those that could be decided, and the shortest stretch.
-pub(super) fn check(accesses: &[Access]) -> (Tally, Vec<Access>) {
+pub(super) fn check<M: Who>(accesses: &[Access<M>]) -> (Tally, Vec<Access<M>>) {
     let (mut tally, mut stretches) = (Tally::default(), Vec::new());
     for file in by_file(&without_unseen(accesses)) {
         match verdict(&file) {
@@ -63,17 +64,17 @@ pub(super) fn check(accesses: &[Access]) -> (Tally, Vec<Access>) {
 }
 
 /// From the first start to the last start or end.
-pub(crate) fn span_us(stretch: &[Access]) -> u64 {
+pub(crate) fn span_us<M: Who>(stretch: &[Access<M>]) -> u64 {
     let times =
         || stretch.iter().flat_map(|it| [it.call.start_us].into_iter().chain(it.call.end_us));
     times().max().unwrap_or(0) - times().min().unwrap_or(0)
 }
 
 /// The first few runs of calls that offend and have no shorter run within them that does.
-fn offending_stretches(file: &[Access]) -> Vec<Vec<Access>> {
+fn offending_stretches<M: Who>(file: &[Access<M>]) -> Vec<Vec<Access<M>>> {
     let with_writes = |from: usize, to: usize| {
         let values: HashSet<_> = file[from..to].iter().map(|it| it.value).collect();
-        let is_needed = |(position, it): &(usize, &Access)| {
+        let is_needed = |(position, it): &(usize, &Access<M>)| {
             (from..to).contains(position) || (it.is_write && values.contains(&it.value))
         };
         file.iter().enumerate().filter(is_needed).map(|(_, it)| *it).collect::<Vec<_>>()
@@ -93,11 +94,12 @@ fn offending_stretches(file: &[Access]) -> Vec<Vec<Access>> {
 }
 
 /// Without every call that it offends without. Reads go first, as they free their writes.
-fn pared(mut stretch: Vec<Access>) -> Vec<Access> {
+fn pared<M: Who>(mut stretch: Vec<Access<M>>) -> Vec<Access<M>> {
     let mut calls = stretch.clone();
     calls.sort_by_key(|it| it.is_write);
     for call in calls {
-        let stays = |it: &Access| if call.is_write { it.value != call.value } else { *it != call };
+        let stays =
+            |it: &Access<M>| if call.is_write { it.value != call.value } else { *it != call };
         let rest: Vec<_> = stretch.iter().copied().filter(stays).collect();
         if offends(&rest) {
             stretch = rest;

@@ -4,6 +4,8 @@
 //! it may take effect at any time after its start, or never. A read that failed says nothing and is
 //! left out. Each mount has one client a file, so that no two clients share a session.
 
+#![expect(missing_docs, reason = "the fields of a call are what their names say")]
+
 mod anomaly;
 mod linearizable;
 mod order;
@@ -13,6 +15,7 @@ mod tests;
 mod updates;
 
 use std::collections::{BTreeMap, HashSet};
+use std::fmt::Debug;
 
 use serde::Serialize;
 
@@ -22,14 +25,14 @@ use crate::{Level, Side};
 
 /// Who made a call and when, in microseconds of one clock.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-pub(crate) struct Call {
-    pub side: Side,
+pub struct Call<Mount = Side> {
+    pub side: Mount,
     pub start_us: u64,
     /// `None` if it failed.
     pub end_us: Option<u64>,
 }
 
-impl Call {
+impl<Mount> Call<Mount> {
     /// Whether it had succeeded before `other` began.
     fn precedes(self, other: Self) -> bool {
         self.end_us.is_some_and(|end| end < other.start_us)
@@ -38,9 +41,9 @@ impl Call {
 
 /// A read or a write of the whole of a small file, which holds zero at first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-pub(crate) struct Access {
+pub struct Access<Mount = Side> {
     #[serde(flatten)]
-    pub call: Call,
+    pub call: Call<Mount>,
     pub file: usize,
     pub is_write: bool,
     pub value: u64,
@@ -135,18 +138,51 @@ impl History {
     }
 }
 
+/// What tells mounts apart.
+pub trait Who: Copy + Ord + Debug + Send + Sync + 'static {}
+
+impl<T: Copy + Ord + Debug + Send + Sync + 'static> Who for T {}
+
+/// Checks the reads and writes of any number of mounts against all that `level` promises of them.
+/// A history that is too hard to decide fails too.
+pub fn check_accesses<M: Who>(accesses: &[Access<M>], level: Level) -> Result<(), String> {
+    let reads = reads::check(accesses);
+    let is_promised = |anomaly: Anomaly| !anomaly.is_allowed(level);
+    let mut tallies = vec![
+        (Anomaly::UnwrittenData, reads.unwritten),
+        (Anomaly::MissedOwnWrite, reads.missed_own),
+    ];
+    let (mut is_decided, mut stretch) = (true, Vec::new());
+    if is_promised(Anomaly::NotLinearizable) {
+        let files;
+        (files, stretch) = linearizable::check(accesses);
+        is_decided = files.of == by_file(&without_unseen(accesses)).count();
+        tallies.push((Anomaly::NotLinearizable, files));
+    } else if is_promised(Anomaly::NoSingleOrder) {
+        let order = order::check(accesses);
+        is_decided = order.of > 0 || without_unseen(accesses).is_empty();
+        tallies.push((Anomaly::NoSingleOrder, order));
+    }
+    match tallies.into_iter().find(|(_, tally)| tally.found > 0) {
+        Some((anomaly, _)) if stretch.is_empty() => Err(anomaly.words().1.to_owned()),
+        Some((anomaly, _)) => Err(format!("{}: {stretch:?}", anomaly.words().1)),
+        None if is_decided => Ok(()),
+        None => Err("The history is too hard to decide".to_owned()),
+    }
+}
+
 /// Without the failed writes that no read saw. They may never have happened, and supposing that
 /// they did explains no read.
-fn without_unseen(accesses: &[Access]) -> Vec<Access> {
+fn without_unseen<M: Who>(accesses: &[Access<M>]) -> Vec<Access<M>> {
     let reads = accesses.iter().filter(|it| !it.is_write);
     let seen: HashSet<_> = reads.map(|it| (it.file, it.value)).collect();
-    let matters = |it: &Access| it.call.end_us.is_some() || seen.contains(&(it.file, it.value));
+    let matters = |it: &Access<M>| it.call.end_us.is_some() || seen.contains(&(it.file, it.value));
     accesses.iter().copied().filter(matters).collect()
 }
 
 /// Each file's accesses, by their start.
-fn by_file(accesses: &[Access]) -> impl Iterator<Item = Vec<Access>> + use<> {
-    let mut files = BTreeMap::<usize, Vec<Access>>::new();
+fn by_file<M: Who>(accesses: &[Access<M>]) -> impl Iterator<Item = Vec<Access<M>>> + use<M> {
+    let mut files = BTreeMap::<usize, Vec<_>>::new();
     accesses.iter().for_each(|access| files.entry(access.file).or_default().push(*access));
     files.values_mut().for_each(|file| file.sort_by_key(|access| access.call.start_us));
     files.into_values()

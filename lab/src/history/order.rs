@@ -4,10 +4,9 @@
 //! Unique values keep the search small. A read that fits can be taken at once, and a write only when
 //! the value that it replaces has no reads left.
 
-use std::collections::{BTreeMap, HashMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
-use super::{Access, Tally, without_unseen};
-use crate::Side;
+use super::{Access, Tally, Who, without_unseen};
 
 const MAX_STATES: usize = 1 << 20;
 
@@ -20,13 +19,14 @@ struct State {
 }
 
 /// One of one if there is no such order, and none of none if that could not be decided.
-pub(super) fn check(accesses: &[Access]) -> Tally {
+pub(super) fn check<M: Who>(accesses: &[Access<M>]) -> Tally {
     let (known, failed): (Vec<_>, Vec<_>) =
         without_unseen(accesses).into_iter().partition(|it| it.call.end_us.is_some());
+    let sides: BTreeSet<M> = known.iter().map(|it| it.call.side).collect();
     let of_side = |side| known.iter().copied().filter(|it| it.call.side == side).collect();
     // A failed write may land after its mount's later calls, so it is a client of its own.
-    let clients: Vec<Vec<Access>> =
-        Side::BOTH.map(of_side).into_iter().chain(failed.into_iter().map(|it| vec![it])).collect();
+    let clients: Vec<Vec<Access<M>>> =
+        sides.into_iter().map(of_side).chain(failed.into_iter().map(|it| vec![it])).collect();
     let mut reads = HashMap::<(usize, u64), usize>::new();
     for read in known.iter().filter(|it| !it.is_write) {
         *reads.entry((read.file, read.value)).or_default() += 1;

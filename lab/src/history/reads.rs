@@ -5,7 +5,7 @@
 
 use std::collections::HashMap;
 
-use super::{Access, Call, Tally, by_file};
+use super::{Access, Call, Tally, Who, by_file};
 
 #[derive(Default)]
 pub(super) struct Reads {
@@ -16,15 +16,15 @@ pub(super) struct Reads {
     pub unwritten: Tally,
 }
 
-pub(super) fn check(accesses: &[Access]) -> Reads {
+pub(super) fn check<M: Who>(accesses: &[Access<M>]) -> Reads {
     let mut reads = Reads::default();
     by_file(accesses).for_each(|file| check_file(&file, &mut reads));
     reads
 }
 
-fn check_file(accesses: &[Access], reads: &mut Reads) {
+fn check_file<M: Who>(accesses: &[Access<M>], reads: &mut Reads) {
     let writes = accesses.iter().filter(|it| it.is_write);
-    let writes: HashMap<u64, Call> = writes.map(|it| (it.value, it.call)).collect();
+    let writes: HashMap<u64, Call<M>> = writes.map(|it| (it.value, it.call)).collect();
     // Each access, with the write of its value.
     let traced: Vec<_> = accesses.iter().map(|it| (it, writes.get(&it.value).copied())).collect();
     for (position, &(read, source)) in traced.iter().enumerate().filter(|(_, it)| !it.0.is_write) {
@@ -33,7 +33,7 @@ fn check_file(accesses: &[Access], reads: &mut Reads) {
         if !is_written {
             continue;
         }
-        let is_newer = |write: Call| source.is_none_or(|source| source.precedes(write));
+        let is_newer = |write: Call<M>| source.is_none_or(|source| source.precedes(write));
         let newer = traced[..position]
             .iter()
             .filter(|(it, write)| it.call.precedes(read.call) && write.is_some_and(is_newer));

@@ -1,0 +1,104 @@
+//! The checks at the end of a run, once the cluster says that it is healthy.
+//!
+//! A last collection comes first. What is then read by a client that has nothing cached is what counts.
+
+mod ledgers;
+mod tree;
+
+use weftfs_kvstore::Client;
+use weftfs_lab::{Access, Model, check_accesses};
+use weftfs_proxy::{Check, Ino, Upkeep};
+
+use crate::Failure;
+use crate::plan::Subject;
+use crate::run::{NAME, Run, achieve};
+use crate::work::{self, Ledger, REGISTERS, View, Who};
+use crate::world::Host;
+
+async fn fsck(client: &Client) -> Result<(), Box<dyn std::error::Error>> {
+    let (upkeep, mut check) =
+        (Upkeep::open(client, NAME).await?.ok_or("it is empty")?, Check::default());
+    check.verify = true;
+    let checked = upkeep.check(check, &|_| {}).await;
+    upkeep.close().await;
+    match &checked?.problems[..] {
+        [] => Ok(()),
+        problems => Err(format!("{problems:?}").into()),
+    }
+}
+
+/// What a new client sees, if all the others see the same.
+async fn agreed_view(run: &Run) -> Result<View, Box<dyn std::error::Error>> {
+    let views = &run.history.views;
+    views.replace(run.clients().into_iter().skip(1).map(|host| (host, None)).collect());
+    let opened = work::open(run, None).await?;
+    let ours = work::look(&opened).await;
+    if let work::Opened::Volume(proxy) = opened {
+        proxy.close().await?;
+    }
+    while views.borrow().values().any(Option::is_none) {
+        crate::world::sleep(std::time::Duration::from_millis(50)).await;
+    }
+    let ours = ours?;
+    for (host, theirs) in views.take().into_iter().flat_map(|(host, it)| Some((host, it?))) {
+        let theirs = theirs.map_err(|error| format!("{host} cannot read {error}"))?;
+        if let Some(name) =
+            ours.keys().chain(theirs.keys()).find(|it| ours.get(it) != theirs.get(it))
+        {
+            return Err(format!("{host} sees {name:?} otherwise").into());
+        }
+    }
+    Ok(ours)
+}
+
+fn data<'a>(view: &'a View, name: &'static str) -> Result<&'a [u8], Failure> {
+    let found = view.get(&(Ino::ROOT, name.into())).and_then(|it| it.data.as_deref());
+    found.ok_or_else(|| Failure::Lost(format!("the file {name}")))
+}
+
+/// A register must not end with a value that its own writer went on to overwrite, nor with none once
+/// one is written. That holds at every level.
+fn outlasts(accesses: &[Access<Who>], last: &Access<Who>) -> Result<(), Failure> {
+    let writes = accesses.iter().filter(|it| it.is_write && it.file == last.file);
+    let mut acknowledged = writes.filter(|it| it.call.end_us.is_some());
+    let later = match last.value {
+        0 => acknowledged.next(),
+        value => acknowledged
+            .find(|it| it.value == value)
+            .and_then(|source| acknowledged.find(|it| it.call.side == source.call.side)),
+    };
+    later.map_or(Ok(()), |it| Err(Failure::Lost(format!("{it:?}, for {}", last.value))))
+}
+
+pub async fn all(run: &Run, client: &Client) -> Result<(), Failure> {
+    let (history, level) = (&run.history, run.plan.level());
+    check_accesses(&history.accesses.borrow(), level).map_err(Failure::History)?;
+    achieve("a collection", async || work::collect(run, client).await).await?;
+    let is_volume = matches!(run.plan.subject, Subject::Volume(..));
+    if is_volume && level.model == Model::Eventual {
+        // The mounts mend what clashed, and what a crashed one left half done.
+        achieve("a sound volume", async || fsck(client).await).await?;
+    } else if is_volume {
+        fsck(client).await.map_err(|it| Failure::Unsound(it.to_string()))?;
+    }
+    let calls = REGISTERS.map(|_| history.begin((Host(0), 0)));
+    let view = achieve("one view for all clients", async || agreed_view(run).await).await?;
+    for (file, call) in calls.into_iter().enumerate() {
+        history.read(run, call, file, data(&view, REGISTERS[file])?);
+        let accesses = history.accesses.borrow();
+        accesses.last().map(|last| outlasts(&accesses, last)).transpose()?;
+    }
+    check_accesses(&history.accesses.borrow(), level).map_err(Failure::History)?;
+    let is_atomic = level.model != Model::Eventual;
+    for ledger in Ledger::BOTH {
+        let found = data(&view, ledger.name())?.chunks(run.plan.line_bytes);
+        let found = found.map(|line| work::value_of(line, run.plan.line_bytes)).collect();
+        ledgers::check(&history.lines.borrow(), ledger, found, is_atomic)?;
+    }
+    if is_volume {
+        tree::check_shape(&view)?;
+        tree::check_keepsakes(&view, &history.keepsakes.borrow(), is_atomic)?;
+        tree::check_claims(&view, &history.claims.borrow(), is_atomic)?;
+    }
+    Ok(())
+}

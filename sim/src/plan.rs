@@ -1,0 +1,215 @@
+//! What a seed stands for. It is all drawn before anything runs, so a change to the product leaves a
+//! seed's cluster, level and faults as they were.
+
+use std::fmt;
+use std::time::Duration;
+
+use rand::seq::IndexedRandom;
+use rand::{random, random_bool, random_range};
+use weftfs_kvstore::{Code, Consistency, Protocol, Quorums, RegisterCode};
+use weftfs_lab::{Level, Model};
+
+/// What the clients use.
+#[derive(Clone, Copy, Debug)]
+pub enum Subject {
+    Volume(Code, Consistency),
+    Keyspace(Protocol),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Kind {
+    Delay,
+    Loss,
+    Disorder,
+    Partition,
+    OneWayPartition,
+    Isolation,
+    Pause,
+    ClockJump,
+    Kill,
+    PowerLoss,
+    /// Of all nodes at once.
+    Blackout,
+    DiskErrors,
+    DiskStall,
+    FullDisk,
+    BitRot,
+    LostDisk,
+    ClientCrash,
+    Growth,
+    Drain,
+    NewWeight,
+    Scrub,
+}
+
+impl Kind {
+    pub const ALL: [Self; 21] = {
+        use Kind::*;
+        [
+            Delay,
+            Loss,
+            Disorder,
+            Partition,
+            OneWayPartition,
+            Isolation,
+            Pause,
+            ClockJump,
+            Kill,
+            PowerLoss,
+            Blackout,
+            DiskErrors,
+            DiskStall,
+            FullDisk,
+            BitRot,
+            LostDisk,
+            ClientCrash,
+            Growth,
+            Drain,
+            NewWeight,
+            Scrub,
+        ]
+    };
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Fault {
+    pub kind: Kind,
+    /// Since the storm began.
+    pub at: Duration,
+    pub length: Duration,
+    /// Its choices, such as of a victim, are seeded with this.
+    pub seed: u64,
+}
+
+#[derive(Debug)]
+pub struct Plan {
+    pub nodes: u8,
+    pub subject: Subject,
+    pub close_to_open: bool,
+    /// For each, whether its proxy runs on a node.
+    pub clients: Vec<bool>,
+    pub timeout: Duration,
+    /// The longest that a worker waits between two calls.
+    pub pace: Duration,
+    /// Of a register's value, and of a line of a ledger.
+    pub value_bytes: [usize; 3],
+    pub line_bytes: usize,
+    pub latency: Duration,
+    pub disk_latency: Duration,
+    pub checkpoint_bytes: usize,
+    pub repair_after: Duration,
+    /// If the nodes collect garbage too, beside a client that does so all the time.
+    pub collect_every: Option<Duration>,
+    pub storm: Duration,
+    pub faults: Vec<Fault>,
+}
+
+fn one_of<T: Copy, const N: usize>(choices: [T; N]) -> T {
+    choices[random_range(0..N)]
+}
+
+fn millis<const N: usize>(choices: [u64; N]) -> Duration {
+    Duration::from_millis(one_of(choices))
+}
+
+fn subject(code: Code, nodes: usize) -> Subject {
+    let n = 2 * code.m() + 1;
+    let (r, w) = one_of([(1, 1), (1, 1), (1, 2), (n / 2 + 1, n / 2 + 1)]);
+    let quorums = Quorums::new(n, r, w).expect("there are three replicas or more");
+    let registers = RegisterCode::new(nodes, code.m(), random_range(1..=3));
+    let registers = registers.expect("there are more than 2f nodes");
+    match random_range(0..20) {
+        0..7 => Subject::Volume(code, Consistency::Linearizable),
+        7..11 => Subject::Volume(code, Consistency::Sequential),
+        11..16 => Subject::Volume(code, Consistency::Eventual(quorums)),
+        16 => Subject::Keyspace(Protocol::Raft(code)),
+        17 => Subject::Keyspace(Protocol::Treas(registers)),
+        18 => Subject::Keyspace(Protocol::Oreas { code: registers, max_skew: millis([5]) }),
+        _ => Subject::Keyspace(Protocol::Eventual(quorums)),
+    }
+}
+
+/// A run has a few kinds of fault, many times each: bugs hide behind the faults that always happen.
+fn faults(subject: Subject, storm: Duration) -> Vec<Fault> {
+    let count = random_range(1..=7);
+    let mut kinds: Vec<_> = Kind::ALL.sample(&mut rand::rng(), count).copied().collect();
+    kinds.extend([Kind::Partition, Kind::PowerLoss, Kind::Pause].sample(&mut rand::rng(), 1));
+    // OREAS promises nothing of clocks that differ.
+    let needs_clocks = matches!(subject, Subject::Keyspace(Protocol::Oreas { .. }));
+    kinds.retain(|kind| !(needs_clocks && *kind == Kind::ClockJump));
+    let fault = |_| Fault {
+        kind: kinds[random_range(0..kinds.len())],
+        at: Duration::from_millis(random_range(0..storm.as_millis() as u64)),
+        length: millis([50, 400, 1500, 1500, 3000, 3000, 6000, 20_000]) * random_range(50..150)
+            / 100,
+        seed: random(),
+    };
+    let count = 1 + random_range(storm.as_secs() / 4..=storm.as_secs());
+    let mut faults: Vec<_> = (0..count).map(fault).collect();
+    faults.sort_by_key(|fault| fault.at);
+    faults
+}
+
+impl Plan {
+    pub fn draw() -> Self {
+        let code = one_of(["1+1", "2+1", "2+1", "2+1", "2+1", "3+1", "2+2", "4+2"]);
+        let code: Code = code.parse().expect("each is a code");
+        let nodes = code.nodes_needed() + one_of([0, 0, 1, 1, 2]);
+        let (subject, storm) = (subject(code, nodes), millis([4000, 8000, 8000, 12_000, 25_000]));
+        Self {
+            nodes: nodes as u8,
+            subject,
+            close_to_open: random(),
+            clients: (0..random_range(2..=3)).map(|_| random_bool(0.15)).collect(),
+            timeout: millis([2000, 5000, 30_000]),
+            pace: storm / one_of([20, 40, 80]),
+            value_bytes: [64, one_of([100, 9000, 20_000]), one_of([3000, 20_000, 70_000])],
+            line_bytes: one_of([16, 700]),
+            latency: Duration::from_micros(one_of([50, 300, 2000])),
+            disk_latency: Duration::from_micros(one_of([100, 2000, 10_000])),
+            checkpoint_bytes: one_of([4 << 10, 32 << 10, 24 << 20]),
+            repair_after: millis([1000, 4000, 600_000]),
+            collect_every: one_of([None, None, None, Some(Duration::from_secs(4))]),
+            storm,
+            faults: faults(subject, storm),
+        }
+    }
+
+    /// The one whose promises the subject makes.
+    pub fn level(&self) -> Level {
+        let model = match self.subject {
+            Subject::Volume(_, Consistency::Sequential) => Model::Sequential,
+            Subject::Volume(_, Consistency::Eventual(_))
+            | Subject::Keyspace(Protocol::Eventual(_)) => Model::Eventual,
+            _ => Model::Linearizable,
+        };
+        Level { model, close_to_open: self.close_to_open }
+    }
+
+    /// How many disks may be damaged, and how many of those lost, with nothing acknowledged lost.
+    pub fn tolerance(&self) -> [usize; 2] {
+        let eventual = |m: usize, quorums: Quorums| [m, m.min(quorums.w() - 1)];
+        match self.subject {
+            Subject::Volume(code, Consistency::Eventual(quorums)) => eventual(code.m(), quorums),
+            Subject::Volume(code, _) | Subject::Keyspace(Protocol::Raft(code)) => [code.m(); 2],
+            Subject::Keyspace(Protocol::Treas(code) | Protocol::Oreas { code, .. }) => {
+                [code.f(); 2]
+            }
+            Subject::Keyspace(Protocol::Eventual(it)) => [(it.n() / 2).min(it.w() - 1); 2],
+            Subject::Keyspace(_) => [0; 2],
+        }
+    }
+}
+
+impl fmt::Display for Plan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.subject {
+            Subject::Volume(code, Consistency::Eventual(it)) => {
+                write!(f, "{} {it} {code}", self.level())
+            }
+            Subject::Volume(code, _) => write!(f, "{} {code}", self.level()),
+            Subject::Keyspace(protocol) => write!(f, "keyspace {protocol}"),
+        }?;
+        write!(f, ", {} nodes, {} faults", self.nodes, self.faults.len())
+    }
+}

@@ -1,0 +1,210 @@
+//! One seed from beginning to end, as the operator's host sees it. No fault reaches that host.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::rc::Rc;
+use std::time::Duration;
+
+use tokio::sync::SetOnce;
+use weftfs_kvstore::{Client, ClusterFile, Error, Settings};
+
+use crate::cluster::{self, Roster};
+use crate::plan::{Plan, Subject};
+use crate::work::{self, History};
+use crate::world::{self, Detail, Host, disk, net, note, sleep};
+use crate::{Failure, check, faults};
+
+/// Of the volume or keyspace.
+pub const NAME: &str = "it";
+/// The client that collects garbage. The others follow it.
+pub const JANITOR: Host = Host(100);
+/// For each thing that must come about in the calm. It is over twice the product's longest wait.
+const PATIENCE: Duration = Duration::from_secs(150);
+const RESTART_PAUSE: Duration = Duration::from_millis(150);
+const POLL_PAUSE: Duration = Duration::from_millis(400);
+const STACK_BYTES: usize = 64 << 20;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Phase {
+    #[default]
+    Setup,
+    Storm,
+    Calm,
+}
+
+/// What all hosts share. No process of the product sees it.
+pub struct Run {
+    pub plan: Plan,
+    pub cluster: ClusterFile,
+    pub roster: RefCell<Roster>,
+    /// How many faults keep each host from being started again.
+    pub kept_down: RefCell<BTreeMap<Host, i32>>,
+    /// Nodes that have found their disks damaged.
+    pub condemned: RefCell<Vec<Host>>,
+    pub phase: Cell<Phase>,
+    pub history: History,
+    failure: SetOnce<Failure>,
+}
+
+/// How a seed went.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// Its cluster, level and faults, in a few words.
+    pub plan: String,
+    /// How many of the clients' calls succeeded, and how many failed.
+    pub calls: [u64; 2],
+    /// How much simulated time it took.
+    pub length: Duration,
+    /// Of every event.
+    pub trace: blake3::Hash,
+    /// The first promise that was broken.
+    pub failure: Option<Failure>,
+}
+
+impl Run {
+    pub fn fail(&self, failure: Failure) {
+        let _ = self.failure.set(failure);
+    }
+
+    /// The janitor first.
+    pub fn clients(&self) -> Vec<Host> {
+        (0..=self.plan.clients.len() as u8).map(|it| Host(JANITOR.0 + it)).collect()
+    }
+}
+
+/// Tries until it succeeds, or the calm has lasted too long for that.
+pub async fn achieve<T, E: Display>(
+    what: &'static str,
+    mut attempt: impl AsyncFnMut() -> Result<T, E>,
+) -> Result<T, Failure> {
+    note(format_args!("waits for {what}"));
+    let mut why = "it never answered".to_owned();
+    let attempts = async {
+        loop {
+            match attempt().await {
+                Ok(outcome) => return outcome,
+                Err(error) => why = error.to_string(),
+            }
+            sleep(POLL_PAUSE).await;
+        }
+    };
+    tokio::time::timeout(PATIENCE, attempts).await.map_err(|_| Failure::Stuck { what, why })
+}
+
+async fn become_healthy(run: &Run, client: &Client) -> Result<(), Failure> {
+    achieve("full redundancy", async || {
+        let status = client.status().await;
+        let is_still = run.roster.borrow().changes == 0 && run.condemned.borrow().is_empty();
+        match status.is_healthy() && status.nodes.iter().all(|it| !it.owes_scrub) {
+            true if is_still => Ok(()),
+            true => Err("a change of membership is under way".to_owned()),
+            false => Err(format!("{:?}", status.troubles())),
+        }
+    })
+    .await
+}
+
+/// Starts what should be running, as a service manager would.
+async fn supervise(run: Rc<Run>, client: Rc<SetOnce<Client>>) {
+    loop {
+        for host in run.condemned.take() {
+            let client = client.wait().await.clone();
+            if run.roster.borrow().nodes.contains_key(&host) {
+                cluster::renew(&run, client, host, Duration::ZERO);
+            }
+        }
+        let nodes: Vec<_> = run.roster.borrow().nodes.keys().copied().collect();
+        let clients = if run.phase.get() == Phase::Setup { Vec::new() } else { run.clients() };
+        for host in nodes.into_iter().chain(clients).filter(|host| !host.is_running()) {
+            if run.kept_down.borrow().get(&host).is_none_or(|faults| *faults == 0) {
+                disk::health(host, |it| {
+                    (it.latency, it.has_failed) = (run.plan.disk_latency, false)
+                });
+                match host < JANITOR {
+                    true => host.start(cluster::serve(run.clone(), host)),
+                    false => host.start(work::client(run.clone(), host)),
+                }
+            }
+        }
+        sleep(RESTART_PAUSE).await;
+    }
+}
+
+async fn set_up(run: &Run, client: &Client) -> Result<(), Failure> {
+    achieve("a new volume or keyspace", async || {
+        let made = match run.plan.subject {
+            Subject::Volume(code, level) => client.create_volume(NAME, code, level).await.map(drop),
+            Subject::Keyspace(protocol) => client.create_keyspace(NAME, protocol).await.map(drop),
+        };
+        made.or_else(|it| if matches!(it, Error::VolumeExists(_)) { Ok(()) } else { Err(it) })
+    })
+    .await?;
+    let stormy = |settings: &mut Settings| {
+        settings.repair_after = run.plan.repair_after;
+        settings.collect_every = run.plan.collect_every.unwrap_or(settings.collect_every);
+    };
+    achieve("new settings", async || client.change_settings(stormy).await).await?;
+    achieve("the first files", async || work::prepare(run).await).await?;
+    become_healthy(run, client).await
+}
+
+async fn direct(run: &Rc<Run>) -> Result<(), Failure> {
+    net::weather(|it| it.latency = run.plan.latency);
+    let shared = Rc::new(SetOnce::new());
+    world::spawn(supervise(run.clone(), shared.clone()));
+    let connect = async || Client::connect(&run.cluster, Duration::from_secs(10)).await;
+    sleep(RESTART_PAUSE / 4).await;
+    let client = &achieve("a first connection", connect).await?;
+    let _ = shared.set(client.clone());
+    set_up(run, client).await?;
+
+    run.phase.set(Phase::Storm);
+    faults::storm(run, client).await;
+
+    run.phase.set(Phase::Calm);
+    achieve("progress for every client", async || run.history.are_all_done(run)).await?;
+    let rarely = |it: &mut Settings| it.collect_every = Settings::default().collect_every;
+    achieve("new settings", async || client.change_settings(rarely).await).await?;
+    become_healthy(run, client).await?;
+    // Only a scrub finds damage that nobody reads.
+    if !run.roster.borrow().damaged.is_empty() {
+        achieve("a scrub", async || client.begin_scrub().await).await?;
+        become_healthy(run, client).await?;
+    }
+    check::all(run, client).await
+}
+
+/// Runs one seed. A process can do this once, and then no longer has a real disk or network.
+pub fn simulate(seed: u64, detail: Detail) -> Outcome {
+    let simulate = move || {
+        world::begin(seed, detail);
+        let plan = Plan::draw();
+        note(format_args!("{plan:?}"));
+        let (words, checkpoint_bytes) = (plan.to_string(), plan.checkpoint_bytes);
+        let ((failure, calls), trace) = world::run(checkpoint_bytes, async {
+            let (cluster, roster) = cluster::found(plan.nodes);
+            let (kept_down, condemned, phase, history, failure) = Default::default();
+            let run = Rc::new(Run {
+                plan,
+                cluster,
+                roster,
+                kept_down,
+                condemned,
+                phase,
+                history,
+                failure,
+            });
+            let failure = tokio::select! {
+                biased;
+                failure = run.failure.wait() => Some(failure.clone()),
+                outcome = direct(&run) => outcome.err(),
+            };
+            (failure, run.history.calls.get())
+        });
+        Outcome { plan: words, calls, length: world::now(), trace, failure }
+    };
+    let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(simulate);
+    thread.expect("a thread can be made").join().unwrap_or_else(|it| std::panic::resume_unwind(it))
+}

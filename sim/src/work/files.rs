@@ -1,0 +1,108 @@
+//! The workers of a mount that share files with other mounts: registers and ledgers.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use rand::{random_bool, random_range};
+use weftfs_proxy::{
+    Error, Handle, Ino, Kind, Lock, LockKind, LockSpace, NewInode, OpenMode, Position, Proxy,
+};
+
+use super::{Ledger, REGISTERS, Worker, content};
+
+const OWNER: u64 = 1;
+const LOCK_PATIENCE: Duration = Duration::from_millis(300);
+
+pub(super) fn new(kind: Kind) -> NewInode {
+    NewInode::new(kind, 0o755, 0, 0)
+}
+
+pub(super) async fn prepare(proxy: &Proxy) -> Result<(), Error> {
+    for name in REGISTERS.into_iter().chain(Ledger::BOTH.map(Ledger::name)) {
+        match proxy.make(Ino::ROOT, name.into(), new(Kind::File)).await {
+            Ok(_) | Err(Error::Exists) => {}
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(())
+}
+
+/// Closes the file as the kernel would, whatever `outcome` is.
+pub(super) async fn close<T>(
+    proxy: &Proxy,
+    handle: Handle,
+    outcome: Result<T, Error>,
+) -> Result<T, Error> {
+    let flushed = proxy.flush(handle, OWNER).await;
+    let _ = proxy.release(handle).await;
+    outcome.and_then(|it| flushed.map(|_| it))
+}
+
+/// One session on a file of the top directory.
+pub(super) async fn session<T>(
+    proxy: &Proxy,
+    (name, mode): (impl Into<Bytes>, OpenMode),
+    work: impl AsyncFnOnce(Handle) -> Result<T, Error>,
+) -> Result<T, Error> {
+    let ino = proxy.lookup(Ino::ROOT, name.into()).await?.ino;
+    let handle = proxy.open(ino, mode).await?.handle;
+    close(proxy, handle, work(handle).await).await
+}
+
+impl Worker<'_> {
+    pub(super) async fn on_files(&self, proxy: &Proxy) {
+        tokio::join!(
+            self.repeat("a register", async || self.use_register(proxy).await),
+            self.repeat("appending", async || self.append(proxy).await),
+            self.repeat("locking", async || self.add_under_lock(proxy).await),
+        );
+    }
+
+    async fn use_register(&self, proxy: &Proxy) -> Result<(), Error> {
+        let (history, file) = (&self.run.history, random_range(0..REGISTERS.len()));
+        let (name, len) = (REGISTERS[file], self.run.plan.value_bytes[file]);
+        if random_bool(0.5) {
+            let write = async |value| {
+                let write =
+                    async |it| proxy.write(it, Position::At(0), content(value, len), false).await;
+                session(proxy, (name, OpenMode::Write), write).await.map(drop)
+            };
+            history.write((self.who, file), write).await?;
+        }
+        for (file, name) in REGISTERS.into_iter().enumerate().filter(|_| random_bool(0.7)) {
+            let (call, read) =
+                (history.begin(self.who), async |it| proxy.read(it, 0, 1 << 20).await);
+            history.read(
+                self.run,
+                call,
+                file,
+                &session(proxy, (name, OpenMode::Read), read).await?,
+            );
+        }
+        Ok(())
+    }
+
+    async fn append(&self, proxy: &Proxy) -> Result<(), Error> {
+        let (ledger, len) = (Ledger::Appended, self.run.plan.line_bytes);
+        let add = async |value| {
+            let write = async |it| proxy.write(it, Position::End, content(value, len), false).await;
+            session(proxy, (ledger.name(), OpenMode::Write), write).await.map(|_| true)
+        };
+        self.run.history.add_line((self.who, ledger), add).await
+    }
+
+    async fn add_under_lock(&self, proxy: &Proxy) -> Result<(), Error> {
+        let (ledger, len) = (Ledger::Locked, self.run.plan.line_bytes);
+        let add = async |value| {
+            let write = async |handle| {
+                let lock = |kind| Lock::new(LockSpace::Range, OWNER, kind);
+                proxy.set_lock(handle, lock(LockKind::Exclusive), LOCK_PATIENCE).await?;
+                let end = Position::At(proxy.getattr_open(handle).await?.size);
+                proxy.write(handle, end, content(value, len), false).await?;
+                proxy.set_lock(handle, lock(LockKind::Unlocked), Duration::ZERO).await
+            };
+            session(proxy, (ledger.name(), OpenMode::Write), write).await.map(|_| true)
+        };
+        self.run.history.add_line((self.who, ledger), add).await
+    }
+}

@@ -1,0 +1,80 @@
+//! All that one client sees, read through the same calls as any user's.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use weftfs_proxy::{Error, Handle, Ino, Kind, OpenMode, Proxy, Seek};
+
+use super::files::close;
+use super::{Ledger, Opened, REGISTERS};
+
+/// What a name stands for. A key is a file of the top directory.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Found {
+    pub ino: Ino,
+    pub links: u32,
+    /// `None` for a directory. Holes are left out.
+    pub data: Option<Bytes>,
+}
+
+/// By directory and name. "." is left out, and ".." is not.
+pub type View = BTreeMap<(Ino, Bytes), Found>;
+
+async fn data(proxy: &Proxy, handle: Handle) -> Result<Bytes, Error> {
+    let (mut bytes, mut at) = (Vec::new(), 0);
+    while let Some(start) = proxy.seek(handle, at, Seek::Data).await? {
+        at = proxy.seek(handle, start, Seek::Hole).await?.ok_or(Error::BadRange)?;
+        bytes.extend_from_slice(&proxy.read(handle, start, (at - start) as u32).await?);
+    }
+    Ok(bytes.into())
+}
+
+async fn walk(proxy: &Proxy) -> Result<View, String> {
+    let (mut view, mut dirs) = (View::new(), vec![Ino::ROOT]);
+    for next in 0.. {
+        let Some(&dir) = dirs.get(next) else { break };
+        let mut cursor = 0;
+        while let entries @ [.., last] =
+            &proxy.readdir(dir, cursor, 100, true).await.map_err(|it| format!("{dir}: {it}"))?[..]
+        {
+            cursor = last.cursor;
+            for entry in entries.iter().filter(|it| it.name != ".") {
+                let (ino, is_directory) = (entry.ino, entry.kind == Kind::Directory);
+                if is_directory && entry.name != ".." && !dirs.contains(&ino) {
+                    dirs.push(ino);
+                }
+                let find = async {
+                    if is_directory {
+                        return Ok(Found {
+                            ino,
+                            links: proxy.getattr(ino).await?.links,
+                            data: None,
+                        });
+                    }
+                    let opened = proxy.open(ino, OpenMode::Read).await?;
+                    let data =
+                        close(proxy, opened.handle, data(proxy, opened.handle).await).await?;
+                    Ok(Found { ino, links: opened.attr.links, data: Some(data) })
+                };
+                let found =
+                    find.await.map_err(|it: Error| format!("{:?}, {ino}: {it}", entry.name));
+                view.insert((dir, entry.name.clone()), found?);
+            }
+        }
+    }
+    Ok(view)
+}
+
+pub async fn look(opened: &Opened) -> Result<View, String> {
+    let keyspace = match opened {
+        Opened::Volume(proxy) => return walk(proxy).await,
+        Opened::Keyspace(keyspace) => keyspace,
+    };
+    let mut view = View::new();
+    for (key, number) in REGISTERS.into_iter().chain(Ledger::BOTH.map(Ledger::name)).zip(2..) {
+        let data = keyspace.get(key).await.map_err(|it| format!("{key}: {it}"))?;
+        let found = Found { ino: Ino(number), links: 1, data: Some(data.unwrap_or_default()) };
+        view.insert((Ino::ROOT, key.into()), found);
+    }
+    Ok(view)
+}

@@ -1,0 +1,267 @@
+//! Hosts with clocks, disks and a network between them, all on one thread and in simulated time.
+//!
+//! A host runs one process at a time. The next event is taken from a queue, and the process that it
+//! concerns runs until it has nothing to do, which takes no simulated time. Nothing here knows what
+//! the processes are.
+
+pub mod disk;
+mod drive;
+mod engine;
+pub mod net;
+mod process;
+mod system;
+mod trace;
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::Path;
+use std::rc::Rc;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::{fmt, io};
+
+use futures_util::future::{BoxFuture, LocalBoxFuture};
+use tokio::sync::oneshot;
+use weftfs_kvstore::platform::{self, Acceptor, OrderedMap, Simulated, Simulator};
+
+use self::process::Process;
+pub use self::trace::{Detail, note};
+
+/// A runtime doesn't tell when its next timer is due, so it is run this often.
+const TIMER_STEP: Duration = Duration::from_millis(10);
+const FIRST_DAY: Duration = Duration::from_secs(1_800_000_000);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Host(pub u8);
+
+impl Host {
+    pub fn address(self) -> SocketAddr {
+        (Ipv4Addr::new(10, 0, 0, self.0), 7000).into()
+    }
+}
+
+impl fmt::Display for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "host-{}", self.0)
+    }
+}
+
+/// One process of a host.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+struct Life {
+    host: Host,
+    number: u32,
+}
+
+impl Life {
+    /// A process that is killed while it runs goes on to its next wait, and must have no effect.
+    fn is_over(self) -> bool {
+        self.host.with(|it| it.lives != self.number || it.process.is_none())
+    }
+}
+
+#[derive(Default)]
+struct Machine {
+    process: Option<Rc<Process>>,
+    lives: u32,
+    is_off: bool,
+    pauses: u32,
+    clock_lead_micros: i64,
+}
+
+enum Event {
+    Timers(Life),
+    Alarm(Life, oneshot::Sender<()>),
+    Net(net::Event),
+}
+
+thread_local! {
+    static NOW: Cell<Duration> = const { Cell::new(Duration::ZERO) };
+    static CURRENT: Cell<Life> = Cell::default();
+    /// By time, and then in the order in which they were added.
+    static EVENTS: RefCell<(BTreeMap<(Duration, u64), Event>, u64)> = RefCell::default();
+    static MACHINES: RefCell<BTreeMap<Host, Machine>> = RefCell::default();
+    /// A runtime can't be dropped from inside another.
+    static ENDED: RefCell<Vec<(Life, Rc<Process>)>> = RefCell::default();
+}
+
+/// Since the run began.
+pub fn now() -> Duration {
+    NOW.get()
+}
+
+fn current() -> Life {
+    CURRENT.get()
+}
+
+fn schedule(after: Duration, event: Event) {
+    EVENTS.with_borrow_mut(|(events, count)| {
+        *count += 1;
+        events.insert((now() + after, *count), event);
+    });
+}
+
+/// Exact, where `tokio`'s own is up to [`TIMER_STEP`] late.
+pub fn sleep(length: Duration) -> impl Future<Output = ()> + Send {
+    let (alarm, rung) = oneshot::channel();
+    schedule(length, Event::Alarm(current(), alarm));
+    async { _ = rung.await }
+}
+
+/// Adds a task to the process that is running.
+pub fn spawn(task: impl Future<Output = ()> + 'static) {
+    let process = current().host.with(|it| it.process.clone());
+    process.filter(|_| !current().is_over()).inspect(|it| it.spawn(Box::pin(task)));
+}
+
+impl Host {
+    fn with<T>(self, change: impl FnOnce(&mut Machine) -> T) -> T {
+        MACHINES.with_borrow_mut(|machines| change(machines.entry(self).or_default()))
+    }
+
+    pub fn is_running(self) -> bool {
+        self.with(|it| it.process.is_some())
+    }
+
+    /// Starts a process, which ends when `main` does.
+    pub fn start(self, main: impl Future<Output = ()> + 'static) {
+        assert!(!self.is_running(), "{self} runs one process at a time");
+        let process = Process::new();
+        process.spawn(Box::pin(async move {
+            main.await;
+            self.kill();
+        }));
+        let number = self.with(|it| {
+            (it.process, it.is_off, it.lives) = (Some(process.into()), false, it.lives + 1);
+            it.lives
+        });
+        let phase = rand::random_range(Duration::ZERO..TIMER_STEP);
+        schedule(phase, Event::Timers(Life { host: self, number }));
+    }
+
+    /// As `kill -9`: connections are closed, and what was written stays in the page cache.
+    pub fn kill(self) {
+        if let (number, Some(process)) = self.with(|it| (it.lives, it.process.take())) {
+            disk::end_process(self);
+            ENDED.with_borrow_mut(|ended| ended.push((Life { host: self, number }, process)));
+        }
+    }
+
+    /// Its connections fall silent, and what was not synced is dropped or torn.
+    pub fn cut_power(self) {
+        self.with(|it| it.is_off = true);
+        net::vanish(self);
+        self.kill();
+        disk::cut_power(self);
+    }
+
+    /// As `SIGSTOP`, for `length`.
+    pub async fn pause(self, length: Duration) {
+        self.with(|it| it.pauses += 1);
+        sleep(length).await;
+        self.with(|it| it.pauses -= 1);
+    }
+
+    /// Of its time of day. The monotonic clock is not moved.
+    pub fn set_clock_lead(self, micros: i64) {
+        self.with(|it| it.clock_lead_micros = micros);
+    }
+}
+
+fn enter(life: Life) {
+    CURRENT.set(life);
+    let lead = life.host.with(|it| it.clock_lead_micros);
+    let micros = ((FIRST_DAY + now()).as_micros() as u64).saturating_add_signed(lead);
+    system::set_clocks(FIRST_DAY + now(), Duration::from_micros(micros));
+}
+
+fn step(event: Event) {
+    let life = match event {
+        Event::Timers(life) => {
+            if !life.is_over() {
+                schedule(TIMER_STEP, Event::Timers(life));
+            }
+            Some(life)
+        }
+        Event::Alarm(life, alarm) => alarm.send(()).ok().map(|()| life),
+        Event::Net(event) => net::handle(event),
+    };
+    if let Some(life) = life
+        && let Some(process) = life
+            .host
+            .with(|it| it.process.clone().filter(|_| it.lives == life.number && it.pauses == 0))
+    {
+        enter(life);
+        process.run();
+    }
+    for (life, process) in ENDED.take() {
+        enter(life);
+        drop(process);
+    }
+}
+
+struct Platform {
+    checkpoint_bytes: usize,
+}
+
+impl Simulator for Platform {
+    fn disk(&self) -> &dyn platform::Disk {
+        &disk::Disks
+    }
+
+    fn engine(&self, path: &Path) -> io::Result<Box<dyn OrderedMap>> {
+        Ok(Box::new(engine::Engine::open(path)?))
+    }
+
+    fn disk_delay(&self) -> BoxFuture<'static, ()> {
+        Box::pin(sleep(disk::delay(current().host)))
+    }
+
+    fn checkpoint_bytes(&self) -> usize {
+        self.checkpoint_bytes
+    }
+
+    fn connect(&self, address: SocketAddr) -> BoxFuture<'static, io::Result<Simulated>> {
+        Box::pin(net::connect(address))
+    }
+
+    fn listen(&self, _: SocketAddr) -> io::Result<Box<dyn Acceptor>> {
+        Ok(Box::new(net::listen()))
+    }
+
+    fn spawn(&self, task: LocalBoxFuture<'static, ()>) {
+        spawn(task);
+    }
+}
+
+/// Takes over the thread's clocks and randomness. The thread must be new.
+pub fn begin(seed: u64, detail: Detail) {
+    system::seed(seed);
+    enter(Life::default());
+    assert_eq!(SystemTime::now(), UNIX_EPOCH + FIRST_DAY, "the clock has not been replaced");
+    trace::print(detail);
+}
+
+/// Runs `main` on host 0, and returns what it does with the hash of the trace. A process can do this
+/// once, since `tokio` seeds a runtime with how many there have been.
+pub fn run<T: 'static>(
+    checkpoint_bytes: usize,
+    main: impl Future<Output = T> + 'static,
+) -> (T, blake3::Hash) {
+    let is_first = platform::simulate(Box::leak(Box::new(Platform { checkpoint_bytes })));
+    assert!(is_first, "each simulation needs a process of its own");
+    let (sender, mut outcome) = oneshot::channel();
+    Host(0).start(async { drop(sender.send(main.await)) });
+    loop {
+        let next = EVENTS.with_borrow_mut(|(events, _)| events.pop_first());
+        let ((time, _), event) = next.expect("a process always has its timers");
+        NOW.set(time);
+        step(event);
+        if let Ok(outcome) = outcome.try_recv() {
+            // Their destructors would meet the thread's own state in no known order.
+            std::mem::forget((MACHINES.take(), EVENTS.take()));
+            net::forget();
+            return (outcome, trace::hash());
+        }
+    }
+}
