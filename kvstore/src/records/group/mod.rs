@@ -130,10 +130,11 @@ impl Group {
     /// `None` unless this replica leads.
     pub fn report(&self) -> Option<GroupReport> {
         let raft = &self.raft.raft;
-        // Under load a healthy replica is always a few entries behind.
-        let behind = |progress: &raft::Progress| {
-            progress.state != raft::ProgressState::Replicate
-                || progress.matched + 256 < raft.raft_log.committed
+        let behind = |progress: &raft::Progress| match progress.state {
+            // Under load a healthy replica is always a few entries behind.
+            raft::ProgressState::Replicate => progress.matched + 256 < raft.raft_log.committed,
+            // One that has taken a snapshot is probed until the next append, which may never come.
+            _ => progress.matched < raft.raft_log.last_index(),
         };
         let lagging =
             raft.prs().iter().filter(|(id, progress)| **id != raft.id && behind(progress));

@@ -134,6 +134,7 @@ fn a_replica_that_the_log_no_longer_reaches_catches_up_by_snapshot() {
     rig.member(behind).is_cut_off = false;
     rig.run(20);
     assert!(rig.chunks_sent >= 4);
+    assert!(rig.member(leader).replicas.reports().iter().all(|it| it.lagging == 0));
     rig.crash(behind);
     rig.run(20);
 
