@@ -44,7 +44,9 @@ pub(crate) struct Remote {
     volume: String,
     options: Options,
     connection: Mutex<Option<Connection>>,
-    connecting: tokio::sync::Mutex<()>,
+    /// Held to connect, and counts the tries since that last succeeded. A call may run out of time on
+    /// one silent node, and the next must not begin with that one again.
+    connecting: tokio::sync::Mutex<usize>,
 }
 
 impl Remote {
@@ -88,20 +90,25 @@ impl Remote {
     }
 
     async fn reconnect(&self) -> Result<Connection> {
-        let _only_one = self.connecting.lock().await;
+        let mut tries = self.connecting.lock().await;
         if let Some(connection) = self.open_connection() {
             return Ok(connection);
         }
         let others = self.cluster.nodes().values().filter(|address| **address != self.preferred);
         let addresses: Vec<_> = [&self.preferred].into_iter().chain(others).copied().collect();
         loop {
-            for address in &addresses {
-                match self.attach(*address).await {
-                    Ok(connection) => return Ok(connection),
-                    Err(error) => tracing::debug!("{error}"),
+            let address = addresses[*tries % addresses.len()];
+            *tries += 1;
+            match self.attach(address).await {
+                Ok(connection) => {
+                    *tries = 0;
+                    return Ok(connection);
                 }
+                Err(error) => tracing::debug!("{error}"),
             }
-            sleep(RETRY_PAUSE).await;
+            if tries.is_multiple_of(addresses.len()) {
+                sleep(RETRY_PAUSE).await;
+            }
         }
     }
 
