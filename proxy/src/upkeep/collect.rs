@@ -195,6 +195,8 @@ impl Round<'_> {
                 return Err(Error::Unpinned(waiting.len()));
             }
             sleep(PIN_PAUSE).await;
+            // Mounts pin for the newest collection only.
+            self.confirm(0, Phase::Pinning).await?;
             let key = |mount: &u64| {
                 keys::keep(0, self.epoch, Keep::Pinned(crate::format::MountId(*mount)))
             };
