@@ -62,9 +62,12 @@ impl Journal {
         file.sync().at(path)?;
         let len = file.size_bytes().at(path)?;
         let mut header = [[0; 4]; 5];
-        let read = file.read_exact_at(header.as_flattened_mut(), 0);
+        // A read that fails may succeed later, and says nothing of what the file holds.
+        if len >= FILE_HEADER_BYTES {
+            file.read_exact_at(header.as_flattened_mut(), 0).at(path)?;
+        }
         let (covered, crc) = (header[..4].as_flattened(), u32::from_le_bytes(header[4]));
-        if read.is_err() || crc32fast::hash(covered) != crc {
+        if crc32fast::hash(covered) != crc {
             return Err(NodeError::Damaged(format!("the header of {path:?}")));
         }
         if !covered.starts_with(magic) {
