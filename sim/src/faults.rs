@@ -19,6 +19,8 @@ use crate::world::{self, Host, disk, note, sleep};
 /// A node refuses pieces when no more than this is free.
 const RESERVE_BYTES: u64 = 1 << 30;
 const MOST_GROWTH: u8 = 2;
+/// So that the cluster file always has the address of a node.
+const MOST_DRAINS: usize = 2;
 
 struct Strike {
     run: Rc<Run>,
@@ -207,7 +209,9 @@ impl Strike {
             }
             Kind::Drain => {
                 let roster = self.run.roster.borrow();
-                let is_free = !roster.damaged.contains(&node) && !roster.draining.contains(&node);
+                let is_free = !roster.damaged.contains(&node)
+                    && !roster.draining.contains(&node)
+                    && roster.draining.len() < MOST_DRAINS;
                 drop(roster);
                 if is_free {
                     cluster::retire(&self.run, self.client, node);

@@ -164,9 +164,9 @@ async fn direct(run: &Rc<Run>) -> Result<(), Failure> {
     faults::storm(run, client).await;
 
     run.phase.set(Phase::Calm);
-    achieve("progress for every client", async || run.history.are_all_done(run)).await?;
     let rarely = |it: &mut Settings| it.collect_every = Settings::default().collect_every;
     achieve("new settings", async || client.change_settings(rarely).await).await?;
+    achieve("progress for every client", async || run.history.are_all_done(run)).await?;
     become_healthy(run, client).await?;
     // Only a scrub finds damage that nobody reads.
     if !run.roster.borrow().damaged.is_empty() {

@@ -70,35 +70,41 @@ fn outlasts(accesses: &[Access<Who>], last: &Access<Who>) -> Result<(), Failure>
     later.map_or(Ok(()), |it| Err(Failure::Lost(format!("{it:?}, for {}", last.value))))
 }
 
+/// The mounts of an eventual volume take a while to mend what clashed, and what a crashed one left half
+/// done. Elsewhere the tree is sound at once.
+async fn sound_view(run: &Run, client: &Client, is_atomic: bool) -> Result<View, Failure> {
+    let mut look = async || {
+        let view = achieve("one view for all clients", async || agreed_view(run).await).await?;
+        if matches!(run.plan.subject, Subject::Volume(..)) {
+            tree::check_shape(&view)?;
+            tree::check_keepsakes(&view, &run.history.keepsakes.borrow(), is_atomic)?;
+            tree::check_claims(&view, &run.history.claims.borrow(), is_atomic)?;
+            fsck(client).await.map_err(|it| Failure::Unsound(it.to_string()))?;
+        }
+        Ok(view)
+    };
+    if is_atomic { look().await } else { achieve("a sound tree", &mut look).await }
+}
+
 pub async fn all(run: &Run, client: &Client) -> Result<(), Failure> {
     let (history, level) = (&run.history, run.plan.level());
+    let is_atomic = level.model != Model::Eventual;
     check_accesses(&history.accesses.borrow(), level).map_err(Failure::History)?;
     achieve("a collection", async || work::collect(run, client).await).await?;
-    let is_volume = matches!(run.plan.subject, Subject::Volume(..));
-    if is_volume && level.model == Model::Eventual {
-        // The mounts mend what clashed, and what a crashed one left half done.
-        achieve("a sound volume", async || fsck(client).await).await?;
-    } else if is_volume {
-        fsck(client).await.map_err(|it| Failure::Unsound(it.to_string()))?;
-    }
     let calls = REGISTERS.map(|_| history.begin((Host(0), 0)));
-    let view = achieve("one view for all clients", async || agreed_view(run).await).await?;
+    let view = sound_view(run, client, is_atomic).await?;
     for (file, call) in calls.into_iter().enumerate() {
         history.read(run, call, file, data(&view, REGISTERS[file])?);
         let accesses = history.accesses.borrow();
         accesses.last().map(|last| outlasts(&accesses, last)).transpose()?;
     }
     check_accesses(&history.accesses.borrow(), level).map_err(Failure::History)?;
-    let is_atomic = level.model != Model::Eventual;
     for ledger in Ledger::BOTH {
-        let found = data(&view, ledger.name())?.chunks(run.plan.line_bytes);
+        // Where locks exclude nothing, a line may be written past the end, and leave a hole.
+        let is_line = |line: &&[u8]| is_atomic || line.iter().any(|byte| *byte != 0);
+        let found = data(&view, ledger.name())?.chunks(run.plan.line_bytes).filter(is_line);
         let found = found.map(|line| work::value_of(line, run.plan.line_bytes)).collect();
         ledgers::check(&history.lines.borrow(), ledger, found, is_atomic)?;
-    }
-    if is_volume {
-        tree::check_shape(&view)?;
-        tree::check_keepsakes(&view, &history.keepsakes.borrow(), is_atomic)?;
-        tree::check_claims(&view, &history.claims.borrow(), is_atomic)?;
     }
     Ok(())
 }

@@ -28,7 +28,7 @@ use self::process::Process;
 pub use self::trace::{Detail, note};
 
 /// A runtime doesn't tell when its next timer is due, so it is run this often.
-const TIMER_STEP: Duration = Duration::from_millis(10);
+const TIMER_STEP: Duration = Duration::from_millis(20);
 const FIRST_DAY: Duration = Duration::from_secs(1_800_000_000);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
