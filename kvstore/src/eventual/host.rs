@@ -8,7 +8,7 @@ use super::replica::Replica;
 use super::{Answer, Message, Operation, Shelf};
 use crate::engine::{Engine, KeyRange};
 use crate::ids::GroupId;
-use crate::map::{ClusterMap, Row};
+use crate::map::{ClusterMap, Kind, Move, Row};
 use crate::records::GroupReport;
 use crate::{NodeError, NodeId};
 
@@ -31,6 +31,8 @@ pub(crate) struct Host {
     garbage: BTreeMap<GroupId, Vec<KeyRange>>,
     touched: BTreeSet<GroupId>,
     map_version: u64,
+    /// That of the last map under which a replica may have been emptied.
+    settled_version: u64,
     ticks: u64,
     out: Output,
 }
@@ -39,9 +41,18 @@ impl Host {
     pub fn open(me: NodeId, engine: Arc<dyn Engine>, map: &ClusterMap) -> Result<Self, NodeError> {
         // A killed process may have left writes that only the page cache holds.
         engine.sync()?;
-        let (replicas, garbage, touched, out) = Default::default();
-        let mut host =
-            Self { me, engine, replicas, garbage, touched, map_version: 0, ticks: 0, out };
+        let (replicas, garbage, touched, map_version, settled_version, out) = Default::default();
+        let mut host = Self {
+            me,
+            engine,
+            replicas,
+            garbage,
+            touched,
+            map_version,
+            settled_version,
+            ticks: 0,
+            out,
+        };
         host.follow(map)?;
         // Of a partition that it hears of later, it has had nothing to lose.
         host.replicas.values_mut().filter(|it| it.is_in_memory).for_each(Replica::begin_refill);
@@ -52,8 +63,26 @@ impl Host {
         self.map_version
     }
 
+    /// Whether to take messages that were made under this version of the map. Under a newer one they
+    /// may acknowledge writes on behalf of replicas that this node has yet to hear of, and under an
+    /// older one writes that their sender no longer has.
+    pub fn trusts(&self, map_version: u64) -> bool {
+        (self.settled_version..=self.map_version).contains(&map_version)
+    }
+
     pub fn follow(&mut self, map: &ClusterMap) -> Result<(), NodeError> {
-        let is_first = std::mem::replace(&mut self.map_version, map.version) == 0;
+        let before = std::mem::replace(&mut self.map_version, map.version);
+        let (is_first, has_missed_maps) = (before == 0, map.version > before + 1);
+        if has_missed_maps {
+            // A replica may have left and come back meanwhile, without what it had acknowledged.
+            self.replicas.values_mut().for_each(|replica| replica.peers.clear());
+        }
+        let is_new =
+            |(row, it): (&Row, &Move)| it.since > before && map.kind(*row) == Kind::Eventual;
+        if has_missed_maps || map.moves.iter().any(is_new) {
+            self.settled_version = map.version;
+            self.out.messages.clear();
+        }
         self.replicas.retain(|group, _| !map.is_deleted(group.volume));
         for (group, _) in map.groups().filter(|(group, _)| map.is_eventual(group.volume)) {
             let shelf = Shelf { engine: self.engine.clone(), group };

@@ -194,7 +194,7 @@ impl Replica {
 
     pub fn tick(&mut self, ticks: u64, out: &mut Output) -> Result<(), NodeError> {
         self.fetch_if_due(out)?;
-        if self.seat.is_importing() {
+        if !self.seat.may_acknowledge() {
             return Ok(());
         }
         let (group, stable) = (self.shelf.group, self.stable());

@@ -73,6 +73,11 @@ impl Seat {
     pub fn is_importing(&self) -> bool {
         self.import.as_ref().is_some_and(|import| !import.has_first)
     }
+
+    /// Until an import has ended, a restart or another move begins it again from nothing.
+    pub fn may_acknowledge(&self) -> bool {
+        self.import.is_none()
+    }
 }
 
 impl Replica {

@@ -35,7 +35,8 @@ pub(super) enum Event {
     Value(GroupId, Bytes, Responder),
     Peer(Envelope, Responder),
     /// To be sent for the eventual replicas, which stop pushing to a node that is slow to answer.
-    Eventual(BTreeMap<NodeId, Vec<(GroupId, Message)>>),
+    /// With the version of the map that they were made under.
+    Eventual(u64, BTreeMap<NodeId, Vec<(GroupId, Message)>>),
     /// One that is known to be committed.
     Map(Arc<ClusterMap>),
     Persisted(u64),
@@ -146,7 +147,9 @@ impl<'a> Driver<'a> {
                 self.request(group, read, (responder, Some(group.volume)))?;
             }
             Event::Peer(envelope, in_hand) => self.open(envelope, in_hand)?,
-            Event::Eventual(messages) => {
+            // An envelope would vouch for a newer map than they were made under.
+            Event::Eventual(version, _) if version != self.replicas.map().version => {}
+            Event::Eventual(_, messages) => {
                 for (to, messages) in messages {
                     self.peers.send_all(self.replicas.map(), to, messages, PeerContent::Eventual);
                 }

@@ -131,8 +131,7 @@ fn work(
                     break;
                 }
             }
-            // It may acknowledge writes on behalf of replicas that this node has yet to hear of.
-            Job::Messages((_, map_version), ..) if map_version > host.map_version() => {}
+            Job::Messages((_, map_version), ..) if !host.trusts(map_version) => {}
             Job::Messages((from, _), messages, _in_hand) => {
                 for (group, message) in messages {
                     shared.lock().busy.insert(group);
@@ -163,5 +162,6 @@ fn work(
     for (responder, answer) in answers {
         responder.send(&Response::Eventual(answer), Bytes::new());
     }
-    Ok(output.messages.is_empty() || events.send(Event::Eventual(output.messages)).is_ok())
+    Ok(output.messages.is_empty()
+        || events.send(Event::Eventual(host.map_version(), output.messages)).is_ok())
 }
