@@ -5,6 +5,7 @@
 #![doc(hidden)]
 
 mod bench;
+mod clients;
 mod compare;
 mod error;
 mod history;

@@ -4,9 +4,10 @@ use std::time::{Duration, Instant};
 
 use serde::Serialize;
 
-use super::recorder::{Recorder, Timetable};
-use super::stage::{PATIENCE, Shared, Stage, in_parallel};
+use super::stage::Stage;
 use crate::Level;
+use crate::clients::recorder::{Recorder, Timetable};
+use crate::clients::{PATIENCE, Shared, in_parallel};
 use crate::error::Result;
 use crate::history::{Access, Count, History};
 
@@ -57,9 +58,10 @@ pub(super) fn run(stage: &Stage, trials: &mut Vec<Trial>) -> Result<()> {
         for (at, (recorder, top)) in recorders.iter().zip(tops).enumerate() {
             stage.announce(at, steps, &format!("anomalies under delay at {}", top.level))?;
             let (access_pause, pause) = (Duration::ZERO, Duration::from_millis(40));
-            recorder.record(&Timetable { start: Instant::now(), length, access_pause, pause })?;
+            let (start, timeout) = (Instant::now(), stage.plan.outage_timeout());
+            recorder.record(&Timetable { start, length, access_pause, pause, timeout })?;
         }
-        judge(tops, recorders, Condition::Delay)
+        judge(stage, tops, recorders, Condition::Delay)
     })?);
 
     stage.announce(steps / 2, steps, "anomalies in a partition")?;
@@ -68,19 +70,25 @@ pub(super) fn run(stage: &Stage, trials: &mut Vec<Trial>) -> Result<()> {
         // All levels live through the same partition, at a pace that leaves the processors room.
         let (access_pause, pause) = (Duration::from_millis(150), Duration::from_millis(750));
         let (start, length) = (stage.cut()?, stage.plan.partition_length() + AFTERMATH);
-        let times = Timetable { start, length, access_pause, pause };
+        let timeout = stage.plan.outage_timeout();
+        let times = Timetable { start, length, access_pause, pause, timeout };
         std::thread::scope(|scope| {
             scope.spawn(|| stage.heal(start));
             in_parallel(&recorders, |recorder| recorder.record(&times))
         })?;
         stage.announce(steps - 1, steps, "checking the histories")?;
-        judge(tops, recorders, Condition::Partition)
+        judge(stage, tops, recorders, Condition::Partition)
     })?);
     Ok(())
 }
 
-fn judge(tops: &[Shared], recorders: Vec<Recorder>, condition: Condition) -> Result<Vec<Trial>> {
+fn judge(
+    stage: &Stage,
+    tops: &[Shared],
+    recorders: Vec<Recorder>,
+    condition: Condition,
+) -> Result<Vec<Trial>> {
     in_parallel(tops.iter().zip(recorders), |(top, recorder)| {
-        Ok(Trial::of(top.level, condition, recorder.finish()?))
+        Ok(Trial::of(top.level, condition, recorder.finish().settle(stage)?.0))
     })
 }

@@ -9,8 +9,9 @@ use std::time::{Duration, Instant};
 use rand::Rng;
 use serde::Serialize;
 
-use super::settle::{lists_alike, settle};
-use super::stage::{Shared, Stage, in_parallel, store};
+use super::stage::Stage;
+use crate::clients::settle::{lists_alike, settle};
+use crate::clients::{Shared, in_parallel, store};
 use crate::error::Result;
 use crate::history::{Count, Ending, Tally};
 use crate::spread::millis;

@@ -11,7 +11,8 @@ use rustix::process::{Pid, Signal, WaitId, WaitIdOptions, kill_process_group, wa
 use serde::Serialize;
 
 use super::UserCommand;
-use super::stage::{PATIENCE, Shared, Stage};
+use super::stage::Stage;
+use crate::clients::{PATIENCE, Shared};
 use crate::error::{Error, Result};
 use crate::spread::Spread;
 use crate::{Level, Side};

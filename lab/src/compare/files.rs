@@ -11,7 +11,8 @@ use rand::Rng;
 use rand::rngs::SmallRng;
 use serde::Serialize;
 
-use super::stage::{CALL_BYTES, OnMount, PATIENCE, Shared, Stage, store};
+use super::stage::Stage;
+use crate::clients::{CALL_BYTES, OnMount, PATIENCE, Shared, store};
 use crate::error::Result;
 use crate::history::Tally;
 use crate::report::words;

@@ -9,10 +9,8 @@ pub(crate) mod command;
 pub(crate) mod files;
 pub(crate) mod iblocks;
 mod plan;
-mod recorder;
 pub(crate) mod replicas;
-mod settle;
-pub(crate) mod stage;
+mod stage;
 pub(crate) mod staleness;
 
 use std::sync::atomic::AtomicBool;
@@ -20,6 +18,7 @@ use std::time::Instant;
 
 pub use self::plan::{Experiment, Plan, UserCommand};
 use self::stage::Stage;
+use crate::clients::Pace;
 use crate::error::Result;
 use crate::report::{Report, Settings};
 use crate::spread::millis;
@@ -46,7 +45,12 @@ impl Plan {
         for experiment in self.steps() {
             let weight = experiment.weight();
             let progress = &|share, next: &str| progress((done + share * weight) / total, next);
-            let stage = Stage { plan: self, testbed, interrupted, progress };
+            let stage = Stage {
+                plan: self,
+                testbed,
+                pace: Pace { interrupted, seed: self.seed },
+                progress,
+            };
             let outcome = perform(&stage, experiment, &mut report);
             stage.go_on()?;
             if let Err(error) = outcome {

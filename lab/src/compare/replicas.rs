@@ -5,7 +5,8 @@ use weftfs_kvstore::Code;
 
 use super::files::{self, LARGE_BYTES};
 use super::iblocks::Swapper;
-use super::stage::{PATIENCE, Stage, in_parallel};
+use super::stage::Stage;
+use crate::clients::{PATIENCE, in_parallel};
 use crate::error::Result;
 use crate::spread::Spread;
 use crate::{Level, Model, Side};

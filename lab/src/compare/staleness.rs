@@ -10,8 +10,9 @@ use serde::Serialize;
 use weftfs_kvstore::{Batch, Consistency, Key, Quorums, RecordStore, Volume};
 
 use super::iblocks::KEYS;
-use super::stage::{Stage, in_parallel};
+use super::stage::Stage;
 use crate::Side;
+use crate::clients::in_parallel;
 use crate::error::Result;
 use crate::history::Tally;
 use crate::spread::millis;

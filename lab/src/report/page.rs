@@ -6,8 +6,8 @@ use super::tables::Rows;
 use super::timeline::timeline;
 use super::words::{self, round_time, time};
 use super::{Report, figures};
+use crate::clients::CALL_BYTES;
 use crate::compare::anomalies::{Condition, Trial};
-use crate::compare::stage::CALL_BYTES;
 use crate::history::Count;
 
 const STYLE: &str = include_str!("page.css");

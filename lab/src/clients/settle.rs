@@ -5,21 +5,21 @@ use std::ffi::{OsStr, OsString};
 use std::path::Path;
 use std::{fs, io};
 
-use super::stage::{Shared, Stage};
+use super::{Pace, Shared};
 use crate::Side;
 use crate::error::Result;
 use crate::history::{Ending, Tally};
 
 /// The contents of a directory's files, by name.
-pub(super) type Listing = BTreeMap<OsString, Vec<u8>>;
+pub(crate) type Listing = BTreeMap<OsString, Vec<u8>>;
 
-fn list(directory: &Path) -> io::Result<Listing> {
+pub(crate) fn list(directory: &Path) -> io::Result<Listing> {
     let file = |entry: fs::DirEntry| Ok((entry.file_name(), fs::read(entry.path())?));
     fs::read_dir(directory)?.map(|entry| file(entry?)).collect()
 }
 
 /// Whether both mounts list the same names, with `wanted` among them. It reads no file.
-pub(super) fn lists_alike(directory: &Shared, wanted: &[&str]) -> bool {
+pub(crate) fn lists_alike(directory: &Shared, wanted: &[&str]) -> bool {
     let names = |side| -> io::Result<BTreeSet<OsString>> {
         fs::read_dir(directory.at(side))?.map(|entry| Ok(entry?.file_name())).collect()
     };
@@ -42,13 +42,13 @@ fn judge([here, there]: &[Option<Listing>; 2], created: &[Vec<u8>]) -> Ending {
 
 /// Returns as soon as all is well, or else with how it stood when patience ran out. `created` has
 /// the contents of the files that must be there. The listing is side A's.
-pub(super) fn settle(
-    stage: &Stage,
+pub(crate) fn settle(
+    pace: &Pace,
     directory: &Shared,
     created: &[Vec<u8>],
 ) -> Result<(Ending, Option<Listing>)> {
     let mut last = (Ending::default(), None);
-    stage.wait(|| {
+    pace.wait(|| {
         // B is the side that was cut off, and while it fails there is no point in asking A.
         let there = list(directory.at(Side::B)).ok();
         let here = there.as_ref().and_then(|_| list(directory.at(Side::A)).ok());

@@ -3,17 +3,19 @@
 //! Both mounts keep to one timetable, so their calls meet. Every file stays small enough to live in
 //! its iblock, so that it needs no more nodes than its metadata does.
 
+use std::ffi::OsStr;
 use std::fs::{File, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::FileExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rand::RngExt;
 
+use super::register::{Register, digits, number, open};
 use super::settle::settle;
-use super::stage::{OnMount, Shared, Stage, close, in_parallel, store};
+use super::{Pace, Shared, close, in_parallel, store};
 use crate::Side;
 use crate::error::Result;
 use crate::history::{Access, Call, Claim, History, LINE_BYTES, Ledger};
@@ -25,17 +27,28 @@ const LEDGERS: [&str; 3] = ["appended", "locked", "in-place"];
 
 /// When clients make their calls. One that is late goes on at once.
 #[derive(Clone, Copy)]
-pub(super) struct Timetable {
+pub(crate) struct Timetable {
     pub start: Instant,
     pub length: Duration,
     /// Between reads and writes of whole files.
     pub access_pause: Duration,
     /// Between calls of any other kind.
     pub pause: Duration,
+    /// How long a call takes to fail without a quorum.
+    pub timeout: Duration,
 }
 
 impl Timetable {
-    fn now_us(&self) -> u64 {
+    /// The numbers of a client's calls, each when it is due.
+    pub fn turns(&self, pace: &Pace, pause: Duration, most: usize) -> impl Iterator<Item = usize> {
+        (0..most).take_while(move |turn| {
+            let due = pause * *turn as u32;
+            due.max(self.start.elapsed()) < self.length
+                && pace.sleep_until(self.start + due).is_ok()
+        })
+    }
+
+    pub fn now_us(&self) -> u64 {
         self.start.elapsed().as_micros() as u64
     }
 
@@ -46,52 +59,9 @@ impl Timetable {
     }
 }
 
-/// A file that holds one number.
-struct Register {
-    path: PathBuf,
-    /// Without it, each access is a session.
-    descriptor: Option<File>,
-}
-
-fn digits(value: u64) -> String {
-    format!("{value:07}\n")
-}
-
-fn open(path: &Path) -> io::Result<File> {
-    File::options().read(true).write(true).open(path)
-}
-
-impl Register {
-    fn new(path: PathBuf, stays_open: bool) -> Result<Self> {
-        let descriptor = stays_open.then(|| open(&path)).transpose().on_mount(&path)?;
-        Ok(Self { path, descriptor })
-    }
-
-    fn with<T>(&self, work: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
-        if let Some(file) = &self.descriptor {
-            return work(file);
-        }
-        let file = open(&self.path)?;
-        let outcome = work(&file)?;
-        close(file).map(|()| outcome)
-    }
-
-    fn write(&self, value: u64) -> io::Result<u64> {
-        self.with(|file| file.write_all_at(digits(value).as_bytes(), 0)).map(|()| value)
-    }
-
-    /// What is not a number is given as one that nobody writes.
-    fn read(&self) -> io::Result<u64> {
-        let mut bytes = [0; LINE_BYTES];
-        let len = self.with(|file| file.read_at(&mut bytes, 0))?;
-        let text = str::from_utf8(&bytes[..len]).ok().and_then(|text| text.strip_suffix('\n'));
-        Ok(text.and_then(|text| text.parse().ok()).unwrap_or(u64::MAX))
-    }
-}
-
 /// The files of one history at one level.
-pub(super) struct Recorder<'a> {
-    stage: &'a Stage<'a>,
+pub(crate) struct Recorder<'a> {
+    pace: &'a Pace<'a>,
     /// Three, so that they fall in different partitions. Names are claimed in the last.
     directories: [Shared; 3],
     /// By side: the two that both use, and the one that B holds open.
@@ -102,15 +72,15 @@ pub(super) struct Recorder<'a> {
 }
 
 impl<'a> Recorder<'a> {
-    /// No process may be started from here until [`Self::finish`].
-    pub fn new(stage: &'a Stage, top: &Shared, name: &str) -> Result<Self> {
+    /// No thread that shares these descriptors may start a process until [`Self::finish`].
+    pub fn new(pace: &'a Pace, top: &Shared, name: &str) -> Result<Self> {
         let zero = digits(0);
         let registers = ["value", "held"].map(|name| (name, zero.as_bytes()));
         let ledgers = LEDGERS.map(|name| (name, &[][..]));
         let directories = [
-            stage.directory(top, &format!("{name}-0"), &[&registers[..1], &ledgers].concat())?,
-            stage.directory(top, &format!("{name}-1"), &registers)?,
-            stage.directory(top, &format!("{name}-2"), &[])?,
+            pace.directory(top, &format!("{name}-0"), &[&registers[..1], &ledgers].concat())?,
+            pace.directory(top, &format!("{name}-1"), &registers)?,
+            pace.directory(top, &format!("{name}-2"), &[])?,
         ];
         let registers = |side| {
             let path = |at: usize, name| directories[at].at(side).join(name);
@@ -123,7 +93,7 @@ impl<'a> Recorder<'a> {
         };
         let registers = [registers(Side::A)?, registers(Side::B)?];
         let (history, created) = Default::default();
-        Ok(Self { stage, directories, registers, history, created })
+        Ok(Self { pace, directories, registers, history, created })
     }
 
     pub fn record(&self, times: &Timetable) -> Result<()> {
@@ -132,28 +102,14 @@ impl<'a> Recorder<'a> {
         let threads = Side::BOTH.into_iter().flat_map(|side| clients.map(|client| (client, side)));
         in_parallel(threads, |(client, side)| {
             client(self, side, times);
-            self.stage.go_on()
+            self.pace.go_on()
         })
         .map(drop)
     }
 
-    /// The numbers of a client's calls, each when it is due.
-    fn turns(
-        &self,
-        times: &Timetable,
-        pause: Duration,
-        most: usize,
-    ) -> impl Iterator<Item = usize> {
-        (0..most).take_while(move |turn| {
-            let due = pause * *turn as u32;
-            due.max(times.start.elapsed()) < times.length
-                && self.stage.sleep_until(times.start + due).is_ok()
-        })
-    }
-
     fn access(&self, side: Side, times: &Timetable) {
-        let (mut rng, mut writes_from) = (self.stage.rng(3 + side as u64), Instant::now());
-        for turn in self.turns(times, times.access_pause, MOST_ACCESSES) {
+        let (mut rng, mut writes_from) = (self.pace.rng(3 + side as u64), Instant::now());
+        for turn in times.turns(self.pace, times.access_pause, MOST_ACCESSES) {
             let (file, is_write) = (rng.random_range(0..2), rng.random_ratio(2, 5));
             let register = &self.registers[side as usize][file];
             let is_write = is_write && Instant::now() >= writes_from;
@@ -162,7 +118,7 @@ impl<'a> Recorder<'a> {
                 times.call(side, || if is_write { register.write(new) } else { register.read() });
             if is_write && found.is_none() {
                 // Or else a side that can only read would spend all its time on failing writes.
-                writes_from = Instant::now() + self.stage.plan.outage_timeout();
+                writes_from = Instant::now() + times.timeout;
             }
             let value = if is_write { Some(new) } else { found };
             let access = value.map(|value| Access { call, file, is_write, value });
@@ -172,7 +128,7 @@ impl<'a> Recorder<'a> {
 
     fn hold_open(&self, side: Side, times: &Timetable) {
         let (register, is_write) = (&self.registers[side as usize][2], side == Side::A);
-        for turn in self.turns(times, times.pause, MOST_LINES) {
+        for turn in times.turns(self.pace, times.pause, MOST_LINES) {
             let new = turn as u64 + 1;
             let (call, found) =
                 times.call(side, || if is_write { register.write(new) } else { register.read() });
@@ -191,7 +147,7 @@ impl<'a> Recorder<'a> {
         add: impl Fn(&Path, usize, &[u8]) -> io::Result<bool>,
     ) {
         let path = self.directories[0].at(side).join(LEDGERS[ledger]);
-        for turn in self.turns(times, times.pause, MOST_LINES) {
+        for turn in times.turns(self.pace, times.pause, MOST_LINES) {
             let line = format!("{side:?}{turn:06}\n");
             let (call, has_tried) = times.call(side, || add(&path, turn, line.as_bytes()));
             if has_tried != Some(false) {
@@ -232,7 +188,7 @@ impl<'a> Recorder<'a> {
     }
 
     fn claim(&self, side: Side, times: &Timetable) {
-        for name in self.turns(times, times.pause, MOST_LINES) {
+        for name in times.turns(self.pace, times.pause, MOST_LINES) {
             let file = match File::create_new(self.directories[2].at(side).join(name.to_string())) {
                 Ok(file) => Some(file),
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => None,
@@ -246,26 +202,41 @@ impl<'a> Recorder<'a> {
         }
     }
 
-    /// Adds how the files stand once the mounts agree.
-    pub fn finish(self) -> Result<History> {
-        let Self { stage, directories, registers, history, created } = self;
-        drop(registers);
+    /// Closes the files.
+    pub fn finish(self) -> Recording {
+        let (history, created) = (self.history.into_inner(), self.created.into_inner());
+        Recording { directories: self.directories, history, created }
+    }
+}
+
+/// What the clients did, apart from how it ended.
+pub(crate) struct Recording {
+    directories: [Shared; 3],
+    pub history: History,
+    created: Vec<Vec<u8>>,
+}
+
+impl Recording {
+    /// The history with how the files stand once the mounts agree, and what the two files of its
+    /// accesses then hold.
+    pub fn settle(&self, pace: &Pace) -> Result<(History, [Option<u64>; 2])> {
         // Two sequential mounts could agree on an old state, but not after a commit of each.
         for side in Side::BOTH {
-            let path = directories[1].at(side).join(format!("done-{side:?}"));
-            stage.wait(|| store(&path, b"done").is_ok())?;
+            let path = self.directories[1].at(side).join(format!("done-{side:?}"));
+            pace.wait(|| store(&path, b"done").is_ok())?;
         }
-        let (mut history, created) = (history.into_inner(), created.into_inner());
-        let wanted = directories.iter().zip([&[][..], &[], &created]);
-        let found = in_parallel(wanted, |(directory, files)| settle(stage, directory, files))?;
+        let wanted = self.directories.iter().zip([&[][..], &[], &self.created]);
+        let found = in_parallel(wanted, |(directory, files)| settle(pace, directory, files))?;
+        let content = |at: usize, name: &str| {
+            let listing = found[at].1.as_ref()?;
+            Some(listing.get(OsStr::new(name)).map_or(&[][..], Vec::as_slice))
+        };
+        let mut history = self.history.clone();
         history.ending = found.iter().map(|(ending, _)| *ending).sum();
         for (ledger, name) in ledgers(&mut history).into_iter().zip(LEDGERS) {
-            ledger.content = found[0].1.as_ref().map(|listing| {
-                let content = listing.get(std::ffi::OsStr::new(name));
-                String::from_utf8_lossy(content.map_or(&[], Vec::as_slice)).into_owned()
-            });
+            ledger.content = content(0, name).map(|it| String::from_utf8_lossy(it).into_owned());
         }
-        Ok(history)
+        Ok((history, [0, 1].map(|at| content(at, "value").map(number))))
     }
 }
 
