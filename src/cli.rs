@@ -106,6 +106,8 @@ pub enum Command {
     Bench(BenchArgs),
     /// Measure what each consistency level costs and what it gets wrong, on a cluster of its own
     Compare(crate::compare::CompareArgs),
+    /// Kill, stop and cut off the nodes and mounts of a cluster of its own, and check every promise
+    FaultRun(crate::fault_run::FaultRunArgs),
     /// Print a shell's completion script
     Completions {
         /// The shell

@@ -27,7 +27,7 @@ pub enum Error {
     Lab(#[from] weftfs_lab::Error),
     #[error("a level broke its own promise; report this as a bug, with the JSON in {0:?}")]
     BrokenPromise(PathBuf),
-    /// The line that a comparison ended early with.
+    /// The line that a comparison or a fault run ended early with.
     #[error("{0}")]
     Unfinished(String),
     /// The line that a process started in the background failed with.

@@ -6,6 +6,7 @@ mod cluster;
 mod compare;
 mod credential;
 mod error;
+mod fault_run;
 mod fstab;
 mod kv;
 mod local;
@@ -65,6 +66,7 @@ fn run(Cli { cluster, command }: Cli) -> Result<()> {
         Command::Manual { dir } => manual::write_pages(&dir),
         Command::Scrub => process::block_on(scrub::run(&cluster)),
         Command::Compare(arguments) => compare::run(arguments),
+        Command::FaultRun(arguments) => fault_run::run(arguments),
         Command::Umount { mountpoint, lazy } => mount::unmount(&mountpoint, lazy),
         Command::Status { json, wait_healthy } => {
             process::block_on(status::run(&cluster, json, wait_healthy))

@@ -57,6 +57,26 @@ pub enum Error {
     LoneConflict,
     #[error("record {0} read as something other than what was written; report this as a bug")]
     WrongValue(u64),
+    #[error("a fault run makes network namespaces, which takes root; run it with sudo")]
+    NotRoot,
+    #[error("cannot run `{tool}`; install {package}, and have it on the PATH")]
+    NoTool { tool: &'static str, package: &'static str },
+    #[error("cannot use a network namespace ({0}); run it where root has CAP_SYS_ADMIN")]
+    NoNamespace(io::Error),
+    #[error("`{tool}` failed ({reason}); use a kernel with veth, bridge and nf_tables for bridges")]
+    Network { tool: String, reason: String },
+    #[error("code {0} survives no fault; give a code such as 2+1")]
+    NoTolerance(weftfs_kvstore::Code),
+    #[error(
+        "{path:?} has under {needed_mib} MiB free; give --data another directory, or a shorter --duration"
+    )]
+    NoRoomForFaults { path: PathBuf, needed_mib: u64 },
+    #[error(
+        "a call on a mount still hung {0:?} after the faults; report this as a bug, with the logs"
+    )]
+    Hung(std::time::Duration),
+    #[error("{0:?} could not be written for a minute; report this as a bug, with the logs")]
+    NoRecovery(PathBuf),
 }
 
 /// Adds the path to an I/O error.

@@ -1,4 +1,5 @@
-//! Measurements of filesystems and keyspaces, and a cluster behind a slow network to make them on.
+//! Measurements of filesystems and keyspaces, a cluster behind a slow network to make them on, and
+//! fault runs.
 //!
 //! This crate serves the `weftfs` command, and is not a stable interface.
 
@@ -8,6 +9,7 @@ mod bench;
 mod clients;
 mod compare;
 mod error;
+mod faults;
 mod history;
 mod level;
 mod report;
@@ -19,6 +21,7 @@ pub mod ycsb;
 pub use bench::{Bench, Row};
 pub use compare::{Experiment, Plan, UserCommand};
 pub use error::Error;
+pub use faults::{FaultReport, FaultRun};
 pub use history::{Access, Call, Who, check_accesses};
 pub use level::{Level, Model};
 pub use report::Report;

@@ -67,6 +67,9 @@ pub struct VolumeStatus {
     /// Record partitions without a leader, which serve nothing. On an eventual volume, those with
     /// fewer than R or W replicas up.
     pub leaderless_partitions: usize,
+    /// The leader of each record partition, where just one node says that it is. An eventual volume
+    /// has none.
+    pub leaders: Vec<Option<NodeId>>,
     /// Replicas of record partitions that are down or catching up.
     pub lagging_replicas: usize,
     /// Complete copies that wait to be recoded.
@@ -170,6 +173,17 @@ type Reports = BTreeMap<NodeId, Result<NodeReport, Miss>>;
 
 fn usage(reports: &Reports, volume: VolumeId) -> impl Iterator<Item = &Usage> {
     reports.values().flatten().filter_map(move |report| report.volumes.get(&volume))
+}
+
+fn leaders(map: &ClusterMap, reports: &Reports, id: VolumeId) -> Vec<Option<NodeId>> {
+    let volume = map.volumes.get(&id).filter(|volume| volume.info.quorums().is_none());
+    let leader = |partition| {
+        let group = GroupId { volume: id, partition };
+        let leads = |report: &NodeReport| report.leading.iter().any(|it| it.group == group);
+        let mut found = reports.iter().filter(|(_, report)| report.as_ref().is_ok_and(leads));
+        found.next().filter(|_| found.next().is_none()).map(|(node, _)| *node)
+    };
+    (0..volume.map_or(0, |volume| volume.records.len() as u16)).map(leader).collect()
 }
 
 fn spare_nodes(map: &ClusterMap, reports: &Reports, volume: VolumeId) -> Option<usize> {
@@ -323,6 +337,7 @@ impl Client {
                 }),
                 None => volumes.push(VolumeStatus {
                     info: volume.info.clone(),
+                    leaders: leaders(&map, &reports, id),
                     deduplicated_bytes: deduplicated_bytes(&map, &reports, id),
                     logical_bytes: volume.logical_bytes,
                     quota_bytes: volume.quota_bytes,

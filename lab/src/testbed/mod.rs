@@ -7,7 +7,7 @@
 //! mounted or unmounted while files on a mount are open.
 
 mod network;
-mod processes;
+pub(crate) mod processes;
 
 use std::ffi::OsStr;
 use std::fs;
@@ -20,7 +20,9 @@ use std::time::{Duration, Instant};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde::Serialize;
 use tokio::runtime::{Builder, Runtime};
-use weftfs_kvstore::{Client, ClusterFile, Code, Consistency, Node, NodeId, Volume, check_cpu};
+use weftfs_kvstore::{
+    Client, ClusterFile, ClusterStatus, Code, Consistency, Node, NodeId, Volume, check_cpu,
+};
 
 pub use self::network::{Delay, Network};
 use self::processes::{MOUNTS, Processes};
@@ -189,19 +191,28 @@ impl Testbed {
 
     /// Returns once every node is up and has caught up.
     pub fn wait_healthy(&self) -> Result<()> {
-        let (client, start) = (self.client(Side::A)?, Instant::now());
-        loop {
-            let status = self.block_on(client.status());
-            if status.is_healthy() {
-                return Ok(());
-            }
-            self.check()?;
-            if start.elapsed() > PATIENCE {
-                let troubles: Vec<_> = status.troubles().into_iter().map(|it| it.1).collect();
-                return Err(Error::Unhealthy(troubles.join(", ")));
-            }
-            std::thread::sleep(POLL_PAUSE);
+        let client = self.client(Side::A)?;
+        wait_healthy(|| self.block_on(client.status()), || self.check())
+    }
+}
+
+/// Asks for the status until it is healthy, for as long as `go_on` succeeds.
+pub(crate) fn wait_healthy(
+    status: impl Fn() -> ClusterStatus,
+    go_on: impl Fn() -> Result<()>,
+) -> Result<()> {
+    let start = Instant::now();
+    loop {
+        let status = status();
+        if status.is_healthy() {
+            return Ok(());
         }
+        go_on()?;
+        if start.elapsed() > PATIENCE {
+            let troubles: Vec<_> = status.troubles().into_iter().map(|it| it.1).collect();
+            return Err(Error::Unhealthy(troubles.join(", ")));
+        }
+        std::thread::sleep(POLL_PAUSE.max(start.elapsed() / 10));
     }
 }
 

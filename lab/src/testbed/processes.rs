@@ -10,19 +10,25 @@ use std::io::{BufRead, BufReader};
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::error::{Error, Result};
 
 /// The folder of the mountpoints.
-pub(super) const MOUNTS: &str = "mounts";
+pub(crate) const MOUNTS: &str = "mounts";
 
-/// Takes the executable, the folder and [`MOUNTS`]. SIGUSR1 ends a process that has no use for it.
+const POLL_PAUSE: Duration = Duration::from_millis(25);
+
+/// Takes the executable, the folder and [`MOUNTS`]. SIGUSR1 ends a process that has no use for it,
+/// and one that is stopped once it goes on.
 const JANITOR: &str = r#"
 trap '' USR1 HUP
 read -r _
 kill -USR1 0
+kill -CONT 0
 for try in 1 2 3; do
     for mount in "$2/$3"/*; do "$1" umount --lazy "$mount"; done
     rm -rf "$2" && break
@@ -30,7 +36,7 @@ for try in 1 2 3; do
 done
 "#;
 
-pub(super) struct Processes {
+pub(crate) struct Processes {
     executable: PathBuf,
     pub folder: PathBuf,
     janitor: Child,
@@ -58,17 +64,24 @@ impl Processes {
         self.folder.join(format!("{name}.log"))
     }
 
+    fn open_log(&self, name: &str) -> Result<File> {
+        File::options().append(true).create(true).open(self.log(name)).map_err(Error::System)
+    }
+
+    fn last_line(&self, name: &str) -> Option<String> {
+        fs::read_to_string(self.log(name)).ok()?.lines().last().map(str::to_owned)
+    }
+
     fn command(&self, name: &str, arguments: &[&OsStr]) -> Result<Command> {
-        let log = File::options().append(true).create(true).open(self.log(name));
         let mut command = Command::new(&self.executable);
         command.args(arguments).process_group(self.janitor.id().cast_signed());
-        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(log.map_err(Error::System)?);
+        command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(self.open_log(name)?);
         Ok(command)
     }
 
     fn failure(&self, name: &str) -> Error {
-        let log = fs::read_to_string(self.log(name)).unwrap_or_default();
-        let line = log.lines().last().unwrap_or("it left no reason; try again");
+        let line =
+            self.last_line(name).unwrap_or_else(|| "it left no reason; try again".to_owned());
         Error::Process { name: name.to_owned(), reason: line.replacen("weftfs: ", "", 1) }
     }
 
@@ -84,9 +97,46 @@ impl Processes {
     /// Runs a `weftfs` that should make the one called `name` end, and sees to it that it does.
     pub fn stop(&self, name: &str, arguments: &[&OsStr]) -> Result<()> {
         let status = self.command(name, arguments)?.output().map_err(Error::System)?.status;
-        let stopped: Vec<_> = self.running.lock().extract_if(.., |(it, _)| it == name).collect();
-        stopped.into_iter().for_each(end);
+        self.kill(&[name.to_owned()]);
         if status.success() { Ok(()) } else { Err(self.failure(name)) }
+    }
+
+    /// Runs a `weftfs` to its end, for as long as `go_on` succeeds. Returns its last line.
+    pub fn run(
+        &self,
+        name: &str,
+        arguments: &[&OsStr],
+        go_on: impl Fn() -> Result<()>,
+    ) -> Result<String> {
+        let mut command = self.command(name, arguments)?;
+        let mut child = command.stdout(self.open_log(name)?).spawn().map_err(Error::System)?;
+        loop {
+            match (child.try_wait().map_err(Error::System)?, go_on()) {
+                (Some(status), _) if status.success() => {
+                    return Ok(self.last_line(name).unwrap_or_default());
+                }
+                (Some(_), _) => return Err(self.failure(name)),
+                (None, Ok(())) => std::thread::sleep(POLL_PAUSE),
+                (None, Err(error)) => {
+                    end(vec![(name.to_owned(), child)]);
+                    return Err(error);
+                }
+            }
+        }
+    }
+
+    /// Sends them all SIGKILL, and returns once they are gone.
+    pub fn kill(&self, names: &[String]) {
+        end(self.running.lock().extract_if(.., |(name, _)| names.contains(name)).collect());
+    }
+
+    pub fn signal(&self, name: &str, signal: Signal) {
+        for (_, child) in self.running.lock().iter_mut().filter(|(it, _)| it == name) {
+            // The id of one that has been waited for may be another's.
+            if let Ok(None) = child.try_wait() {
+                let _ = kill_process(Pid::from_child(child), signal);
+            }
+        }
     }
 
     /// Fails if one of them has ended by itself.
@@ -100,13 +150,14 @@ impl Processes {
     }
 }
 
-fn end((_, mut child): (String, Child)) {
-    let _ = (child.kill(), child.wait());
+fn end(mut children: Vec<(String, Child)>) {
+    children.iter_mut().for_each(|(_, child)| drop(child.kill()));
+    children.iter_mut().for_each(|(_, child)| drop(child.wait()));
 }
 
 impl Drop for Processes {
     fn drop(&mut self) {
-        self.running.get_mut().drain(..).for_each(end);
+        end(std::mem::take(self.running.get_mut()));
         // Waiting closes its input.
         let _ = self.janitor.wait();
     }

@@ -1,0 +1,109 @@
+//! What the clients of a round did, and the verdict on it once the mounts agree on how it ended.
+
+use serde::Serialize;
+use serde_json::json;
+
+use super::{Check, Log, Round, counter, files, registers, rename};
+use crate::Model;
+use crate::clients::Pace;
+use crate::clients::recorder::Recording;
+use crate::clients::settle::{Listing, list};
+use crate::error::Result;
+use crate::history::Tally;
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Calls {
+    pub workload: &'static str,
+    pub succeeded: Tally,
+}
+
+pub(crate) struct Verdict {
+    pub round: usize,
+    pub checks: Vec<Check>,
+    /// All that was recorded and found, if a promise is broken.
+    pub evidence: Option<serde_json::Value>,
+}
+
+/// What one mount shows.
+#[derive(PartialEq)]
+struct View {
+    counters: Listing,
+    names: Vec<rename::Name>,
+    files: Listing,
+}
+
+impl View {
+    /// `None` if it can't be read.
+    fn of(round: &Round, mount: usize) -> Option<Self> {
+        let listing = |name| list(&round.path(mount, name)).ok();
+        let names = rename::names(round, mount).ok()?;
+        Some(Self { counters: listing("counters")?, names, files: listing("files")? })
+    }
+}
+
+/// What the clients of a round did.
+pub(crate) struct Journal {
+    pub(super) round: Round,
+    pub(super) recording: Recording,
+    pub(super) log: Log,
+    /// By mount, whether it was killed meanwhile.
+    pub restarted: Vec<bool>,
+}
+
+impl Journal {
+    pub fn calls(&self) -> Vec<Calls> {
+        let Log { increments, renames, writes, reads } = &self.log;
+        let own = [
+            ("locked increments", increments.iter().map(|it| it.attempt.has_succeeded()).collect()),
+            ("renames", renames.iter().map(|it| it.attempt.has_succeeded()).collect()),
+            ("writes of large files", writes.iter().map(|it| it.attempt.has_succeeded()).collect()),
+            ("reads of large files", reads.iter().map(|it| it.attempt.has_succeeded()).collect()),
+        ];
+        let all = registers::calls(&self.recording.history).into_iter().chain(own);
+        all.map(|(workload, succeeded)| Calls { workload, succeeded }).collect()
+    }
+
+    fn check(&self, view: &View) -> Vec<Check> {
+        let (Log { increments, renames, writes, reads }, model) =
+            (&self.log, self.round.level.model);
+        let mut checks = counter::check(increments, &view.counters, model, &self.restarted);
+        checks.extend(rename::check(renames, &view.names, model));
+        checks.extend(files::check(writes, reads, &view.files, model));
+        checks
+    }
+
+    /// Reads the files through every mount, and holds all against the level. The faults must be over.
+    pub fn judge(&self, pace: &Pace) -> Result<Verdict> {
+        let Round { number, level, .. } = self.round;
+        // After a commit of its own a sequential mount is up to date.
+        self.round.probe(pace)?;
+        let (mut views, mut checks) = (Vec::new(), Vec::new());
+        pace.wait(|| {
+            views = self.round.mounts().map(|mount| View::of(&self.round, mount)).collect();
+            let differ = views.iter().map(|view| view.is_none() || *view != views[0]);
+            checks = vec![Check::new("mounts that show other files", false, differ)];
+            let agree = !checks[0].is_violation();
+            checks.extend(views[0].iter().flat_map(|view| self.check(view)));
+            // Only eventual mounts may agree on something that has yet to be mended.
+            agree && (level.model != Model::Eventual || !checks.iter().any(Check::is_violation))
+        })?;
+        let (history, last) = self.recording.settle(pace)?;
+        let was_restarted = self.round.pair().iter().any(|mount| self.restarted[*mount]);
+        checks.extend(registers::check(&history, last, level, was_restarted));
+
+        let shown = |View { counters, names, files }: &View| {
+            let counters: Vec<_> =
+                counters.values().map(|it| String::from_utf8_lossy(it)).collect();
+            let sizes: Vec<_> = files.iter().map(|(name, it)| (name.to_str(), it.len())).collect();
+            json!({ "counters": counters, "names": names, "sizes": sizes })
+        };
+        let evidence = checks.iter().any(Check::is_violation).then(|| {
+            let views: Vec<_> = views.iter().map(|view| view.as_ref().map(shown)).collect();
+            json!({
+                "round": number, "sides": self.round.pair(), "history": history, "registers": last,
+                "offending_stretch": history.check(level).1, "log": self.log, "views": views,
+            })
+        });
+        Ok(Verdict { round: number, checks, evidence })
+    }
+}

@@ -1,0 +1,184 @@
+//! The clients of one round, and the checks of what they recorded.
+//!
+//! Two mounts, others in each round, run the clients of a comparison: registers, appends, writes in
+//! place and exclusive creates. Every mount also counts under a lock, renames, and writes and reads
+//! large files. An operation that failed is unknown: it may take effect later, in part, or never.
+
+mod counter;
+mod files;
+mod journal;
+mod registers;
+mod rename;
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::mpsc::Sender;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use serde::Serialize;
+
+pub(super) use self::journal::{Calls, Journal, Verdict};
+use crate::Level;
+use crate::clients::recorder::{Recorder, Timetable};
+use crate::clients::register::{digits, open};
+use crate::clients::{Pace, Shared, close, in_parallel};
+use crate::error::{Error, Result};
+use crate::history::Tally;
+
+/// These keep a run well under half a core.
+const ACCESS_PAUSE: Duration = Duration::from_millis(200);
+const PAUSE: Duration = Duration::from_secs(1);
+/// The directories that all mounts use. Each has a partition of its own, where there are several.
+const DIRECTORIES: [&str; 5] = ["counters", "left", "right", "files", "probes"];
+
+/// When an operation was made, by the round's clock, and through which mount, counted from zero.
+#[derive(Clone, Copy, Debug, Serialize)]
+struct Attempt {
+    mount: usize,
+    start_us: u64,
+    /// `None` if it failed.
+    end_us: Option<u64>,
+    errno: Option<i32>,
+}
+
+impl Attempt {
+    fn make(mount: usize, times: &Timetable, work: impl FnOnce() -> io::Result<()>) -> Self {
+        let (start_us, error) = (times.now_us(), work().err());
+        let end_us = error.is_none().then(|| times.now_us());
+        Self { mount, start_us, end_us, errno: error.and_then(|error| error.raw_os_error()) }
+    }
+
+    fn has_succeeded(self) -> bool {
+        self.end_us.is_some()
+    }
+
+    fn has_succeeded_before(self, time_us: u64) -> bool {
+        self.end_us.is_some_and(|end_us| end_us < time_us)
+    }
+
+    #[cfg(test)]
+    fn at(start_us: u64, has_succeeded: bool) -> Self {
+        Self { mount: 0, start_us, end_us: has_succeeded.then_some(start_us + 1), errno: None }
+    }
+}
+
+/// How often one kind of anomaly was found.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub(crate) struct Check {
+    pub what: &'static str,
+    #[serde(flatten)]
+    pub tally: Tally,
+    pub allowed: bool,
+}
+
+impl Check {
+    fn new(what: &'static str, allowed: bool, occasions: impl IntoIterator<Item = bool>) -> Self {
+        Self { what, tally: occasions.into_iter().collect(), allowed }
+    }
+
+    pub fn is_violation(&self) -> bool {
+        !self.allowed && self.tally.found > 0
+    }
+}
+
+#[cfg(test)]
+fn violations(checks: impl IntoIterator<Item = Check>) -> Vec<&'static str> {
+    checks.into_iter().filter(Check::is_violation).map(|check| check.what).collect()
+}
+
+/// Where a round's files are.
+#[derive(Clone)]
+pub(super) struct Round {
+    number: usize,
+    level: Level,
+    /// Each mount's top directory.
+    tops: Vec<PathBuf>,
+}
+
+#[derive(Default, Serialize)]
+struct Log {
+    increments: Vec<counter::Increment>,
+    renames: Vec<rename::Rename>,
+    writes: Vec<files::Write>,
+    reads: Vec<files::Read>,
+}
+
+/// What a client of one mount works with.
+struct Client<'a> {
+    round: &'a Round,
+    mount: usize,
+    pace: &'a Pace<'a>,
+    times: &'a Timetable,
+    log: &'a Mutex<Log>,
+}
+
+impl Round {
+    pub fn prepare(pace: &Pace, number: usize, level: Level, tops: Vec<PathBuf>) -> Result<Self> {
+        let (round, zero) = (Self { number, level, tops }, digits(0));
+        let names: Vec<_> = round.mounts().map(|mount| mount.to_string()).collect();
+        let numbers: Vec<_> = names.iter().map(|name| (name.as_str(), zero.as_bytes())).collect();
+        for (name, files) in
+            DIRECTORIES.into_iter().zip([&numbers, &[rename::FIRST][..], &[], &[], &numbers])
+        {
+            let paths: Vec<_> = round.mounts().map(|mount| round.path(mount, name)).collect();
+            pace.make_directory(&paths, files)?;
+        }
+        Ok(round)
+    }
+
+    fn mounts(&self) -> std::ops::Range<usize> {
+        0..self.tops.len()
+    }
+
+    fn path(&self, mount: usize, directory: &str) -> PathBuf {
+        self.tops[mount].join(format!("{}-{directory}", self.number))
+    }
+
+    /// The mounts that run a comparison's clients, as its sides A and B.
+    fn pair(&self) -> [usize; 2] {
+        [self.number, self.number + 1].map(|it| it % self.tops.len())
+    }
+
+    /// All mounts' probes are in one partition.
+    pub fn probe_path(&self, mount: usize) -> PathBuf {
+        self.path(mount, "probes").join(mount.to_string())
+    }
+
+    /// Returns once every mount has committed a write.
+    pub fn probe(&self, pace: &Pace) -> Result<()> {
+        let probe = |mount| {
+            let path = self.probe_path(mount);
+            let write = |mut file| io::Write::write_all(&mut file, b"1").and_then(|()| close(file));
+            let has_written = pace.wait(|| open(&path).and_then(write).is_ok())?;
+            if has_written { Ok(()) } else { Err(Error::NoRecovery(path)) }
+        };
+        in_parallel(self.mounts(), probe).map(drop)
+    }
+
+    /// Runs the clients for `length`. `ready` is sent the instant from which that counts.
+    pub fn record(
+        &self,
+        pace: &Pace,
+        length: Duration,
+        timeout: Duration,
+        ready: Sender<Instant>,
+    ) -> Result<Journal> {
+        let top = Shared { level: self.level, paths: self.pair().map(|it| self.tops[it].clone()) };
+        let recorder = Recorder::new(pace, &top, &self.number.to_string())?;
+        let (start, log) = (Instant::now(), Mutex::default());
+        let times = &Timetable { start, length, access_pause: ACCESS_PAUSE, pause: PAUSE, timeout };
+        let _ = ready.send(start);
+        // Two that count, so that a lock is also contended within a mount.
+        let kinds: [fn(&Client); 5] =
+            [counter::run, counter::run, rename::run, files::write, files::read];
+        let clients = self.mounts().flat_map(|mount| kinds.map(|run| Some((run, mount))));
+        in_parallel(clients.chain([None]), |client| {
+            let Some((run, mount)) = client else { return recorder.record(times) };
+            run(&Client { round: self, mount, pace, times, log: &log });
+            pace.go_on()
+        })?;
+        let (round, recording, restarted) = (self.clone(), recorder.finish(), Vec::new());
+        Ok(Journal { round, recording, log: log.into_inner(), restarted })
+    }
+}
