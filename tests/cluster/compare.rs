@@ -12,18 +12,7 @@ use weftfs_kvstore::{Code, Consistency};
 use weftfs_lab::{Delay, Side, Testbed};
 
 use crate::browser;
-use crate::rig::{Rig, assert_holds, errno, eventually};
-
-/// Neither a file, a mount nor a process is left of a testbed in `folder`.
-#[track_caller]
-fn assert_clean(folder: &Path) {
-    let name = folder.to_str().unwrap();
-    assert_eq!(fs::read_dir(folder).unwrap().count(), 0);
-    assert!(!fs::read_to_string("/proc/self/mountinfo").unwrap().contains(name));
-    let processes = fs::read_dir("/proc").unwrap().flatten();
-    let mut lines = processes.filter_map(|it| fs::read_to_string(it.path().join("cmdline")).ok());
-    assert_eq!(lines.find(|line| line.contains(name)), None);
-}
+use crate::rig::{Rig, assert_clean, assert_holds, errno, eventually};
 
 #[test]
 fn a_testbed_cuts_off_a_side_heals_and_leaves_nothing_behind() {

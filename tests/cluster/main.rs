@@ -6,6 +6,7 @@ mod compare;
 mod credentials;
 mod damage;
 mod eventual;
+mod fault_run;
 mod faults;
 mod growth;
 mod histories;

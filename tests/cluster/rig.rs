@@ -163,6 +163,17 @@ pub fn assert_holds(path: impl AsRef<Path>, expected: &[u8]) {
     assert!(found == expected, "{:?} has {} other bytes", path.as_ref(), found.len());
 }
 
+/// Neither a file, a mount nor a process is left of a testbed in `folder`.
+#[track_caller]
+pub fn assert_clean(folder: &Path) {
+    let name = folder.to_str().unwrap();
+    assert_eq!(fs::read_dir(folder).unwrap().count(), 0);
+    assert!(!fs::read_to_string("/proc/self/mountinfo").unwrap().contains(name));
+    let processes = fs::read_dir("/proc").unwrap().flatten();
+    let mut lines = processes.filter_map(|it| fs::read_to_string(it.path().join("cmdline")).ok());
+    assert_eq!(lines.find(|line| line.contains(name)), None);
+}
+
 #[track_caller]
 pub fn errno<T: std::fmt::Debug>(outcome: std::io::Result<T>) -> Errno {
     Errno::from_io_error(&outcome.unwrap_err()).unwrap()

@@ -5,9 +5,9 @@ use serde_json::json;
 
 use super::{Check, Log, Round, counter, files, registers, rename};
 use crate::Model;
-use crate::clients::Pace;
 use crate::clients::recorder::Recording;
 use crate::clients::settle::{Listing, list};
+use crate::clients::{Pace, in_parallel};
 use crate::error::Result;
 use crate::history::Tally;
 
@@ -79,7 +79,8 @@ impl Journal {
         self.round.probe(pace)?;
         let (mut views, mut checks) = (Vec::new(), Vec::new());
         pace.wait(|| {
-            views = self.round.mounts().map(|mount| View::of(&self.round, mount)).collect();
+            let look = |mount| Ok(View::of(&self.round, mount));
+            views = in_parallel(self.round.mounts(), look).unwrap_or_else(|_| vec![None]);
             let differ = views.iter().map(|view| view.is_none() || *view != views[0]);
             checks = vec![Check::new("mounts that show other files", false, differ)];
             let agree = !checks[0].is_violation();
