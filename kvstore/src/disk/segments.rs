@@ -168,7 +168,8 @@ impl Segments {
             vacant => {
                 disk().create_folder(&self.folder)?;
                 self.folder.ancestors().take(2).try_for_each(sync_parent)?;
-                let segment = self.progress.segment + 1;
+                let segment =
+                    self.progress.segment.checked_add(1).ok_or(io::ErrorKind::StorageFull)?;
                 let journal = Journal::create(&segment_path(&self.folder, segment), MAGIC, None)?;
                 self.progress = Progress { segment, indexed_len: journal.len(), ..self.progress };
                 vacant.insert(journal)
