@@ -12,7 +12,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
-use weftfs_kvstore::{Block, BlockRef, BlockStore};
+use weftfs_kvstore::{Block, BlockRef, BlockStore, MAX_BLOCK_BYTES};
 
 use crate::Error;
 use crate::budget::Budget;
@@ -90,6 +90,9 @@ impl Dblocks {
 
     /// `range` must lie within the block. With `keep`, the whole block is fetched and cached.
     pub async fn read(&self, block: BlockRef, range: Range<u32>, keep: bool) -> Result<Bytes> {
+        if block.len as usize > MAX_BLOCK_BYTES {
+            return Err(Error::Damaged(format!("a reference to block {}", block.hash)));
+        }
         let within = range.start as usize..range.end as usize;
         if let Some((bytes, _)) = self.uploading.lock().get(&block) {
             return Ok(bytes.slice(within));
