@@ -9,6 +9,7 @@
 //! ```
 
 mod compaction;
+mod deleted;
 mod folder;
 mod journal;
 mod piece_store;
@@ -20,6 +21,7 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::{fs, io};
 
+pub(crate) use deleted::remove_deleted;
 pub(crate) use folder::Folder;
 pub(crate) use piece_store::{Doom, PieceStore, Put, PutError};
 pub(crate) use pieces::{Pieces, is_damage};

@@ -11,12 +11,10 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 
 use super::segments::{Location, Segments};
-use super::{Pieces, room_for_pieces};
+use super::{Pieces, remove_deleted, room_for_pieces};
 use crate::engine::Engine;
-use crate::error::At;
 use crate::ids::{Part, PieceId, VolumeId};
 use crate::map::{ClusterMap, Row};
-use crate::platform::disk;
 use crate::wire::Usage;
 use crate::{BlockHash, NodeError, NodeId, checksum};
 
@@ -92,14 +90,10 @@ impl PieceStore {
     /// Opens the volumes that are new in `map`, and removes the files of deleted ones.
     pub fn follow(&mut self, map: &Arc<ClusterMap>) -> Result<(), NodeError> {
         self.volumes.retain(|id, _| map.volumes.contains_key(id));
-        for id in (1..=map.last_volume.0).map(VolumeId) {
-            let folder = self.pieces.folder(id);
-            if map.is_deleted(id) && disk().exists(&folder) {
-                disk().remove_folder(&folder).at(&folder)?;
-            } else if let (false, Entry::Vacant(slot)) =
-                (map.is_deleted(id), self.volumes.entry(id))
-            {
-                slot.insert(Segments::open(folder, id, &*self.pieces.engine)?);
+        remove_deleted(&self.pieces.root, map)?;
+        for &id in map.volumes.keys() {
+            if let Entry::Vacant(slot) = self.volumes.entry(id) {
+                slot.insert(Segments::open(self.pieces.folder(id), id, &*self.pieces.engine)?);
             }
         }
         self.limits.clear();

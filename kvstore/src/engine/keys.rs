@@ -107,9 +107,11 @@ pub(crate) fn numbered(rest: Bytes) -> Result<(u64, Bytes), NodeError> {
     Ok((u64::from_be_bytes(*number), rest.slice(number.len()..)))
 }
 
-/// Every key of a volume.
-pub(crate) fn whole_volume(volume: VolumeId) -> impl Iterator<Item = KeyRange> {
-    b"grfcsvdxhpe".iter().map(move |tag| with_prefix(of_volume(*tag, volume)))
+/// Every key of the volumes from one to another.
+pub(crate) fn whole_volumes((first, last): (VolumeId, VolumeId)) -> impl Iterator<Item = KeyRange> {
+    b"grfcsvdxhpe"
+        .iter()
+        .map(move |tag| of_volume(*tag, first)..with_prefix(of_volume(*tag, last)).end)
 }
 
 /// Every key that starts with `prefix`, which starts with one of the tags above.

@@ -275,6 +275,15 @@ impl ClusterMap {
         (VolumeId(1)..=self.last_volume).contains(&volume) && !self.volumes.contains_key(&volume)
     }
 
+    /// The first and the last id of each run of deleted volumes.
+    pub fn deleted(&self) -> impl Iterator<Item = (VolumeId, VolumeId)> {
+        let live = || self.volumes.keys().map(|id| u64::from(id.0));
+        let gaps =
+            [0].into_iter().chain(live()).zip(live().chain([u64::from(self.last_volume.0) + 1]));
+        let runs = gaps.filter(|(before, after)| before + 1 < *after);
+        runs.map(|(before, after)| (VolumeId(before as u32 + 1), VolumeId((after - 1) as u32)))
+    }
+
     pub fn is_sequential(&self, volume: VolumeId) -> bool {
         self.volumes.get(&volume).is_some_and(|it| it.info.consistency == Consistency::Sequential)
     }

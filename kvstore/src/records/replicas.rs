@@ -15,7 +15,7 @@ use super::message::GroupMessage;
 use super::roster::Seating;
 use crate::encoding::decode;
 use crate::engine::{Engine, KeyRange, keys};
-use crate::ids::{GroupId, VolumeId};
+use crate::ids::GroupId;
 use crate::map::{ClusterMap, MAP_KEY, Row};
 use crate::platform::simulator;
 use crate::{NodeError, NodeId};
@@ -150,8 +150,7 @@ impl Replicas {
             self.dormant.insert(id, group.into_log());
         }
         self.dormant.retain(|id, _| !map.is_deleted(id.volume));
-        let deleted = (1..=map.last_volume.0).map(VolumeId).filter(|id| map.is_deleted(*id));
-        self.garbage.extend(deleted.flat_map(keys::whole_volume));
+        self.garbage.extend(map.deleted().flat_map(keys::whole_volumes));
         for (id, log) in self.dormant.iter_mut().filter(|(id, _)| !is_held(**id)) {
             let mut machine = Machine::open(self.engine.clone(), *id)?;
             if log.is_used() || machine.applied().index > 0 {

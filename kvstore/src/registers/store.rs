@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Element, Label, MAX_LISTED_KEYS, Tag};
 use crate::NodeError;
-use crate::disk::{PutError, room_for_pieces, sync_parent};
+use crate::disk::{PutError, remove_deleted, room_for_pieces, sync_parent};
 use crate::encoding::encode;
 use crate::engine::{Engine, keys};
 use crate::error::At;
@@ -203,9 +203,7 @@ impl Store {
 
     /// Removes the files of deleted keyspaces. Their keys in the engine go with those of volumes.
     pub fn follow(&self, map: &ClusterMap) -> Result<(), NodeError> {
-        let deleted = (1..=map.last_volume.0).map(VolumeId).filter(|id| map.is_deleted(*id));
-        let mut folders = deleted.map(|id| self.volume_folder(id)).filter(|it| disk().exists(it));
-        folders.try_for_each(|folder| disk().remove_folder(&folder).at(&folder))
+        remove_deleted(&self.folder.join("elements"), map)
     }
 }
 
