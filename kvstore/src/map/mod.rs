@@ -34,6 +34,8 @@ const RECORD_PARTITIONS: u16 = 16;
 const BLOCK_PARTITIONS: u16 = 128;
 const MAP_REPLICAS: usize = 5;
 const MAX_VOLUMES: usize = 64;
+/// Leaves room to count on from any version.
+const MAX_VERSION: u64 = 1 << 62;
 
 /// What a volume's records promise.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -242,6 +244,8 @@ impl ClusterMap {
                 && table.iter().all(|nodes| known(nodes, least))
         };
         known(&self.keepers, 1)
+            && self.version < MAX_VERSION
+            && self.volumes.keys().all(|id| (VolumeId(1)..=self.last_volume).contains(id))
             && self.nodes.keys().all(|node| (NodeId(1)..=self.last_node).contains(node))
             && self.moves.iter().all(|(row, it)| {
                 let width = self.seats(*row).len();
@@ -321,7 +325,7 @@ impl ClusterMap {
         if self.volumes.len() >= MAX_VOLUMES {
             return Err(Error::TooManyVolumes(MAX_VOLUMES));
         }
-        Ok(VolumeId(self.last_volume.0 + 1))
+        self.last_volume.0.checked_add(1).map(VolumeId).ok_or(Error::TooManyVolumes(MAX_VOLUMES))
     }
 
     pub fn add_volume(&mut self, info: VolumeInfo) -> Result<(), Error> {
