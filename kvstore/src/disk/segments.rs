@@ -212,11 +212,12 @@ impl Segments {
         let mut changes = Vec::new();
         for (piece, mut location) in std::mem::take(&mut self.unsynced) {
             let key = keys::piece(piece);
-            match engine.load::<Location>(&key)? {
+            if let Some(old) = engine.load::<Location>(&key)? {
                 // A writer may have relied on it while it was being moved.
-                Some(old) => location.stamp = location.stamp.max(old.stamp),
-                None => self.progress.usage.add(piece.part, location.len),
+                location.stamp = location.stamp.max(old.stamp);
+                self.progress.usage.remove(piece.part, old.len);
             }
+            self.progress.usage.add(piece.part, location.len);
             changes.push((key, Some(encode(&location))));
         }
         if let Some(journal) = &self.active {
