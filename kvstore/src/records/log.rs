@@ -8,6 +8,7 @@ use raft::eraftpb::{self, EntryType, HardState, Snapshot};
 use raft::{GetEntriesContext, RaftState, StorageError};
 use serde::{Deserialize, Serialize};
 
+use super::message::MAX_NUMBER;
 use super::roster::Roster;
 use crate::NodeError;
 use crate::encoding::decode;
@@ -71,6 +72,19 @@ pub(crate) enum LogRecord {
     Idle,
 }
 
+impl LogRecord {
+    /// Whether there is room to count on from its numbers.
+    fn is_sound(&self) -> bool {
+        let fits = |at: &Position| at.index.max(at.term) <= MAX_NUMBER;
+        match self {
+            Self::Vote { term, .. } => *term <= MAX_NUMBER,
+            Self::Base(_, base) => fits(base),
+            Self::Entries(_, entries) => entries.iter().all(|entry| fits(&entry.at)),
+            Self::Map(_) | Self::Idle => true,
+        }
+    }
+}
+
 /// What the log file held at start.
 #[derive(Default)]
 pub(crate) struct Recovered {
@@ -85,6 +99,9 @@ impl Recovered {
     }
 
     pub fn replay(&mut self, record: LogRecord) -> Result<(), NodeError> {
+        if !record.is_sound() {
+            return Err(NodeError::Damaged("a term or an index in the Raft log".to_owned()));
+        }
         match record {
             LogRecord::Map(map) => self.map = Some(map),
             LogRecord::Idle => {}
