@@ -23,6 +23,8 @@ use crate::{DBLOCK_BYTES, Error, Ino, Kind, NewInode, Options, Timestamp, Usage,
 
 /// How many inode serial numbers a mount takes at a time.
 const SERIALS_AT_ONCE: u64 = 4096;
+/// A serial number shares an inode number with a partition.
+const MAX_SERIAL: i64 = 1 << 55;
 
 pub(crate) struct Local {
     pub options: Options,
@@ -165,7 +167,11 @@ impl Local {
                 let [counter] = get(&*self.records, [keys::serials()]).await?;
                 batch.expect(keys::serials(), counter.as_ref().map(|record| record.version));
                 batch.add(keys::serials(), SERIALS_AT_ONCE as i64);
-                counter.as_ref().map_or(0, Record::counter) as u64 + 1
+                let taken = counter.as_ref().map_or(0, Record::counter);
+                if !(0..MAX_SERIAL).contains(&taken) {
+                    return Err(Error::Damaged("the count of inode numbers".to_owned()));
+                }
+                taken as u64 + 1
             };
             if attempts.commit(batch, &[]).await?.is_some() {
                 *self.serials.lock() = first..first + SERIALS_AT_ONCE;
