@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Engine;
 use super::fjall::FjallEngine;
+use super::founding::open_whole;
 use super::memory::Memory;
 use super::sled::Sled;
 use super::snapshots::Snapshots;
@@ -54,8 +55,8 @@ impl EngineKind {
             return Ok(Arc::new(Snapshots::boxed(simulator.engine(path).at(path)?)));
         }
         Ok(match self {
-            Self::Fjall => Arc::new(FjallEngine::open(path)?),
-            Self::Sled => Arc::new(Snapshots::new(Sled::open(path)?)),
+            Self::Fjall => Arc::new(open_whole(path, FjallEngine::open)?),
+            Self::Sled => Arc::new(Snapshots::new(open_whole(path, Sled::open)?)),
             Self::Memory => Arc::new(Snapshots::new(Memory::for_this_machine())),
         })
     }

@@ -1,16 +1,21 @@
 //! The read-optimised engine: a B-tree whose pages are cached whole.
 //!
 //! sled 0.34 needs help to be durable. Its flush writes a range back without the disk's cache or the
-//! file's size, so a real sync follows. And it puts a page of over a quarter of a segment in a file
-//! that it never syncs, so long values are cut into chunks, and no page grows that large.
+//! file's size, so a real sync follows. It also takes each full buffer for safe once it is written
+//! back, and a loss of power that tears one can cost all that came before. So its file is marked for
+//! synchronous writes. And it puts a page of over a quarter of a segment in a file that it never
+//! syncs, so long values are cut into chunks, and no page grows that large.
 //!
 //! | Key in sled | Value |
 //! | --- | --- |
 //! | 0, key | the number of further chunks as two bytes, then the first chunk |
 //! | 1, hash of the key, number from 0 | a further chunk |
 
-use std::fs::File;
+use std::fs::{self, File};
+use std::io;
 use std::path::{Path, PathBuf};
+
+use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
 
 use super::snapshots::{OrderedMap, Pair};
 use super::{Change, KeyRange};
@@ -49,16 +54,37 @@ fn split_head(head: &[u8]) -> Result<(u16, &[u8]), NodeError> {
     Ok((u16::from_be_bytes(*further), first))
 }
 
+fn clear_last_run(folder: &Path, database: &Path) -> io::Result<()> {
+    // sled's threads keep its lock for a moment after it is dropped.
+    let file = File::open(database)?;
+    file.lock().and_then(|()| file.unlock())?;
+    // It would take a snapshot that it had not finished for its latest, and refuse that as damaged.
+    let paths = fs::read_dir(folder)?.flatten().map(|entry| entry.path());
+    let mut unfinished = paths.filter(|path| path.extension().is_some_and(|it| it == "generating"));
+    unfinished.try_for_each(fs::remove_file)
+}
+
 impl Sled {
     pub fn open(folder: &Path) -> Result<Self, NodeError> {
+        let path = folder.join("db");
+        if path.exists() {
+            clear_last_run(folder, &path).at(folder)?;
+        }
         let config = sled::Config::new().path(folder).cache_capacity(CACHE_BYTES);
         let tree =
             config.segment_size(SEGMENT_BYTES).flush_every_ms(None).open().map_err(failed)?;
-        let path = folder.join("db");
-        for made in [&folder.join("conf"), folder].into_iter().chain(folder.parent()) {
+        let file = File::open(&path).at(&path)?;
+        if let Err(error) =
+            ioctl_getflags(&file).and_then(|it| ioctl_setflags(&file, it | IFlags::SYNC))
+        {
+            tracing::warn!(
+                "{path:?} can't be marked for synchronous writes ({error}), so a loss of power may damage it; use the engine fjall on this filesystem"
+            );
+        }
+        for made in [&path, &folder.join("conf"), folder] {
             File::open(made).and_then(|file| file.sync_all()).at(made)?;
         }
-        Ok(Self { tree, file: File::open(&path).at(&path)?, path })
+        Ok(Self { tree, file, path })
     }
 
     fn whole(&self, key: &[u8], head: &[u8]) -> Result<Vec<u8>, NodeError> {
