@@ -4,8 +4,10 @@ use std::path::Path;
 
 use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
 
+use super::fjall_journal::cut_torn_batch;
 use super::{Change, Engine, KeyRange, Pairs};
 use crate::NodeError;
+use crate::error::At;
 
 const CACHE_BYTES: u64 = 24 << 20;
 const MEMTABLE_BYTES: u64 = 8 << 20;
@@ -22,19 +24,28 @@ fn failed(error: fjall::Error) -> NodeError {
 
 impl FjallEngine {
     pub fn open(path: &Path) -> Result<Self, NodeError> {
+        match Self::load(path) {
+            Err(fjall::Error::JournalRecovery(_)) if cut_torn_batch(path).at(path)? => {
+                Self::load(path)
+            }
+            loaded => loaded,
+        }
+        .map_err(failed)
+    }
+
+    fn load(path: &Path) -> fjall::Result<Self> {
         let database = Database::builder(path)
             .cache_size(CACHE_BYTES)
             .max_journaling_size(JOURNAL_BYTES)
             .manual_journal_persist(true)
             .worker_threads(2)
-            .open()
-            .map_err(failed)?;
+            .open()?;
         let options = || {
             KeyspaceCreateOptions::default()
                 .max_memtable_size(MEMTABLE_BYTES)
                 .manual_journal_persist(true)
         };
-        let keyspace = database.keyspace("node", options).map_err(failed)?;
+        let keyspace = database.keyspace("node", options)?;
         Ok(Self { database, keyspace })
     }
 }

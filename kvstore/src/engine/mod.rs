@@ -5,6 +5,7 @@
 //! again from the Raft log and the segment files.
 
 mod fjall;
+mod fjall_journal;
 mod founding;
 pub(crate) mod keys;
 mod kind;
