@@ -147,7 +147,7 @@ impl ClusterFile {
         })
     }
 
-    fn to_toml(&self) -> String {
+    pub(crate) fn to_toml(&self) -> String {
         let Identity { secret, papers, .. } = &self.identity;
         let power = match papers {
             Some(_) => "has its credential",
@@ -171,7 +171,7 @@ impl ClusterFile {
         text
     }
 
-    fn parse(bytes: &[u8]) -> Result<Self, String> {
+    pub(crate) fn parse(bytes: &[u8]) -> Result<Self, String> {
         if bytes.len() as u64 > MAX_FILE_BYTES {
             return Err("it is over 1 MiB; check the path".to_owned());
         }

@@ -14,6 +14,8 @@ mod encoding;
 mod engine;
 mod error;
 mod eventual;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod gossip;
 mod identity;
 mod ids;

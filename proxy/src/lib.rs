@@ -12,6 +12,8 @@ mod error;
 mod eventual;
 mod fence;
 mod format;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod lease;
 mod local;
 mod lock;

@@ -294,7 +294,7 @@ impl BlockStore for Volume {
     }
 
     async fn read(&self, block: BlockRef, range: Range<u32>) -> Result<Bytes, Error> {
-        crate::store::within("a block", block.len as usize, crate::MAX_BLOCK_BYTES)?;
+        within("a block", block.len as usize, crate::MAX_BLOCK_BYTES)?;
         let end = range.end.min(block.len) as usize;
         self.read_block(block, (range.start as usize).min(end)..end).await
     }

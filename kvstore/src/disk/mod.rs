@@ -11,6 +11,8 @@
 mod compaction;
 mod deleted;
 mod folder;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod journal;
 mod piece_store;
 mod pieces;

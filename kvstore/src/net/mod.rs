@@ -5,6 +5,8 @@
 
 mod caller;
 mod frame;
+#[cfg(any(test, fuzzing))]
+pub(crate) mod fuzz;
 mod handshake;
 mod outbox;
 mod server;

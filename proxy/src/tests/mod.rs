@@ -7,7 +7,7 @@ mod locks;
 mod names;
 mod races;
 mod sessions;
-mod store;
+pub(crate) mod store;
 
 use std::sync::Arc;
 

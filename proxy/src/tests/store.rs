@@ -134,7 +134,7 @@ impl RecordStore for Link {
                 Mutation::Put(key, value) => (key, Some(value)),
                 Mutation::Delete(key) => (key, None),
                 Mutation::Add(key, amount) => {
-                    let sum = records.get(&key).map_or(0, Record::counter) + amount;
+                    let sum = records.get(&key).map_or(0, Record::counter).wrapping_add(amount);
                     (key, (sum != 0).then(|| sum.to_le_bytes().to_vec().into()))
                 }
                 other => panic!("{other:?}"),
