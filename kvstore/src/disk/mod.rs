@@ -16,6 +16,8 @@ pub(crate) mod fuzz;
 mod journal;
 mod piece_store;
 mod pieces;
+#[cfg(test)]
+mod power;
 mod raft_log;
 mod segments;
 

@@ -97,7 +97,7 @@ pub(crate) struct Replicas {
     quiet_ticks: u32,
     /// Whether the last record is [`LogRecord::Idle`].
     is_idle: bool,
-    pub(super) checkpoint_bytes: usize,
+    pub(crate) checkpoint_bytes: usize,
     out: Output,
 }
 

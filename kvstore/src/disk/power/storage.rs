@@ -1,0 +1,176 @@
+//! All that a node keeps on disk, opened in a node's order and worked one step at a time.
+
+use std::error::Error;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::script::{COMMIT_BYTES, Contents, Step, changes, noise, piece};
+use crate::disk::piece_store::tests::{EPOCH, VOLUME, map, put_of};
+use crate::disk::segments::segment_numbers;
+use crate::disk::{Doom, Folder, PieceStore, RaftLog};
+use crate::engine::{Engine, keys};
+use crate::ids::GroupId;
+use crate::records::{Action, Answer, Command, CommandId, Operation, Query, Replicas, Verdict};
+use crate::registers::{self, Element, Tag};
+use crate::{Batch, BlockHash, ClusterFile, EngineKind, Key, NodeId};
+
+pub type Checked<T> = Result<T, Box<dyn Error>>;
+
+const ME: NodeId = NodeId(1);
+const GROUP: GroupId = GroupId { volume: VOLUME, partition: 0 };
+/// Of the keys that are written straight into the engine. A node has none such.
+const PREFIX: &[u8] = b"z";
+/// Pieces are numbered below this.
+pub const PIECES: u32 = 24;
+
+pub struct Storage {
+    engine: Arc<dyn Engine>,
+    log: RaftLog,
+    replicas: Replicas,
+    pieces: PieceStore,
+    elements: registers::Store,
+    _folder: Folder,
+}
+
+fn ensure(holds: bool, otherwise: &str) -> Checked<()> {
+    if holds { Ok(()) } else { Err(otherwise.into()) }
+}
+
+impl Storage {
+    pub fn create(path: &Path, cluster: &ClusterFile, engine: EngineKind) {
+        let mut map = map(EPOCH, None);
+        Arc::make_mut(&mut map).volumes.values_mut().for_each(|it| it.records.truncate(1));
+        let _held = Folder::claim_empty(path).unwrap();
+        Folder::create(path, cluster, map, (ME, engine)).unwrap();
+    }
+
+    pub fn open(path: &Path, cluster: &ClusterFile) -> Checked<Self> {
+        let folder = Folder::open(path, cluster)?;
+        let (log, recovered) = RaftLog::open(path)?;
+        let engine = folder.engine.open(&folder.engine_path())?;
+        let replicas = Replicas::open(ME, engine.clone(), recovered)?;
+        let pieces = PieceStore::open(ME, path, engine.clone(), replicas.map())?;
+        let elements = registers::Store::new(path, engine.clone());
+        engine.sync()?;
+        let mut storage = Self { engine, log, replicas, pieces, elements, _folder: folder };
+        storage.replicas.tick()?;
+        storage.settle()?;
+        Ok(storage)
+    }
+
+    /// Writes the log until the groups have no more for it, and returns their answer.
+    fn settle(&mut self) -> Checked<Option<Answer>> {
+        let mut answer = None;
+        loop {
+            let mut output = self.replicas.drain()?;
+            answer = output.answers.pop().map(|(_, it)| it).or(answer);
+            if output.log.records.is_empty() {
+                return Ok(answer);
+            }
+            let number = output.log.number;
+            self.log.commit(vec![output.log], &*self.engine)?;
+            self.replicas.persisted(number)?;
+        }
+    }
+
+    fn ask(&mut self, operation: Operation) -> Checked<Answer> {
+        self.replicas.request(0, GROUP, operation)?;
+        Ok(self.settle()?.ok_or("the group gave no answer")?)
+    }
+
+    fn commit(&mut self, number: u32) -> Checked<()> {
+        let mut batch = Batch::default();
+        for (name, value) in changes(number, COMMIT_BYTES) {
+            match value {
+                Some(value) => batch.put(Key::new(0, name), value),
+                None => batch.delete(Key::new(0, name)),
+            };
+        }
+        let (id, action) =
+            (CommandId { client: 1, sequence: number.into() }, Action::Commit(batch));
+        let command = Command { id, floor: 0, since: 0, finished: Vec::new(), action };
+        let answer = self.ask(Operation::Write(command))?;
+        ensure(matches!(answer, Answer::Done(Verdict::Applied, _)), "a command was refused")
+    }
+
+    /// Any but [`Step::Restart`].
+    pub fn take(&mut self, step: &Step) -> Checked<()> {
+        match step.clone() {
+            Step::Restart => unreachable!("it takes a new value"),
+            Step::Commit(number) => self.commit(number)?,
+            Step::Checkpoint(number) => {
+                let usual = std::mem::replace(&mut self.replicas.checkpoint_bytes, 0);
+                self.commit(number)?;
+                self.replicas.checkpoint_bytes = usual;
+            }
+            Step::Write(number, len) => {
+                let pair = |(key, value): (Bytes, Option<Bytes>)| {
+                    ([PREFIX, &key].concat(), value.map(Vec::from))
+                };
+                self.engine.write(changes(number, len).map(pair).into())?
+            }
+            Step::Sync => self.engine.sync()?,
+            Step::Put(numbers) => {
+                let puts: Vec<_> = numbers.map(piece).map(put_of).collect();
+                self.pieces.put_all(&puts)?.into_iter().collect::<Result<(), _>>()?
+            }
+            Step::Delete(numbers) => {
+                let named = numbers.map(|it| put_of(piece(it)).piece).map(|it| (it.hash, it.part));
+                let doom = Doom::Recoded(self.replicas.map().version);
+                self.pieces.delete(VOLUME, &named.collect::<Vec<_>>(), doom)?;
+            }
+            Step::Compact => {
+                let segments = segment_numbers(&self.pieces.pieces.folder(VOLUME))?;
+                self.pieces.seal(VOLUME, &segments);
+                let residents = self.pieces.pieces.residents(VOLUME, segments.clone());
+                let residents = residents.map(|it| Ok(it?.0)).collect::<Checked<Vec<_>>>()?;
+                for some in residents.chunks(4) {
+                    self.pieces.relocate(VOLUME, some)??;
+                }
+                self.pieces.retire(VOLUME, &segments)?;
+            }
+            Step::Element(name, number, len) => {
+                let (tag, bytes) = (Tag { number: number.into(), writer: 1 }, noise(number, len));
+                let element = Element::new(name.as_bytes(), 0, tag, Some(len as u32), bytes);
+                let put = registers::Put { volume: VOLUME, name: name.into(), row: 0, element };
+                ensure(self.elements.put_all(&[put])? == [Ok(tag)], "an element was refused")?
+            }
+            Step::Forget(name) => self.elements.delete(VOLUME, &[name.into()])?,
+        }
+        Ok(())
+    }
+
+    /// Reads everything. It fails on what is listed and not intact.
+    pub fn contents(&mut self) -> Checked<Contents> {
+        let mut found = Contents::default();
+        let scan = Query::Scan { prefix: Bytes::new(), from: Bytes::new(), limit: u32::MAX };
+        let Answer::Page(page, _) = self.ask(Operation::Read(scan))? else {
+            return Err("the group can't be read".into());
+        };
+        found
+            .records
+            .extend(page.records.into_iter().map(|(name, it)| (name, blake3::hash(&it.value))));
+        for pair in self.engine.scan(keys::with_prefix(PREFIX.to_vec())) {
+            let (key, value) = pair?;
+            found.pairs.insert(Bytes::from(key).slice(PREFIX.len()..), blake3::hash(&value));
+        }
+        let pieces = &self.pieces.pieces;
+        for (number, put) in (0..PIECES).map(|it| (it, put_of(piece(it)))) {
+            if let Some(read) = pieces.read(put.piece, 0..put.data.len())? {
+                ensure(read == (put.sums, put.data), "an indexed piece is damaged")?;
+                found.pieces.insert(number);
+            }
+        }
+        let listed = pieces.list(VOLUME, (BlockHash::FIRST, BlockHash::LAST))?.0.len();
+        let counts = [listed, pieces.usage()[&VOLUME].pieces as usize];
+        ensure(counts == [found.pieces.len(); 2], "the pieces are miscounted")?;
+        for name in self.elements.list(VOLUME, b"", b"", usize::MAX)?.0 {
+            let element = self.elements.read(VOLUME, &name)?;
+            ensure(element.is_intact(&name, 0), "a listed element is damaged")?;
+            found.elements.insert(name, blake3::hash(&element.bytes));
+        }
+        Ok(found)
+    }
+}
