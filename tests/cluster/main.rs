@@ -8,6 +8,7 @@ mod damage;
 mod eventual;
 mod fault_run;
 mod faults;
+mod fixtures;
 mod growth;
 mod histories;
 mod kv;
