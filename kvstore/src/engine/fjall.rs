@@ -24,28 +24,22 @@ fn failed(error: fjall::Error) -> NodeError {
 
 impl FjallEngine {
     pub fn open(path: &Path) -> Result<Self, NodeError> {
-        match Self::load(path) {
-            Err(fjall::Error::JournalRecovery(_)) if cut_torn_batch(path).at(path)? => {
-                Self::load(path)
-            }
-            loaded => loaded,
+        if path.exists() {
+            cut_torn_batch(path).at(path)?;
         }
-        .map_err(failed)
-    }
-
-    fn load(path: &Path) -> fjall::Result<Self> {
         let database = Database::builder(path)
             .cache_size(CACHE_BYTES)
             .max_journaling_size(JOURNAL_BYTES)
             .manual_journal_persist(true)
             .worker_threads(2)
-            .open()?;
+            .open()
+            .map_err(failed)?;
         let options = || {
             KeyspaceCreateOptions::default()
                 .max_memtable_size(MEMTABLE_BYTES)
                 .manual_journal_persist(true)
         };
-        let keyspace = database.keyspace("node", options)?;
+        let keyspace = database.keyspace("node", options).map_err(failed)?;
         Ok(Self { database, keyspace })
     }
 }

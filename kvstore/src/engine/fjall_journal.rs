@@ -2,7 +2,8 @@
 //!
 //! The pages of an unsynced write reach the disk in any order, so a loss of power can leave a batch
 //! with both its ends and a hole between them. fjall cuts off a batch that lacks its end, but takes
-//! this for damage and won't open. A hole is told from damage by a whole sector of zeros.
+//! this for damage and won't open, or misreads what follows the hole. A hole is told from damage by
+//! a whole sector of zeros.
 //!
 //! ```text
 //! batch   start:13 items end:1 xxh3_of_items:8 "FJL\3"
@@ -12,6 +13,7 @@ use std::fs::{self, File};
 use std::io;
 use std::path::Path;
 
+use memchr::memmem::Finder;
 use xxhash_rust::xxh3::Xxh3;
 
 const START_BYTES: usize = 13;
@@ -19,39 +21,42 @@ const END_BYTES: usize = 13;
 const TRAILER: &[u8] = b"FJL\x03";
 const SECTOR_BYTES: usize = 512;
 
-/// Returns whether the journal that was being written had a torn batch, which is now gone with all
-/// that followed it. None of that was synced.
-pub(super) fn cut_torn_batch(folder: &Path) -> io::Result<bool> {
+/// Cuts the journal that was being written at its first bad batch, if that is torn. Nothing from
+/// there on was synced. Damage is left for fjall to refuse.
+pub(super) fn cut_torn_batch(folder: &Path) -> io::Result<()> {
     let number = |path: &Path| path.file_name()?.to_str()?.strip_suffix(".jnl")?.parse().ok();
     let paths = fs::read_dir(folder)?.flatten().map(|entry| entry.path());
     let newest: Option<(u64, _)> = paths.filter_map(|path| Some((number(&path)?, path))).max();
-    let Some((_, path)) = newest else { return Ok(false) };
-    let Some(start) = torn_batch(&fs::read(&path)?) else { return Ok(false) };
-    tracing::warn!("cutting a torn batch off {path:?} at byte {start}");
+    let Some((_, path)) = newest else { return Ok(()) };
+    let Some(start) = torn_batch(&fs::read(&path)?) else { return Ok(()) };
+    tracing::debug!("cutting an unfinished batch off {path:?} at byte {start}");
     let file = File::options().write(true).open(&path)?;
-    file.set_len(start as u64).and_then(|()| file.sync_all()).map(|()| true)
+    file.set_len(start as u64).and_then(|()| file.sync_all())
 }
 
-/// Where the first bad batch starts, if it has a hole.
+/// Where the first bad batch starts, if it has a hole or no end.
 fn torn_batch(journal: &[u8]) -> Option<usize> {
-    let mut start = 0;
-    while let Some(end) = ends(journal, start).find_map(|(end, is_intact)| is_intact.then_some(end))
-    {
+    let (mut start, trailer) = (0, Finder::new(TRAILER));
+    while let Some((end, _)) = ends(journal, start, &trailer).find(|(_, is_intact)| *is_intact) {
         start = end;
     }
-    let (end, _) = ends(journal, start).next()?;
-    let mut sectors =
-        journal.get(start.next_multiple_of(SECTOR_BYTES)..end)?.chunks_exact(SECTOR_BYTES);
-    sectors.any(|sector| sector.iter().all(|byte| *byte == 0)).then_some(start)
+    // Another format of fjall's would have no batch that this recognises.
+    let Some((end, _)) = ends(journal, start, &trailer).next() else {
+        return (1..journal.len()).contains(&start).then_some(start);
+    };
+    let whole_sectors = journal.get(start.next_multiple_of(SECTOR_BYTES)..end)?;
+    let mut sectors = whole_sectors.chunks_exact(SECTOR_BYTES);
+    sectors.any(|sector| sector == [0; SECTOR_BYTES]).then_some(start)
 }
 
 /// Each place where the batch at `start` could end, and whether its checksum says that it does.
-fn ends(journal: &[u8], start: usize) -> impl Iterator<Item = (usize, bool)> {
+fn ends(journal: &[u8], start: usize, trailer: &Finder) -> impl Iterator<Item = (usize, bool)> {
     let (mut hasher, mut hashed) = (Xxh3::new(), start + START_BYTES);
-    let markers = journal.windows(END_BYTES).enumerate().skip(hashed);
-    markers.filter(|(_, marker)| marker.ends_with(TRAILER)).map(move |(at, marker)| {
+    let first = hashed + END_BYTES - TRAILER.len();
+    trailer.find_iter(journal.get(first..).unwrap_or_default()).map(move |found| {
+        let at = start + START_BYTES + found;
         hasher.update(&journal[std::mem::replace(&mut hashed, at)..at]);
-        (at + END_BYTES, marker[1..9] == hasher.digest().to_le_bytes())
+        (at + END_BYTES, journal[at + 1..at + 9] == hasher.digest().to_le_bytes())
     })
 }
 

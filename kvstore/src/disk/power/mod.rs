@@ -159,7 +159,10 @@ fn each_missing_sync_is_noticed() {
     ] {
         let recording = Recording::of(engine, everyday_steps());
         for ending in endings {
-            let tape = recording.tape.without_syncs(|path| path.ends_with(ending));
+            // Either of the two ways in which sled's file is synced makes up for the other here.
+            let is_left_out =
+                |path: &str| path.ends_with(ending) || (*ending, path) == ("/db", BY_MARK);
+            let tape = recording.tape.without_syncs(is_left_out);
             let failure = recording.outcomes(&tape, 0).find_map(Result::err);
             println!(
                 "{ending}: {:.150}",

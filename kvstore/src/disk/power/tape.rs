@@ -104,14 +104,17 @@ impl Inode {
         let reached = &unsynced[..rng.random_range(0..=unsynced.len())];
         let is_whole = self.is_directory || rng.random_bool(0.3);
         let odds = [0.5, 0.9, 0.99][rng.random_range(0..3)];
+        let mut cached = self.clone();
         for event in if is_whole { reached } else { unsynced } {
+            cached.apply(event);
             match event {
                 _ if is_whole => self.apply(event),
                 Event::Write(at, bytes) => {
                     let end = at + bytes.len() as u64;
                     for part in cut(*at..end, SECTOR_BYTES).filter(|_| rng.random_bool(odds)) {
-                        let within = (part.start - at) as usize..(part.end - at) as usize;
-                        self.write(part.start, &bytes[within]);
+                        // A sector takes along what was written to it before.
+                        let start = part.start / SECTOR_BYTES * SECTOR_BYTES;
+                        self.write(start, &cached.read(start..start + SECTOR_BYTES));
                     }
                     self.len = self.len.max(if rng.random() { end } else { 0 });
                 }
