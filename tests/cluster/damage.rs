@@ -1,22 +1,12 @@
 //! Damage that no node notices by itself: `scrub`, `fsck` and `info`.
 
 use std::fs;
-use std::os::unix::fs::{FileExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
 use weftfs_kvstore::{Batch, Client, Key, RecordStore};
 
-use crate::rig::{Rig, assert_holds, noise, read_write};
-
-fn flip_bytes(rig: &Rig, node: u32) {
-    for file in rig.segments(node).iter().map(read_write) {
-        for offset in (5000..file.metadata().unwrap().len()).step_by(200_000) {
-            let mut byte = [0];
-            file.read_exact_at(&mut byte, offset).unwrap();
-            file.write_all_at(&[!byte[0]], offset).unwrap();
-        }
-    }
-}
+use crate::rig::{Rig, assert_holds, noise};
 
 fn report(rig: &Rig, arguments: &str) -> (bool, String) {
     let output = rig.command(arguments).output().unwrap();
@@ -39,10 +29,10 @@ fn a_scrub_mends_flipped_bytes_and_fsck_names_what_is_beyond_that() {
 
     // Each in turn, so that the file survives only if each is really mended.
     for node in 1..=3 {
-        flip_bytes(&rig, node);
+        rig.flip_bytes(node);
         assert_eq!(rig.run("scrub"), "checked 6.0 MiB, and mended 4 pieces\n");
     }
-    flip_bytes(&rig, 1);
+    rig.flip_bytes(1);
     assert!(rig.run("fsck vol --verify --repair").ends_with("0 problems, 1 mended\n"));
     assert!(rig.run("scrub").ends_with("mended 0 pieces\n"));
     assert_holds(rig.mount("b", "").join("dir/f"), &data);
@@ -56,7 +46,7 @@ fn a_scrub_mends_flipped_bytes_and_fsck_names_what_is_beyond_that() {
     assert!(rig.run("info a/dir/f").contains("on node 3 (down)"));
     rig.start_nodes();
 
-    (1..=2).for_each(|node| flip_bytes(&rig, node));
+    (1..=2).for_each(|node| rig.flip_bytes(node));
     rig.refuses("scrub", "could not be mended");
     let (is_clean, text) = report(&rig, "fsck vol --verify --repair");
     assert!(!is_clean && text.starts_with("\"/dir/f\": 4 of its blocks can't be read"), "{text}");

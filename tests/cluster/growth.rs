@@ -144,6 +144,24 @@ fn a_node_that_stays_down_is_rebuilt_unasked() {
 }
 
 #[test]
+fn a_node_that_was_moved_out_while_away_hands_over_what_only_it_has() {
+    let rig = Rig::with(4, "2+1");
+    let (a, data) = (rig.mount("a", ""), noise(24 << 20));
+    fs::write(a.join("f"), &data).unwrap();
+    rig.run(HEALTHY);
+    rig.kill_nodes(&[4]);
+    rig.flip_bytes(1);
+    rig.run("node drain 4");
+    assert!(fs::read(rig.mount("b", "").join("f")).is_err());
+
+    rig.start_nodes();
+    eventually(|| rig.command("fsck vol").output().unwrap().status.success());
+    rig.run("scrub");
+    rig.kill_nodes(&[2, 4]);
+    assert_holds(rig.mount("c", "").join("f"), &data);
+}
+
+#[test]
 fn a_node_that_lost_its_disk_does_not_return_under_its_id() {
     let rig = Rig::with(3, "2+1");
     fs::write(rig.mount("a", "").join("f"), noise(100_000)).unwrap();

@@ -2,6 +2,7 @@
 
 use std::cell::RefCell;
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Output};
 use std::sync::{Mutex, MutexGuard};
@@ -120,6 +121,17 @@ impl Rig {
     pub fn segments(&self, node: u32) -> Vec<PathBuf> {
         let folder = fs::read_dir(self.path(&format!("cluster/node-{node}/segments/1"))).unwrap();
         folder.map(|entry| entry.unwrap().path()).collect()
+    }
+
+    /// Damages each of a node's larger pieces.
+    pub fn flip_bytes(&self, node: u32) {
+        for file in self.segments(node).iter().map(read_write) {
+            for offset in (5000..file.metadata().unwrap().len()).step_by(200_000) {
+                let mut byte = [0];
+                file.read_exact_at(&mut byte, offset).unwrap();
+                file.write_all_at(&[!byte[0]], offset).unwrap();
+            }
+        }
     }
 
     pub fn start_nodes(&self) {

@@ -134,6 +134,37 @@ impl Volume {
         self.put_block(&self.read_whole(block).await?, true).await
     }
 
+    /// Gives the holders a piece that they lack, and then what else can be made with it.
+    pub(crate) async fn restore_piece(
+        &self,
+        block: BlockRef,
+        part: Part,
+        data: Bytes,
+    ) -> Result<(), Error> {
+        let Part::Fragment(row) = part else {
+            return self.put_block(&Block::new(data)?, true).await;
+        };
+        let (placement, row) = (self.place(block, self.client.deadline())?, usize::from(row));
+        let Some(&holder) = placement.holders.get(row) else { return Ok(()) };
+        let sums = checksum::sums(placement.piece(part), 0, &data).into();
+        let put = PieceOperation::Put { sums, block_len: block.len, mends: true };
+        match placement.call(row, part, put, data).await {
+            Ok((Response::Done, _)) => {}
+            missed => {
+                let (what, mut failures) = ("handing a piece over".to_owned(), Failures::default());
+                failures.note(holder, missed.err().unwrap_or(Miss::Unexpected));
+                return Err(Error::NoQuorum { what, needed: 1, reached: 0, failures });
+            }
+        }
+        if self.locate_some(&[block], false).await?[0].spare.is_none() {
+            return Ok(());
+        }
+        match self.mend(block).await {
+            Err(Error::BlockLost { .. }) => Ok(()),
+            mended => mended,
+        }
+    }
+
     /// Where each block is. With `verify`, the nodes read their pieces, and a damaged one counts
     /// as missing.
     pub async fn locate(

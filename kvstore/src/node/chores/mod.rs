@@ -10,6 +10,7 @@ mod logbook;
 mod recode;
 mod scrub;
 mod steward;
+mod strays;
 mod tidy;
 
 use std::collections::BTreeMap;

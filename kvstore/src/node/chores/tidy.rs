@@ -6,12 +6,11 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use tokio::time::Instant;
 
+use super::strays::drop_pieces;
 use super::{Chore, ChoreError, Shift};
-use crate::BlockHash;
 use crate::client::key_after;
-use crate::disk::Doom;
-use crate::ids::{PieceId, VolumeId};
-use crate::map::{ClusterMap, Kind, Row};
+use crate::ids::VolumeId;
+use crate::map::{Kind, Row};
 use crate::registers::MAX_LISTED_KEYS;
 
 /// Relocated with one sync, while puts wait.
@@ -40,13 +39,19 @@ impl Chore for Tidy {
             return Ok(());
         }
         self.clean.retain(|row, _| !map.moves.contains_key(row) && !map.is_deleted(row.volume));
+        let mut outcome = Ok(());
         for mut rows in map.tables() {
             let seat = |row: &Row| map.seat_of(*row, shift.me);
             rows.retain(|row| {
                 !map.moves.contains_key(row) && self.clean.get(row) != Some(&seat(row))
             });
             match rows.first().map(|row| map.kind(*row)) {
-                Some(Kind::Blocks) => drop_pieces(shift, &map, &rows).await?,
+                Some(Kind::Blocks) => {
+                    if let Err(obstacle) = drop_pieces(shift, &map, &rows).await {
+                        outcome = Err(obstacle);
+                        continue;
+                    }
+                }
                 Some(Kind::Registers) if rows.iter().any(|row| seat(row).is_none()) => {
                     drop_elements(shift, rows[0].volume).await?;
                 }
@@ -66,33 +71,8 @@ impl Chore for Tidy {
             }
             self.compacted = Some((clearances, Instant::now() + looked * DUTY));
         }
-        Ok(())
+        outcome
     }
-}
-
-async fn drop_pieces(shift: &Shift, map: &ClusterMap, rows: &[Row]) -> Result<(), ChoreError> {
-    let volume = rows[0].volume;
-    let Some(layout) = map.volumes.get(&volume) else { return Ok(()) };
-    let is_due = |byte: &u8| rows.contains(&Row::blocks(volume, layout.block_partition(*byte)));
-    for (first, last) in (0..=u8::MAX).filter(is_due).map(BlockHash::starting_with) {
-        let mut next = Some(first);
-        while let Some(first) = next {
-            let (page, more) =
-                shift.on_disk(move |it| it.blocks.pieces.list(volume, (first, last))).await?;
-            next = page.last().filter(|_| more).and_then(|it| it.block.hash.next());
-            let mut strays: Vec<_> = page.iter().map(|it| (it.block.hash, it.part)).collect();
-            strays.retain(|&(hash, part)| map.is_stray(shift.me, PieceId { volume, hash, part }));
-            if !strays.is_empty() {
-                shift.report(0, 0);
-                shift
-                    .stores
-                    .blocks
-                    .change(move |it| it.delete(volume, &strays, Doom::Strays))
-                    .await?;
-            }
-        }
-    }
-    Ok(())
 }
 
 async fn drop_elements(shift: &Shift, volume: VolumeId) -> Result<(), ChoreError> {
