@@ -375,6 +375,17 @@ pub(crate) mod tests {
         ClusterMap::founding(nodes.collect(), ids.zip(engines.iter().copied()).collect())
     }
 
+    /// The next map, in which a new node is taking over one seat.
+    pub fn with_successor(map: &ClusterMap, row: Row, seat: usize) -> ClusterMap {
+        let (mut map, address) = (map.clone(), ([127, 0, 0, 1], 999).into());
+        map.add_node(address, EngineKind::default(), Member::default()).unwrap();
+        let mut seats = map.seats(row).to_vec();
+        seats[seat] = map.last_node;
+        map.reseat(row, seats);
+        map.version += 1;
+        map
+    }
+
     pub fn volume(name: &str, code: &str) -> VolumeInfo {
         let (name, code) = (name.to_owned(), code.parse().unwrap());
         VolumeInfo { name, code, consistency: Consistency::Linearizable }

@@ -50,6 +50,8 @@ pub(crate) struct Move {
     pub displaced: BTreeSet<(usize, NodeId)>,
     /// The version of the map that last changed the row. A report names the move by it.
     pub since: u64,
+    /// That of the first map with this move. No node has left the row since, unless it was removed.
+    pub began: u64,
 }
 
 /// How a row's data gets to a new node.
@@ -165,7 +167,8 @@ impl ClusterMap {
             self.founders.entry(row.group()).or_insert_with(|| before.clone());
         }
         let ousted = before.clone().into_iter().enumerate().filter(|(_, it)| !seats.contains(it));
-        let it = self.moves.entry(row).or_insert(Move { before, displaced: [].into(), since });
+        let new = Move { before, displaced: [].into(), since, began: since };
+        let it = self.moves.entry(row).or_insert(new);
         it.displaced.extend(ousted.filter(|(_, node)| !it.before.contains(node)));
         it.since = since;
         if let Some(old) = self.seats_mut(row) {

@@ -1,7 +1,9 @@
 //! Which nodes a Raft group has, and the steps from those to the ones that the map gives it.
 //!
 //! A new node learns first, and votes once it has caught up. Only then is an old one dropped, so the
-//! group never tolerates fewer failures for being moved. Each step adds or drops one voter at most.
+//! group never tolerates fewer failures for being moved. One that is gone for good is dropped first: with
+//! it a new voter would raise the quorum, and be a node that the group can't lose. Each step adds or
+//! drops one voter at most.
 
 use std::collections::BTreeSet;
 
@@ -40,6 +42,10 @@ impl Roster {
 
     pub fn has(&self, id: u64) -> bool {
         self.voters.contains(&id) || self.learners.contains(&id)
+    }
+
+    pub fn has_voter(&self, id: u64) -> bool {
+        self.voters.contains(&id)
     }
 
     pub fn thrift(&self, me: u64) -> Thrift {
@@ -90,22 +96,22 @@ pub(super) struct Seating {
     map_version: u64,
     /// Names the move that is under way.
     pub since: Option<u64>,
-    /// The same, if that move brings this node in.
+    /// The version at which that move began, if this node was not in the group before it.
     pub joining: Option<u64>,
 }
 
 impl Seating {
     pub fn of(map: &ClusterMap, group: GroupId, me: NodeId) -> Self {
         let row = group.into();
-        let involved = ids(&map.involved(row));
+        let (involved, current) = (ids(&map.involved(row)), map.moves.get(&row));
         Self {
             founding: Roster { voters: ids(map.founders(group)), ..Roster::default() },
             wanted: ids(map.seats(row)),
             removed: &ids(map.before(row)) - &involved,
             involved,
             map_version: map.version,
-            since: map.moves.get(&row).map(|it| it.since),
-            joining: map.joining(row, me),
+            since: current.map(|it| it.since),
+            joining: current.filter(|it| !it.before.contains(&me)).map(|it| it.began),
         }
     }
 
@@ -136,12 +142,14 @@ impl Seating {
             return Some(Step::Propose(Roster { is_repeat: true, ..next }));
         }
         let leaving = || roster.voters.difference(&self.wanted).copied().filter(|id| *id != me);
-        // A voter that will never answer only makes the quorum larger.
-        let dead = leaving().find(|id| self.removed.contains(id) || !self.involved.contains(id));
+        // What is acknowledged must be on as many nodes as ever.
+        let keeps_quorum = (roster.voters.len() - 1) / 2 >= self.wanted.len() / 2;
+        let is_dead = |id: &u64| self.removed.contains(id) || !self.involved.contains(id);
+        let dead = leaving().find(is_dead).filter(|_| keeps_quorum);
         let ready = next.learners.iter().copied().find(|id| has_caught_up(*id));
         match (ready, dead) {
+            (_, Some(dead)) => next.voters.remove(&dead),
             (None, _) if !next.learners.is_empty() => return None,
-            (_, Some(dead)) if roster.voters.len() > self.wanted.len() => next.voters.remove(&dead),
             (Some(ready), _) => next.learners.remove(&ready) && next.voters.insert(ready),
             (None, _) => match leaving().min_by_key(|id| has_caught_up(*id)) {
                 Some(old) => next.voters.remove(&old),
@@ -159,25 +167,40 @@ impl Seating {
 mod tests {
     use super::*;
 
-    #[test]
-    fn a_move_adds_a_voter_before_it_drops_one_and_ends_with_a_repeat() {
-        let founding = Roster { voters: [1, 2, 3].into(), ..Roster::default() };
+    /// The voters after each step.
+    fn steps(from: &[u64], to: &[u64], removed: &[u64]) -> Vec<Vec<u64>> {
+        let [voters, wanted, removed] =
+            [from, to, removed].map(|it| BTreeSet::from_iter(it.iter().copied()));
         let seating = Seating {
-            founding: founding.clone(),
-            wanted: [1, 2, 4].into(),
-            involved: [1, 2, 3, 4].into(),
-            removed: [].into(),
+            involved: &(&voters | &wanted) - &removed,
+            founding: Roster { voters, ..Roster::default() },
+            wanted,
+            removed,
             map_version: 7,
             since: Some(7),
             joining: None,
         };
-        let (mut roster, mut voters) = (founding, Vec::new());
+        let (mut roster, mut voters) = (seating.founding.clone(), Vec::new());
         while let Some(Step::Propose(next)) = seating.next_step(&roster, 1, |_| true) {
             assert!(!seating.is_met_by(&roster));
             voters.push(Vec::from_iter(next.voters.clone()));
             roster = next;
         }
-        assert_eq!(voters, [&[1, 2, 3][..], &[1, 2, 3, 4], &[1, 2, 4], &[1, 2, 4]]);
         assert!(seating.is_met_by(&roster));
+        voters
+    }
+
+    #[test]
+    fn a_move_adds_a_voter_before_it_drops_one_and_ends_with_a_repeat() {
+        let voters = steps(&[1, 2, 3], &[1, 2, 4], &[]);
+        assert_eq!(voters, [&[1, 2, 3][..], &[1, 2, 3, 4], &[1, 2, 4], &[1, 2, 4]]);
+    }
+
+    #[test]
+    fn replacing_lost_voters_neither_raises_the_quorum_nor_lowers_it() {
+        let voters = steps(&[1, 2, 3], &[1, 2, 4], &[3]);
+        assert_eq!(voters, [&[1, 2, 3][..], &[1, 2], &[1, 2, 4], &[1, 2, 4]]);
+        let voters = steps(&[1, 2, 3, 4, 5], &[1, 2, 3, 6, 7], &[4, 5]);
+        assert_eq!(voters.iter().map(Vec::len).collect::<Vec<_>>(), [5, 4, 5, 4, 5, 5]);
     }
 }

@@ -61,6 +61,7 @@ pub(super) struct Group {
     ticked: bool,
     /// Ticks left in which the preferred leader stands without waiting for a timeout.
     eager_ticks: usize,
+    leaderless_ticks: usize,
 }
 
 impl Group {
@@ -120,6 +121,7 @@ impl Group {
             is_checked: false,
             ticked: false,
             eager_ticks: if rank == 0 { ELECTION_TICKS } else { 0 },
+            leaderless_ticks: 0,
         })
     }
 
@@ -144,6 +146,7 @@ impl Group {
 
     pub fn tick(&mut self, out: &mut Output) {
         self.steer();
+        self.explain_want_of_leader();
         let raft = &self.raft.raft;
         let matched = |id| raft.prs().get(id).map_or(0, |progress| progress.matched);
         let held = self.thrift.tick(raft.raft_log.last_index(), matched);

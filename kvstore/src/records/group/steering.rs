@@ -1,5 +1,6 @@
 //! A replica's part in changing the nodes of its group.
 
+use raft::StateRole;
 use raft::eraftpb::ConfChange;
 
 use super::Group;
@@ -8,11 +9,32 @@ use crate::encoding::encode;
 use crate::records::log::{Log, Position};
 use crate::records::roster::{Roster, Step};
 
+const EXPLAIN_AFTER_TICKS: usize = 600;
+
 impl Group {
     /// A node may have been in the group before, and have forgotten what it acknowledged then. So
-    /// a new one takes no part in elections until its log reaches the roster that lets it in.
+    /// a new one takes no part in elections until its log reaches a roster of the move that lets it in.
+    /// Any will do: if the move changes course later, the group may already need its vote.
     pub(super) fn abstains(&self) -> bool {
-        self.seating.joining.is_some_and(|since| self.raft.store().newest_map_version() < since)
+        self.seating.joining.is_some_and(|began| self.raft.store().newest_map_version() < began)
+    }
+
+    /// Logs, once, all that an election depends on.
+    pub(super) fn explain_want_of_leader(&mut self) {
+        let raft = &self.raft.raft;
+        let is_led = raft.leader_id != raft::INVALID_ID;
+        self.leaderless_ticks = if is_led { 0 } else { self.leaderless_ticks.saturating_add(1) };
+        if self.leaderless_ticks == EXPLAIN_AFTER_TICKS {
+            let (log, roster) = (&raft.raft_log, &raft.store().roster);
+            tracing::warn!(
+                term = raft.term,
+                applied = log.applied,
+                last = ?(log.last_term(), log.last_index()),
+                abstains = self.abstains(),
+                "{} has long had no leader that this node knows of; {roster:?}",
+                self.id
+            );
+        }
     }
 
     /// The version that names the group's move, if this replica leads and has completed it.
@@ -51,6 +73,12 @@ impl Group {
             self.raft.apply_conf_change(&change).map_err(|error| {
                 NodeError::Damaged(format!("the list of the nodes of {} ({error})", self.id))
             })?;
+        }
+        // A leader hands over before it is dropped, but a replica may be elected with its own removal
+        // still in its log. Raft would have it lead on, take no writes, and panic at the next commit.
+        let raft = &mut self.raft.raft;
+        if !roster.has_voter(raft.id) && raft.state != StateRole::Follower {
+            raft.become_follower(raft.term, raft::INVALID_ID);
         }
         self.take_roster(roster);
         Ok(())

@@ -164,6 +164,33 @@ fn a_follower_that_lost_the_end_of_its_log_is_sent_it_again() {
 }
 
 #[test]
+fn a_replica_that_is_elected_with_its_own_removal_in_its_log_steps_down() {
+    for ticks in 0..10 {
+        let mut rig = Rig::new();
+        let [leader, leaving, ..] = rig.ranks();
+        rig.replace(1);
+        rig.run(ticks);
+        // The leader's last words reach only the one that is leaving, which then stands first.
+        for _ in 0..2 {
+            rig.member(leader).replicas.tick().unwrap();
+            let last_words = rig.member(leader).replicas.drain().unwrap().messages.remove(&leaving);
+            for (group, message) in last_words.unwrap_or_default() {
+                rig.member(leaving).replicas.receive(leader, group, message).unwrap();
+            }
+        }
+        rig.member(leader).is_cut_off = true;
+        rig.run(10);
+        for _ in 0..15 {
+            rig.member(leaving).replicas.tick().unwrap();
+            rig.settle();
+        }
+        rig.run(60);
+        assert_ne!(rig.leader(GROUP), leaving, "after {ticks} ticks");
+        assert_eq!(rig.submit(GROUP, add(1)), Verdict::Applied);
+    }
+}
+
+#[test]
 fn a_quiet_log_ends_with_one_idle_record() {
     let mut rig = Rig::new();
     let leader = rig.leader(GROUP);

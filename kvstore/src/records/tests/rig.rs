@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::engine::{Engine, LossyEngine};
 use crate::ids::{GroupId, VolumeId};
-use crate::map::tests::{cluster, volume};
+use crate::map::tests::{cluster, volume, with_successor};
 use crate::records::*;
 use crate::{Key, NodeId, Record};
 
@@ -75,6 +75,15 @@ impl Rig {
         let Member { engine, disk, .. } = self.members.remove(&id).unwrap();
         engine.crash();
         self.members.insert(id, Member::start(id, engine, disk));
+    }
+
+    /// Starts a sixth node, and gives it the seat of this rank in [`GROUP`].
+    pub fn replace(&mut self, rank: usize) {
+        let map =
+            Arc::new(with_successor(self.member(NodeId(1)).replicas.map(), GROUP.into(), rank));
+        self.members.values_mut().for_each(|member| member.replicas.learn_map(map.clone()));
+        let id = map.last_node;
+        self.members.insert(id, Member::start(id, Arc::default(), vec![LogRecord::Map(map)]));
     }
 
     /// Delivers and syncs until nothing is left to.
