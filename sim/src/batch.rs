@@ -10,6 +10,7 @@ use std::thread;
 use clap::Parser;
 use rustix::process::{Resource, Rlimit, setrlimit};
 
+use crate::world::say;
 use crate::{Detail, simulate};
 
 /// A seed that loops with no simulated time passing is ended after this.
@@ -43,11 +44,10 @@ fn one(seed: u64, detail: Detail) -> bool {
     let outcome = simulate(seed, detail);
     let ([good, bad], seconds) = (outcome.calls, outcome.length.as_secs());
     let verdict = outcome.failure.as_ref().map_or("ok".to_owned(), |it| format!("FAILED: {it}"));
-    println!(
-        "seed {seed}: {}, {seconds} s, {good} calls and {bad} that failed: {verdict}",
-        outcome.plan
-    );
-    println!("{}", outcome.trace);
+    let (plan, trace) = (&outcome.plan, outcome.trace);
+    say(format!(
+        "seed {seed}: {plan}, {seconds} s, {good} calls and {bad} that failed: {verdict}\n{trace}"
+    ));
     outcome.failure.is_none()
 }
 
@@ -58,10 +58,12 @@ fn apart(seed: u64) -> io::Result<(bool, String)> {
     let [said, errors] = [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
     let (line, trace) = said.trim_end().rsplit_once('\n').unwrap_or_default();
     match line {
-        "" => {
-            println!("seed {seed}: FAILED: {}: {}", output.status, errors.trim().replace('\n', " "))
-        }
-        line => println!("{line}"),
+        "" => say(format!(
+            "seed {seed}: FAILED: {}: {}",
+            output.status,
+            errors.trim().replace('\n', " ")
+        )),
+        line => say(line),
     }
     Ok((output.status.success(), trace.to_owned()))
 }
@@ -89,12 +91,12 @@ fn many(&Arguments { seed: first, count, jobs, fail_fast, .. }: &Arguments) -> i
     let mut outcomes = outcomes.into_inner().expect("no thread panics");
     outcomes.sort();
     let failed: Vec<_> = outcomes.iter().filter(|it| !it.1).map(|it| it.0).collect();
-    println!("{} of {} seeds passed", outcomes.len() - failed.len(), outcomes.len());
+    say(format!("{} of {} seeds passed", outcomes.len() - failed.len(), outcomes.len()));
     if let Some(seed) = failed.first() {
-        println!("these failed: {failed:?}; see one with --seed {seed} --trace");
+        say(format!("these failed: {failed:?}; see one with --seed {seed} --trace"));
     }
     let traces: String = outcomes.into_iter().map(|it| it.2).collect();
-    println!("{}", blake3::hash(traces.as_bytes()));
+    say(blake3::hash(traces.as_bytes()));
     Ok(failed.is_empty())
 }
 

@@ -162,7 +162,7 @@ impl Plan {
             close_to_open: random(),
             clients: (0..random_range(2..=3)).map(|_| random_bool(0.15)).collect(),
             timeout: millis([2000, 5000, 30_000]),
-            pace: storm / one_of([20, 40, 80]),
+            pace: storm / one_of([12, 25, 50]),
             value_bytes: [64, one_of([100, 9000, 20_000]), one_of([3000, 20_000, 70_000])],
             line_bytes: one_of([16, 700]),
             latency: Duration::from_micros(one_of([50, 300, 2000])),

@@ -4,11 +4,14 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rand::{random_bool, random_range};
+use weftfs_kvstore::Consistency;
 use weftfs_proxy::{
     Error, Handle, Ino, Kind, Lock, LockKind, LockSpace, NewInode, OpenMode, Position, Proxy,
 };
 
-use super::{Ledger, REGISTERS, Worker, content};
+use super::{Ledger, REGISTERS, Who, Worker, content, is_thin};
+use crate::plan::Subject;
+use crate::world::net;
 
 const OWNER: u64 = 1;
 const LOCK_PATIENCE: Duration = Duration::from_millis(300);
@@ -67,19 +70,35 @@ impl Worker<'_> {
                     async |it| proxy.write(it, Position::At(0), content(value, len), false).await;
                 session(proxy, (name, OpenMode::Write), write).await.map(drop)
             };
-            history.write((self.who, file), write).await?;
+            self.access(async |who| history.write((who, file), write).await).await?;
         }
         for (file, name) in REGISTERS.into_iter().enumerate().filter(|_| random_bool(0.7)) {
-            let (call, read) =
-                (history.begin(self.who), async |it| proxy.read(it, 0, 1 << 20).await);
-            history.read(
-                self.run,
-                call,
-                file,
-                &session(proxy, (name, OpenMode::Read), read).await?,
-            );
+            let read = async |who| {
+                let (call, read) =
+                    (history.begin(who), async |it| proxy.read(it, 0, 1 << 20).await);
+                let bytes = session(proxy, (name, OpenMode::Read), read).await?;
+                history.read(self.run, call, file, &bytes);
+                Ok::<_, Error>(())
+            };
+            self.access(read).await?;
         }
         Ok(())
+    }
+
+    /// Tells `access` which mount it is. Where a read need not meet a write, a thin mount is a new one
+    /// with each connection, and an access that spans two belongs to neither.
+    async fn access<T>(&self, access: impl AsyncFnOnce(Who) -> T) -> T {
+        let ((host, life), plan) = (self.who, &self.run.plan);
+        let may_miss = matches!(plan.subject,
+            Subject::Volume(_, Consistency::Eventual(it)) if it.r() + it.w() <= it.n());
+        let forgets = may_miss && is_thin(self.run, host);
+        let now = || (host, life + if forgets { net::connections(host) } else { 0 });
+        let who = now();
+        let outcome = access(who).await;
+        if now() != who {
+            self.run.history.disown_last(who);
+        }
+        outcome
     }
 
     async fn append(&self, proxy: &Proxy) -> Result<(), Error> {

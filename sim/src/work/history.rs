@@ -113,6 +113,13 @@ impl History {
         Ok(())
     }
 
+    /// Makes the last access of `who` the only one of another client.
+    pub(super) fn disown_last(&self, who: Who) {
+        if let Some(last) = self.accesses.borrow_mut().iter_mut().rfind(|it| it.call.side == who) {
+            last.call.side = (Host(0), self.stamp());
+        }
+    }
+
     /// Ends a read of a register.
     pub fn read(&self, run: &Run, mut call: Call<Who>, file: usize, bytes: &[u8]) {
         let Some(value) = value_of(bytes, run.plan.value_bytes[file]) else {

@@ -100,6 +100,10 @@ impl Worker<'_> {
     }
 }
 
+fn is_thin(run: &Run, host: Host) -> bool {
+    run.plan.clients[usize::from(host.0 - JANITOR.0 - 1)]
+}
+
 /// The process of a client's host.
 pub async fn client(run: Rc<Run>, host: Host) {
     let worker = Worker { run: &run, who: run.history.enter(host) };
@@ -110,7 +114,7 @@ pub async fn client(run: Rc<Run>, host: Host) {
         run.history.finish(host);
         return std::future::pending().await;
     }
-    let is_thin = run.plan.clients[usize::from(host.0 - JANITOR.0 - 1)];
+    let is_thin = is_thin(&run, host);
     let opened = loop {
         match open(&run, is_thin.then(|| Host(random_range(1..=run.plan.nodes)))).await {
             Ok(opened) => break opened,

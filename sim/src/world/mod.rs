@@ -25,7 +25,7 @@ use tokio::sync::oneshot;
 use weftfs_kvstore::platform::{self, Acceptor, OrderedMap, Simulated, Simulator};
 
 use self::process::Process;
-pub use self::trace::{Detail, note};
+pub use self::trace::{Detail, note, say};
 
 /// A runtime doesn't tell when its next timer is due, so it is run this often.
 const TIMER_STEP: Duration = Duration::from_millis(20);

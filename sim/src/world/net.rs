@@ -230,6 +230,11 @@ pub(super) async fn connect(address: SocketAddr) -> io::Result<Simulated> {
     Ok(Simulated(Arc::new(Handle(end))))
 }
 
+/// How many connections the host has ever had.
+pub fn connections(host: Host) -> u64 {
+    NETWORK.with_borrow(|it| it.ends.iter().filter(|end| end.owner.host == host).count() as u64)
+}
+
 pub(super) struct Listening(Host);
 
 pub(super) fn listen() -> Listening {

@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::fmt::{self, Display};
+use std::io::Write;
 
 use tracing_subscriber::fmt::format::Writer;
 
@@ -35,12 +36,19 @@ pub(super) fn print(detail: Detail) {
     }
 }
 
+/// Prints a line, or ends the process if nobody reads any more.
+pub fn say(line: impl Display) {
+    if writeln!(std::io::stdout(), "{line}").is_err() {
+        std::process::exit(1);
+    }
+}
+
 /// An event of the story.
 pub fn note(what: impl Display) {
     let line = format!("{} {what}", stamp());
     HASHER.with_borrow_mut(|hasher| _ = hasher.update(line.as_bytes()));
     if DETAIL.get() >= Detail::Calls {
-        println!("{line}");
+        say(line);
     }
 }
 
@@ -49,7 +57,7 @@ pub(super) fn note_small(facts: &[u8], what: fmt::Arguments<'_>) {
     let now = super::now().as_nanos() as u64;
     HASHER.with_borrow_mut(|hasher| _ = hasher.update(&now.to_le_bytes()).update(facts));
     if DETAIL.get() == Detail::All {
-        println!("{} {what}", stamp());
+        say(format_args!("{} {what}", stamp()));
     }
 }
 

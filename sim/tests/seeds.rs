@@ -1,0 +1,59 @@
+//! Seeds that once failed, each named for what it found, and the promise that a seed replays.
+//!
+//! A change to the product keeps a seed's cluster and faults, but shifts its timing.
+
+use std::process::Command;
+
+use weftfs_sim::{Detail, simulate};
+
+const SEED: &str = "WEFTFS_SIMULATED_SEED";
+
+/// Returns the hash of the trace. A simulation takes a process, so the calling test is run again in a
+/// new one, which ends here.
+fn passes(seed: u64) -> String {
+    if let Ok(seed) = std::env::var(SEED) {
+        let outcome = simulate(seed.parse().unwrap(), Detail::None);
+        assert_eq!(outcome.failure, None, "{}", outcome.plan);
+        assert!(outcome.calls[0] > 0);
+        eprint!("{}", outcome.trace);
+        std::process::exit(0);
+    }
+    let mut test = Command::new(std::env::current_exe().unwrap());
+    test.args(["--exact", std::thread::current().name().unwrap(), "--nocapture"]);
+    let output = test.env(SEED, seed.to_string()).output().unwrap();
+    let said = String::from_utf8(output.stderr).unwrap();
+    assert!(output.status.success() && said.len() == 64, "seed {seed}: {said}");
+    said
+}
+
+#[test]
+fn a_seed_gives_the_same_trace_twice() {
+    let first = passes(2);
+    assert_eq!(first, passes(2));
+    assert_ne!(first, passes(20));
+}
+
+macro_rules! seeds {
+    ($($name:ident: $seed:literal,)*) => {$(
+        #[test]
+        fn $name() {
+            passes($seed);
+        }
+    )*};
+}
+
+seeds! {
+    a_collection_that_is_overtaken_ends: 6,
+    a_failed_read_of_a_header_is_not_damage: 49,
+    a_thin_mount_gets_past_silent_nodes: 98,
+    a_replica_that_took_a_snapshot_is_not_behind: 266,
+    an_eventual_replica_that_imports_twice_is_sent_what_it_lost: 321,
+    a_piece_that_only_a_former_holder_has_is_handed_over: 436,
+    a_thin_mount_that_changes_its_node_is_a_new_mount: 275,
+    a_group_outlives_losing_the_successor_of_a_lost_voter: 611,
+    a_group_of_five_outlives_that_with_another_loss: 51,
+    the_group_of_the_map_outlives_that: 932,
+    a_leader_that_applies_its_own_removal_steps_down: 77,
+    a_leader_that_applies_its_own_removal_does_not_panic: 1213,
+    a_new_voter_still_votes_when_its_move_changes_course: 2132,
+}
