@@ -195,6 +195,25 @@ impl ClusterMap {
         };
         let done: Vec<Row> = self.moves.iter().filter(is_done).map(|(row, _)| *row).collect();
         self.moves.retain(|row, _| !done.contains(row));
+        for row in self.moves.keys().copied().collect::<Vec<_>>() {
+            if matches!(self.kind(row), Kind::Blocks | Kind::Registers) {
+                self.release_leavers(row, &has_reported);
+            }
+        }
+    }
+
+    /// While a removed node has a seat the move can't end, and the only nodes that could take that
+    /// seat may be those that are leaving others. So each seat that is filled lets go of them.
+    fn release_leavers(&mut self, row: Row, has_reported: impl Fn(NodeId, Row, u64) -> bool) {
+        let seats = self.seats(row).to_vec();
+        let is_stuck = seats.iter().any(|node| self.is_removed(*node));
+        let Some(it) = self.moves.get_mut(&row).filter(|_| is_stuck) else { return };
+        for (seat, (old, new)) in it.before.iter_mut().zip(seats).enumerate() {
+            if has_reported(new, row, it.since) {
+                *old = new;
+                it.displaced.retain(|(at, _)| *at != seat);
+            }
+        }
     }
 
     pub fn remove_volume(&mut self, volume: VolumeId) {

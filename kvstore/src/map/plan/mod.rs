@@ -94,9 +94,15 @@ impl ClusterMap {
         )
     }
 
-    /// One that is leaving the row can only have its own seat back, as its pieces are of that.
+    /// One that is leaving the row can only have its own seat back, as its pieces are of that. Replicas
+    /// of records are all alike, and an eventual one may be all that can replace a removed one.
     fn can_take(&self, row: Row, seat: usize, node: NodeId, view: &View) -> bool {
-        let is_elsewhere = |(at, it)| it == node && at != seat && self.kind(row) != Kind::Raft;
+        let fits_any = match self.kind(row) {
+            Kind::Raft => true,
+            Kind::Eventual => self.is_removed(self.seats(row)[seat]),
+            Kind::Blocks | Kind::Registers => false,
+        };
+        let is_elsewhere = |(at, it)| it == node && at != seat && !fits_any;
         let is_in_row = self.seats(row).contains(&node) || self.occupants(row).any(is_elsewhere);
         !is_in_row && !view.down.contains(&node)
     }

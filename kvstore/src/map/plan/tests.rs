@@ -2,10 +2,14 @@
 
 use std::net::SocketAddr;
 
+use rand::rngs::SmallRng;
+use rand::seq::IteratorRandom;
+use rand::{RngExt, SeedableRng};
+
 use super::*;
 use crate::map::Member;
 use crate::map::tests::{cluster, volume};
-use crate::{EngineKind, Error};
+use crate::{Consistency, EngineKind, Error, Quorums, VolumeInfo};
 
 fn with_volume(nodes: u32, code: &str) -> ClusterMap {
     let mut map = cluster(nodes);
@@ -140,4 +144,43 @@ fn the_maps_group_shrinks_again_if_a_new_keeper_is_removed() {
     map.member_mut(NodeId(5)).unwrap().standing = Standing::Removed;
     map.plan(&View::default());
     assert_eq!(map.keepers, [1, 2, 3].map(NodeId));
+}
+
+/// As the nodes would report: a removed one does nothing, and holds up a group of records.
+fn finish_what_can_end(map: &mut ClusterMap) {
+    let seen = map.clone();
+    map.finish_moves(|node, row, _| match seen.kind(row) {
+        Kind::Raft | Kind::Eventual => !seen.seats(row).iter().any(|it| seen.is_removed(*it)),
+        Kind::Blocks | Kind::Registers => {
+            !seen.is_removed(node) && seen.joining(row, node).is_some()
+        }
+    });
+}
+
+#[test]
+fn moves_end_whatever_losses_and_absences_fell_into_them() {
+    for seed in 0..40 {
+        let (mut map, mut rng) = (with_volume(4, "2+1"), SmallRng::seed_from_u64(seed));
+        let consistency = Consistency::Eventual(Quorums::new(3, 1, 1).unwrap());
+        map.add_volume(VolumeInfo { consistency, ..volume("w", "2+1") }).unwrap();
+        for _ in 0..4 {
+            let members = map.nodes.keys().copied().filter(|node| !map.is_removed(*node));
+            let node = members.choose(&mut rng).unwrap();
+            if rng.random() {
+                map.member_mut(node).unwrap().standing = Standing::Removed;
+                add(&mut map, 0);
+            }
+            let away = map.nodes.keys().copied().filter(|it| map.is_in(*it)).choose(&mut rng);
+            map.member_mut(away.unwrap()).unwrap().standing = Standing::Out;
+            map.plan(&View { down: away.into_iter().collect(), ..View::default() });
+            map.member_mut(away.unwrap()).unwrap().standing = Standing::In;
+        }
+        for _ in 0..8 {
+            finish_what_can_end(&mut map);
+            map.plan(&View::default());
+            assert!(map.is_sound());
+        }
+        map.forget_removed();
+        assert_eq!((map.moves.len(), map.nodes.len()), (0, 4), "seed {seed}");
+    }
 }
