@@ -57,4 +57,5 @@ seeds! {
     a_leader_that_applies_its_own_removal_does_not_panic: 1213,
     a_new_voter_still_votes_when_its_move_changes_course: 2132,
     a_node_that_is_leaving_a_row_can_take_a_removed_ones_seat: 4618,
+    a_lost_voter_goes_first_even_while_it_has_its_seat: 7069,
 }

@@ -104,10 +104,11 @@ impl Seating {
     pub fn of(map: &ClusterMap, group: GroupId, me: NodeId) -> Self {
         let row = group.into();
         let (involved, current) = (ids(&map.involved(row)), map.moves.get(&row));
+        let removed = map.occupants(row).map(|(_, node)| node).filter(|it| map.is_removed(*it));
         Self {
             founding: Roster { voters: ids(map.founders(group)), ..Roster::default() },
             wanted: ids(map.seats(row)),
-            removed: &ids(map.before(row)) - &involved,
+            removed: removed.map(|node| node.0.into()).collect(),
             involved,
             map_version: map.version,
             since: current.map(|it| it.since),
@@ -145,8 +146,11 @@ impl Seating {
         // What is acknowledged must be on as many nodes as ever.
         let keeps_quorum = (roster.voters.len() - 1) / 2 >= self.wanted.len() / 2;
         let is_dead = |id: &u64| self.removed.contains(id) || !self.involved.contains(id);
-        let dead = leaving().find(is_dead).filter(|_| keeps_quorum);
-        let ready = next.learners.iter().copied().find(|id| has_caught_up(*id));
+        let ready = next.learners.iter().copied().find(|id| !is_dead(id) && has_caught_up(*id));
+        // One that still has its seat stays, unless it is in the way.
+        let can_go = |id: &u64| *id != me && (ready.is_some() || !self.wanted.contains(id));
+        let dead =
+            roster.voters.iter().copied().find(|id| keeps_quorum && is_dead(id) && can_go(id));
         match (ready, dead) {
             (_, Some(dead)) => next.voters.remove(&dead),
             (None, _) if !next.learners.is_empty() => return None,
@@ -186,7 +190,7 @@ mod tests {
             voters.push(Vec::from_iter(next.voters.clone()));
             roster = next;
         }
-        assert!(seating.is_met_by(&roster));
+        assert_eq!(seating.is_met_by(&roster), seating.wanted.is_disjoint(&seating.removed));
         voters
     }
 
@@ -202,5 +206,7 @@ mod tests {
         assert_eq!(voters, [&[1, 2, 3][..], &[1, 2], &[1, 2, 4], &[1, 2, 4]]);
         let voters = steps(&[1, 2, 3, 4, 5], &[1, 2, 3, 6, 7], &[4, 5]);
         assert_eq!(voters.iter().map(Vec::len).collect::<Vec<_>>(), [5, 4, 5, 4, 5, 5]);
+        let voters = steps(&[1, 2, 3, 4, 5], &[1, 2, 3, 5, 6], &[5]);
+        assert_eq!(voters.iter().map(Vec::len).collect::<Vec<_>>(), [5, 4, 4, 5]);
     }
 }
