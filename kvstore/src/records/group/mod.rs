@@ -81,7 +81,7 @@ impl Group {
             out.log.records.extend(log.records(id));
             out.log.sync_engine = true;
         }
-        // Each replica waits a time of its own, which avoids split votes without randomness.
+        // Each replica waits a time of its own, which avoids most split votes.
         let rank = map.seat_of(id.into(), me).unwrap_or(map.seats(id.into()).len());
         let config = raft::Config {
             id: me.0.into(),
@@ -156,7 +156,9 @@ impl Group {
         if self.raft.raft.raft_log.applied < self.machine.applied().index || self.abstains() {
             return;
         }
-        self.raft.tick();
+        if !self.hesitates() {
+            self.raft.tick();
+        }
         self.ticked = true;
         if self.eager_ticks > 0 {
             self.eager_ticks -= 1;

@@ -2,6 +2,7 @@
 
 use raft::StateRole;
 use raft::eraftpb::ConfChange;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Group;
 use crate::NodeError;
@@ -17,6 +18,13 @@ impl Group {
     /// Any will do: if the move changes course later, the group may already need its vote.
     pub(super) fn abstains(&self) -> bool {
         self.seating.joining.is_some_and(|began| self.raft.store().newest_map_version() < began)
+    }
+
+    /// Seats change hands, so two replicas may wait equally long and split the vote in every term. A
+    /// candidate lets one tick in four pass, and no two candidates the same ones.
+    pub(super) fn hesitates(&self) -> bool {
+        let (raft, tick) = (&self.raft.raft, self.leaderless_ticks.to_le_bytes());
+        raft.state == StateRole::Candidate && xxh3_64_with_seed(&tick, raft.id).is_multiple_of(4)
     }
 
     /// Logs, once, all that an election depends on.
