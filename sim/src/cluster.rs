@@ -9,9 +9,10 @@ use weftfs_kvstore::{Client, ClusterFile, Error, NewNode, Node, NodeError, NodeI
 use weftfs_proxy::{Collector, Service};
 
 use crate::Failure;
-use crate::run::Run;
+use crate::run::{Phase, Run};
 use crate::world::{self, Host, disk, note, sleep};
 
+const TRIES_BEFORE_FORCE: u32 = 20;
 const RETRY_PAUSE: Duration = Duration::from_millis(700);
 
 /// Which hosts have nodes, and what has been done to their disks.
@@ -28,6 +29,7 @@ pub struct Roster {
     pub draining: BTreeSet<Host>,
     /// How many changes of membership are under way.
     pub changes: usize,
+    pub lost_disks: usize,
 }
 
 /// Makes the data folders of a new cluster.
@@ -79,14 +81,21 @@ async fn set_back(what: &str, error: impl std::fmt::Display) {
 
 /// Gives the host an empty disk and a new node, in place of any that has its address.
 pub fn renew(run: &Rc<Run>, client: Client, host: Host, after: Duration) {
-    run.roster.borrow_mut().nodes.remove(&host);
+    let had_node = run.roster.borrow_mut().nodes.remove(&host).is_some();
+    run.roster.borrow_mut().lost_disks += usize::from(had_node);
     host.cut_power();
     change(run, async move |run| {
         sleep(after).await;
+        let mut calm_tries = 0;
         loop {
+            calm_tries += u32::from(run.phase.get() == Phase::Calm);
             disk::wipe(host);
             let (status, mut new) = (client.status().await, NewNode::at(host.address()));
             new.replaces = status.members().find(|it| it.address == new.address).map(|it| it.id);
+            // A host that loses its disk again before the repair has ended counts twice, and the
+            // cluster can't tell that nothing is lost. The checks still ask for all of it.
+            let is_beyond = run.roster.borrow().lost_disks > run.plan.tolerance()[1];
+            new.force = is_beyond && calm_tries > TRIES_BEFORE_FORCE;
             match Node::join(&disk::folder(host), &run.cluster, &client, &new).await {
                 Ok(id) => {
                     note(format_args!("{host} is {id}"));

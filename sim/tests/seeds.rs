@@ -58,4 +58,6 @@ seeds! {
     a_new_voter_still_votes_when_its_move_changes_course: 2132,
     a_node_that_is_leaving_a_row_can_take_a_removed_ones_seat: 4618,
     a_lost_voter_goes_first_even_while_it_has_its_seat: 7069,
+    a_host_that_loses_its_disk_twice_in_one_repair_loses_nothing: 7542,
+    two_candidates_that_wait_equally_long_do_not_split_every_vote: 7798,
 }
