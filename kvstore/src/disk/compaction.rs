@@ -100,9 +100,9 @@ impl PieceStore {
 
 #[cfg(test)]
 mod tests {
-    use super::super::allocated_bytes;
     use super::super::piece_store::Doom;
     use super::super::piece_store::tests::{EPOCH, VOLUME, map, opener, put_of};
+    use crate::platform::disk;
 
     #[test]
     fn small_pieces_give_their_space_back_and_the_rest_survive_a_crash_at_any_step() {
@@ -115,7 +115,7 @@ mod tests {
             let (kept, dead) = puts.split_at(200);
             let dead: Vec<_> = dead.iter().map(|put| (put.piece.hash, put.piece.part)).collect();
             store.delete(VOLUME, &dead, Doom::Before(EPOCH + 1)).unwrap();
-            assert!(allocated_bytes(&folder) > 2_000_000);
+            assert!(disk().allocated_bytes(&folder) > 2_000_000);
 
             for steps in [crash_at, 3] {
                 let segments = store.pieces.wasteful_segments(VOLUME).unwrap();
@@ -132,7 +132,7 @@ mod tests {
                 store = open();
                 assert!(kept.iter().all(|it| store.pieces.verify(it.piece).unwrap() == Some(true)));
             }
-            assert!(allocated_bytes(&folder) < 250_000);
+            assert!(disk().allocated_bytes(&folder) < 250_000);
             assert_eq!(store.pieces.usage()[&VOLUME].stored_bytes, 200_000);
         }
     }

@@ -75,11 +75,14 @@ enum Event {
     Net(net::Event),
 }
 
+/// By time, and then in the order in which they were added.
+type Queue = BTreeMap<(Duration, u64), Event>;
+
 thread_local! {
     static NOW: Cell<Duration> = const { Cell::new(Duration::ZERO) };
     static CURRENT: Cell<Life> = Cell::default();
-    /// By time, and then in the order in which they were added.
-    static EVENTS: RefCell<(BTreeMap<(Duration, u64), Event>, u64)> = RefCell::default();
+    /// With the count of all that were ever added.
+    static EVENTS: RefCell<(Queue, u64)> = RefCell::default();
     static MACHINES: RefCell<BTreeMap<Host, Machine>> = RefCell::default();
     /// A runtime can't be dropped from inside another.
     static ENDED: RefCell<Vec<(Life, Rc<Process>)>> = RefCell::default();
