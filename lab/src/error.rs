@@ -34,7 +34,7 @@ pub enum Error {
     #[error("{name} failed: {reason}")]
     Process { name: String, reason: String },
     #[error(
-        "the cluster did not become healthy ({0}); try a shorter delay, or a less busy machine"
+        "the cluster did not become healthy ({0}); try a less busy machine or less delay, and report it if it stays"
     )]
     Unhealthy(String),
     #[error("cannot write {path:?} ({source}); give --out a directory that can be written")]

@@ -163,7 +163,8 @@ impl PieceStore {
     ) -> Result<Usage, NodeError> {
         let (mut freed, mut doomed) = (Usage::default(), BTreeMap::new());
         let Some(segments) = self.volumes.get_mut(&volume) else { return Ok(freed) };
-        let (map, alone) = (self.pieces.map.lock().clone(), self.pieces.restamping.lock());
+        let map = self.pieces.map.lock().clone();
+        let alone = self.pieces.restamping.lock();
         let epoch = map.volumes.get(&volume).map_or(0, |it| it.epoch);
         for piece in named.iter().map(|&(hash, part)| PieceId { volume, hash, part }) {
             let is_due = |location: &Location| match doom {
@@ -218,6 +219,7 @@ impl Pieces {
 pub(super) mod tests {
     use std::fs;
     use std::os::unix::fs::FileExt;
+    use std::time::Duration;
 
     use super::*;
     use crate::encoding::hex;
@@ -251,6 +253,19 @@ pub(super) mod tests {
         (folder.path().join("segments/1"), engine.clone(), move || {
             PieceStore::open(NodeId(1), folder.path(), engine.clone(), &map(EPOCH, None)).unwrap()
         })
+    }
+
+    #[test]
+    fn a_deletion_that_waits_for_a_claim_holds_no_lock_that_the_claim_needs() {
+        let (_, _, open) = opener();
+        let mut store = open();
+        let pieces = store.pieces.clone();
+        std::thread::scope(|scope| {
+            let _claim = pieces.restamping.lock();
+            scope.spawn(|| store.delete(VOLUME, &[], Doom::Strays).unwrap());
+            std::thread::sleep(Duration::from_millis(300));
+            assert!(pieces.map.try_lock_for(Duration::from_secs(10)).is_some());
+        });
     }
 
     #[test]

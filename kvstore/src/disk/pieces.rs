@@ -32,7 +32,7 @@ pub(crate) struct Pieces {
     pub(super) usage: Mutex<BTreeMap<VolumeId, Usage>>,
     /// Every put that came with an older map is in the index.
     pub(super) map: Mutex<Arc<ClusterMap>>,
-    /// Held to change an index entry that exists.
+    /// Held to change an index entry that exists. It is never taken while `map` is held.
     pub(super) restamping: Mutex<()>,
     /// Counts the times that space was given back, which a reader may have been about to read.
     pub(super) clearances: AtomicU64,
