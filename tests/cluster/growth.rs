@@ -3,6 +3,9 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use weftfs_kvstore::{Client, NodeId};
 
 use crate::rig::{Rig, assert_holds, eventually, noise};
 
@@ -144,21 +147,27 @@ fn a_node_that_stays_down_is_rebuilt_unasked() {
 }
 
 #[test]
-fn a_node_that_was_moved_out_while_away_hands_over_what_only_it_has() {
+fn a_move_waits_for_an_absent_node_whose_pieces_damage_has_made_necessary() {
     let rig = Rig::with(4, "2+1");
     let (a, data) = (rig.mount("a", ""), noise(24 << 20));
     fs::write(a.join("f"), &data).unwrap();
     rig.run(HEALTHY);
     rig.kill_nodes(&[4]);
     rig.flip_bytes(1);
-    rig.run("node drain 4");
-    assert!(fs::read(rig.mount("b", "").join("f")).is_err());
+    let drain = async {
+        let client = Client::connect(&rig.cluster_file(), Duration::from_secs(30)).await?;
+        client.drain_node(NodeId(4), true).await
+    };
+    tokio::runtime::Runtime::new().unwrap().block_on(drain).unwrap();
+    let status = || String::from_utf8(rig.command("status").output().unwrap().stdout).unwrap();
+    eventually(|| status().contains("fill put off: reading block"));
+    assert_ne!(rig.status()["nodes"][3]["partitions"], 0);
 
     rig.start_nodes();
-    eventually(|| rig.command("fsck vol").output().unwrap().status.success());
+    rig.run(HEALTHY);
     rig.run("scrub");
     rig.kill_nodes(&[2, 4]);
-    assert_holds(rig.mount("c", "").join("f"), &data);
+    assert_holds(rig.mount("b", "").join("f"), &data);
 }
 
 #[test]
