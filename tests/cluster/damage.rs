@@ -4,9 +4,10 @@ use std::fs;
 use std::os::unix::fs::MetadataExt;
 use std::time::Duration;
 
+use rustix::io::Errno;
 use weftfs_kvstore::{Batch, Client, Key, RecordStore};
 
-use crate::rig::{Rig, assert_holds, noise};
+use crate::rig::{Rig, assert_holds, errno, noise};
 
 fn report(rig: &Rig, arguments: &str) -> (bool, String) {
     let output = rig.command(arguments).output().unwrap();
@@ -100,6 +101,28 @@ async fn fsck_mends_names_and_counts() {
     strays.into_iter().for_each(|(ino, text)| {
         assert_holds(a.join(format!("lost+found/#{ino}")), text.as_bytes())
     });
+}
+
+#[tokio::test]
+async fn an_eventual_name_is_not_taken_away_before_its_claim_has_arrived() {
+    let rig = Rig::with(1, "1+0 --consistency eventual");
+    let a = rig.mount("a", "");
+    let (old, new) = (a.join("old"), a.join("new"));
+    fs::write(&old, "text").unwrap();
+    let client = Client::connect(&rig.cluster_file(), Duration::from_secs(30)).await.unwrap();
+    let volume = client.volume("vol").await.unwrap();
+    let claims = key(b'l', old.metadata().unwrap().ino(), &[]);
+    let (name, record) = volume.scan(&claims, &[], 1).await.unwrap().records.remove(0);
+    let (claim, [mut hide, mut bring]) =
+        (Key::new(claims.partition, name), <[Batch; 2]>::default());
+    hide.delete(claim.clone());
+    bring.put(claim, record.value);
+
+    let _ = volume.commit(hide).await.unwrap();
+    assert_eq!([fs::rename(&old, &new), fs::remove_file(&old)].map(errno), [Errno::NOENT; 2]);
+    let _ = volume.commit(bring).await.unwrap();
+    fs::rename(&old, &new).unwrap();
+    assert_eq!(volume.scan(&claims, &[], 2).await.unwrap().records.len(), 1);
 }
 
 #[test]

@@ -1,11 +1,13 @@
 //! Finding one name, and listing a directory.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 
 use super::inode::Inode;
 use super::{check_name, entry_named, live_directory};
 use crate::error::Result;
-use crate::format::keys::{self, Part};
+use crate::format::keys::{self, Part, Place};
 use crate::format::{Entry, decode};
 use crate::local::Local;
 use crate::records::{Versioned, get};
@@ -14,6 +16,8 @@ use crate::{Attr, DirEntry, Error, Ino, Kind};
 const MAX_PAGE_ENTRIES: u32 = 1024;
 /// How often a name may be replaced between the reads of its entry and of its iblock.
 const MAX_LOOKUPS: usize = 1000;
+const CLAIM_LOOKS: usize = 25;
+const CLAIM_PAUSE: Duration = Duration::from_millis(20);
 
 impl Local {
     pub async fn lookup(&self, dir: Ino, name: Bytes) -> Result<Attr> {
@@ -58,6 +62,24 @@ impl Local {
             guess = Some(entry.ino);
         }
         Err(Error::Contended)
+    }
+
+    /// For taking the name away. On an eventual volume its claim may arrive after its entry, and would
+    /// then outlive the deletion and bring the name back.
+    pub(super) async fn resolve_claimed(
+        &self,
+        dir: Ino,
+        name: &[u8],
+    ) -> Result<(Versioned<Entry>, Inode)> {
+        for _ in 0..CLAIM_LOOKS {
+            let (entry, inode) = self.resolve(dir, name).await?;
+            let claim = || [keys::claim(entry.ino, Place::of(dir, name))];
+            if !self.is_eventual || matches!(get(&*self.records, claim()).await?, [Some(_)]) {
+                return Ok((entry, inode));
+            }
+            tokio::time::sleep(CLAIM_PAUSE).await;
+        }
+        Err(Error::NotFound)
     }
 
     pub async fn readdir(

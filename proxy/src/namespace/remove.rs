@@ -22,7 +22,7 @@ impl Local {
     async fn remove(&self, dir: Ino, name: &[u8], directory: bool) -> Result<()> {
         let mut attempts = Attempts::new(self);
         loop {
-            let (entry, inode) = self.resolve(dir, name).await?;
+            let (entry, inode) = self.resolve_claimed(dir, name).await?;
             let (mut batch, now) = (Batch::default(), Timestamp::now());
             self.detach_entry(&mut batch, dir, &entry, now);
             let left = self.drop_link(&mut batch, entry.ino, &inode.iblock, directory, now).await?;

@@ -33,8 +33,9 @@ impl Local {
         let mut attempts = Attempts::new(self);
         loop {
             let (mut batch, now) = (Batch::default(), Timestamp::now());
+            let source = self.resolve_claimed(dir, &name);
             let (source, target) =
-                tokio::join!(self.resolve(dir, &name), self.target(&mut batch, new_dir, &new_name));
+                tokio::join!(source, self.target(&mut batch, new_dir, &new_name));
             let (entry, inode) = source?;
             let (source, target) = (Named { dir, entry, iblock: inode.iblock }, target?);
             let unchanged = match (&target, mode) {
