@@ -89,18 +89,23 @@ impl Pieces {
         }
     }
 
-    /// Whether the piece passes its checksums, if it is here.
-    pub fn verify(&self, piece: PieceId) -> Result<Option<bool>, NodeError> {
-        let is_intact = match self.read(piece, 0..crate::MAX_BLOCK_BYTES) {
+    /// If the piece is here: all its bytes, unless they fail their checksums.
+    pub fn read_whole(&self, piece: PieceId) -> Result<Option<Option<Bytes>>, NodeError> {
+        let intact = match self.read(piece, 0..crate::MAX_BLOCK_BYTES) {
             Ok(None) => return Ok(None),
-            Ok(Some((sums, data))) => checksum::sums(piece, 0, &data) == sums,
-            Err(error) if is_damage(&error) => false,
+            Ok(Some((sums, data))) => (checksum::sums(piece, 0, &data) == sums).then_some(data),
+            Err(error) if is_damage(&error) => None,
             Err(error) => return Err(error),
         };
-        if !is_intact {
+        if intact.is_none() {
             tracing::error!("{:?} of block {} is damaged", piece.part, piece.hash);
         }
-        Ok(Some(is_intact))
+        Ok(Some(intact))
+    }
+
+    /// Whether the piece passes its checksums, if it is here.
+    pub fn verify(&self, piece: PieceId) -> Result<Option<bool>, NodeError> {
+        Ok(self.read_whole(piece)?.map(|intact| intact.is_some()))
     }
 
     /// Whether the piece is here and intact, in which case no collection that has begun will take

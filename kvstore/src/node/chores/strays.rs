@@ -5,11 +5,11 @@
 //! only once the block's holders are seen to do without it, and is otherwise handed to them.
 
 use super::{ChoreError, Shift};
-use crate::disk::{Doom, is_damage};
+use crate::disk::Doom;
 use crate::ids::{Part, PieceId};
 use crate::map::{ClusterMap, Row};
 use crate::wire::Listed;
-use crate::{BlockHash, BlockStatus, MAX_BLOCK_BYTES, Volume, checksum};
+use crate::{BlockHash, BlockStatus, Volume};
 
 pub(super) async fn drop_pieces(
     shift: &Shift,
@@ -78,15 +78,10 @@ async fn hand_over(
     piece: PieceId,
     listed: &Listed,
 ) -> Result<(), ChoreError> {
-    let read = shift.on_disk(move |it| match it.blocks.pieces.read(piece, 0..MAX_BLOCK_BYTES) {
-        Err(error) if is_damage(&error) => Ok(None),
-        found => found,
-    });
-    match read.await? {
-        Some((sums, data)) if sums == checksum::sums(piece, 0, &data) => {
-            shift.spend(2 * data.len() as u64).await;
-            Ok(holders.restore_piece(listed.block, piece.part, data).await?)
-        }
-        _ => Ok(()),
+    if let Some(data) = shift.on_disk(move |it| it.blocks.pieces.read_whole(piece)).await?.flatten()
+    {
+        shift.spend(2 * data.len() as u64).await;
+        holders.restore_piece(listed.block, piece.part, data).await?;
     }
+    Ok(())
 }
