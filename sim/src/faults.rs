@@ -5,6 +5,7 @@ use std::num::NonZero;
 use std::rc::Rc;
 use std::time::Duration;
 
+use futures_util::future::join_all;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
@@ -36,7 +37,7 @@ pub async fn storm(run: &Rc<Run>, client: &Client) {
         let (length, chance) = (length.min(run.plan.storm - at), SeedableRng::seed_from_u64(seed));
         Strike { run: run.clone(), client: client.clone(), length, chance }.deal(kind).await;
     };
-    let strikes = futures_util::future::join_all(run.plan.faults.iter().map(strike));
+    let strikes = join_all(run.plan.faults.iter().map(strike));
     tokio::join!(strikes, sleep(run.plan.storm));
 }
 
@@ -144,7 +145,11 @@ impl Strike {
                         if self.chance.random() { &mut these } else { &mut those }.push(host);
                     }
                 }
-                self.cut(&these, &those, kind == Kind::Partition).await;
+                // Hosts that sleep through most of it wake up believing what they did before.
+                let nap = self.length.mul_f64(self.pick(&[0.0, 0.0, 0.7]));
+                note(format_args!("pauses {these:?} for {nap:?}"));
+                let naps = join_all(these.iter().map(|host| host.pause(nap)));
+                tokio::join!(naps, self.cut(&these, &those, kind == Kind::Partition));
             }
             Kind::Isolation => {
                 let mut others = if self.chance.random() { self.nodes() } else { self.hosts() };
