@@ -60,9 +60,7 @@ impl Location {
     pub fn read(self, folder: &Path, range: Range<usize>) -> io::Result<(Bytes, Bytes)> {
         let file = disk().open(&segment_path(folder, self.segment), Opening::Read)?;
         let read = |range: Range<usize>| {
-            let mut bytes = vec![0; range.len()];
-            file.read_exact_at(&mut bytes, self.offset + range.start as u64)
-                .map(|()| Bytes::from(bytes))
+            file.read_new(range.len(), self.offset + range.start as u64).map(Bytes::from)
         };
         let data_at = sums_len(self.len as usize);
         if range.len() == self.len as usize {

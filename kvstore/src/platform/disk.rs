@@ -6,7 +6,9 @@ use std::io::{self, IoSlice};
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 
+use rustix::buffer::spare_capacity;
 use rustix::fs::FallocateFlags;
+use rustix::io::{pread, pwritev, retry_on_intr};
 
 use super::simulator;
 
@@ -41,6 +43,12 @@ pub trait File: Send + Sync {
     fn set_len(&self, len: u64) -> io::Result<()>;
     fn punch_hole(&self, at: u64, len: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
+
+    /// Exactly `len` bytes.
+    fn read_new(&self, len: usize, at: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; len];
+        self.read_exact_at(&mut bytes, at).map(|()| bytes)
+    }
 }
 
 /// A filesystem. No change of a name is durable before its folder is synced.
@@ -96,11 +104,24 @@ impl File for fs::File {
         FileExt::read_exact_at(self, bytes, at)
     }
 
+    /// Without filling the buffer first.
+    fn read_new(&self, len: usize, at: u64) -> io::Result<Vec<u8>> {
+        let mut bytes = Vec::with_capacity(len);
+        while bytes.len() < len {
+            let at = at + bytes.len() as u64;
+            if retry_on_intr(|| pread(self, spare_capacity(&mut bytes), at))? == 0 {
+                return Err(io::ErrorKind::UnexpectedEof.into());
+            }
+        }
+        bytes.truncate(len);
+        Ok(bytes)
+    }
+
     fn write_all_at(&self, parts: &[&[u8]], mut at: u64) -> io::Result<()> {
         let mut slices: Vec<_> = parts.iter().map(|part| IoSlice::new(part)).collect();
         let mut rest = &mut slices[..];
         while !rest.is_empty() {
-            let written = rustix::io::retry_on_intr(|| rustix::io::pwritev(self, rest, at))?;
+            let written = retry_on_intr(|| pwritev(self, rest, at))?;
             IoSlice::advance_slices(&mut rest, written);
             at += written as u64;
         }
