@@ -12,6 +12,8 @@ use crate::error::At;
 const CACHE_BYTES: u64 = 24 << 20;
 const MEMTABLE_BYTES: u64 = 8 << 20;
 const JOURNAL_BYTES: u64 = 64 << 20;
+/// The first only flushes, and spins while a compaction is queued that no other worker is free for.
+const WORKERS: usize = 3;
 
 pub(crate) struct FjallEngine {
     database: Database,
@@ -31,7 +33,7 @@ impl FjallEngine {
             .cache_size(CACHE_BYTES)
             .max_journaling_size(JOURNAL_BYTES)
             .manual_journal_persist(true)
-            .worker_threads(2)
+            .worker_threads(WORKERS)
             .open()
             .map_err(failed)?;
         let options = || {
