@@ -12,6 +12,15 @@ use crate::local::Local;
 use crate::records::{Attempts, Versioned};
 use crate::{Attr, AttrChanges, Error, Handle, Ino, Kind, Timestamp};
 
+/// Whether it changes only the mtime and ctime, which a draft has its own of and commits with its bytes.
+/// Programs that unpack or copy files ask for that, and for the owner that a file has anyway.
+fn changes_only_times_of_content(changes: &AttrChanges, iblock: &Iblock) -> bool {
+    changes.mode.is_none_or(|mode| mode & MODE_BITS == iblock.mode)
+        && changes.uid.is_none_or(|uid| uid == iblock.uid)
+        && changes.gid.is_none_or(|gid| gid == iblock.gid)
+        && changes.atime.is_none()
+}
+
 impl Local {
     pub async fn getattr(&self, ino: Ino) -> Result<Attr> {
         match self.inode(ino).await {
@@ -45,6 +54,14 @@ impl Local {
         };
         // Held so that a commit of earlier writes can't bring their mtime back.
         let mut state = session.lock().await;
+        if state.is_dirty() {
+            let iblock = self.iblock(ino).await?;
+            if changes_only_times_of_content(&changes, &iblock) {
+                state.touch(changes.mtime);
+                drop(state);
+                return Ok(self.sessions.attr(ino, iblock, self.options.close_to_open));
+            }
+        }
         let mut attr = self.change_attrs(ino, changes).await?;
         if let Some(mtime) = changes.mtime {
             state.set_mtime(mtime);

@@ -131,6 +131,17 @@ impl State {
         }
     }
 
+    pub fn is_dirty(&self) -> bool {
+        self.pending.is_some()
+    }
+
+    /// Moves the draft's ctime on, and sets its mtime.
+    pub fn touch(&mut self, mtime: Option<Timestamp>) {
+        if let Some(pending) = &mut self.pending {
+            (pending.mtime, pending.ctime) = (mtime.unwrap_or(pending.mtime), Timestamp::now());
+        }
+    }
+
     pub fn set_mtime(&mut self, mtime: Timestamp) {
         self.mtime = mtime;
         if let Some(pending) = &mut self.pending {
