@@ -13,6 +13,7 @@ mod inventory;
 mod keyspace;
 mod links;
 mod membership;
+mod pace;
 mod put;
 mod read;
 mod sequential;
@@ -100,6 +101,8 @@ enum Miss {
     NotYet,
     #[error("over the quota")]
     Quota,
+    #[error("is slow")]
+    Slow,
 }
 
 impl Miss {
@@ -117,6 +120,7 @@ struct Shared {
     map: RwLock<Arc<ClusterMap>>,
     groups: Mutex<HashMap<GroupId, GroupState>>,
     watches: Arc<Semaphore>,
+    pace: pace::Pace,
 }
 
 /// A connection to a cluster. Clones share it.
@@ -181,6 +185,7 @@ impl Client {
             transport,
             map: RwLock::new(map),
             groups: Mutex::default(),
+            pace: Default::default(),
             watches: Semaphore::new(keyspace::MAX_WATCHES).into(),
         };
         Self { shared: shared.into(), timeout, gave_up: Arc::default() }

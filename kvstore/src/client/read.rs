@@ -1,6 +1,6 @@
 //! Reading a range of a block.
 //!
-//! A healthy read fetches only that range of the data fragments. What is missing or fails its
+//! A healthy read fetches only that range of the data fragments. What is missing, overdue or fails its
 //! checksums comes from a complete copy, or is decoded from the same columns of other fragments.
 
 use std::ops::Range;
@@ -44,16 +44,24 @@ struct Attempt<'a> {
     failures: Failures,
     /// Some node didn't say what it has, so trying again may help.
     incomplete: bool,
+    /// Whether it goes around holders that are slow, and whether it has.
+    hurries: bool,
+    has_hurried: bool,
 }
 
 impl Attempt<'_> {
     /// Fetches `part` of each holder and range, and returns what came back intact.
     async fn fetch(&mut self, wanted: Vec<(usize, Part, Range<usize>)>) -> Vec<(usize, Span)> {
-        let (placement, block_len) = (&self.placement, self.block.len as usize);
+        let (placement, block_len, hurries) =
+            (&self.placement, self.block.len as usize, self.hurries);
         let read = async |(position, part, range): (usize, Part, Range<usize>)| {
             let len = if part == Part::Copy { block_len } else { placement.layout.fragment_len };
             let range = checksum::widen(&range, len);
-            let answer = placement.read(position, part, range.start as u32..range.end as u32).await;
+            let asked = range.start as u32..range.end as u32;
+            let answer = match hurries {
+                true => placement.read_promptly(position, part, asked).await,
+                false => placement.read(position, part, asked).await,
+            };
             (position, part, range, answer)
         };
         let mut spans = Vec::new();
@@ -75,6 +83,7 @@ impl Attempt<'_> {
                 }
                 missed => {
                     self.incomplete = true;
+                    self.has_hurried |= matches!(missed, Err(Miss::Slow));
                     self.failures.note(node, missed.err().unwrap_or(Miss::Unexpected));
                 }
             }
@@ -178,15 +187,27 @@ impl Volume {
         let deadline = self.client.deadline();
         // Recoding can add the fragments and drop the copies between the steps of one attempt, so
         // a block counts as lost only when two attempts have heard from everyone.
-        let mut complete_attempts = 0;
+        let (mut complete_attempts, mut hurries) = (0, true);
         loop {
             let placement = self.place(block, deadline)?;
             let holders = vec![Holder::default(); placement.holders.len()];
             let (range, failures) = (range.clone(), Failures::default());
-            let mut attempt =
-                Attempt { placement, block, range, holders, failures, incomplete: false };
+            let mut attempt = Attempt {
+                placement,
+                block,
+                range,
+                holders,
+                failures,
+                incomplete: false,
+                hurries,
+                has_hurried: false,
+            };
             if let Some(bytes) = attempt.run().await {
                 return Ok(bytes);
+            }
+            hurries = false;
+            if attempt.has_hurried {
+                continue;
             }
             complete_attempts += u32::from(!attempt.incomplete);
             let Attempt { placement, holders, failures, .. } = attempt;

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::pin::pin;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::future::try_join_all;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::{Client, Miss, Reach};
 use crate::code::Layout;
@@ -93,6 +94,41 @@ impl Placement<'_> {
             Ok((Response::Missing { has_copy: false }, _)) => answer,
             earlier => earlier,
         }
+    }
+
+    /// As [`Self::read`], but gives up on a holder that is slow.
+    pub async fn read_promptly(
+        &self,
+        position: usize,
+        part: Part,
+        range: Range<u32>,
+    ) -> Result<(Response, Bytes), Miss> {
+        let (node, pace) = (self.holders[position], &self.volume.client.shared.pace);
+        if pace.lags(node) {
+            return Err(Miss::Slow);
+        }
+        let (start, bytes) = (Instant::now(), range.len());
+        let mut read = pin!(self.read(position, part, range.clone()));
+        let answer = match timeout(pace.patience(bytes), &mut read).await {
+            Ok(answer) => answer,
+            Err(_) if pace.add_laggard(node, self.tolerance) => {
+                let (client, operation) = (self.volume.client.clone(), PieceOperation::Read(range));
+                let (map_version, piece, deadline) =
+                    (self.map_version, self.piece(part), self.deadline);
+                tokio::spawn(async move {
+                    let again = Request::Piece { map_version, piece, operation };
+                    let _ = client.call(node, again, Bytes::new(), deadline).await;
+                    client.shared.pace.remove_laggard(node);
+                });
+                Err(Miss::Slow)
+            }
+            Err(_) if pace.lags(node) => return Err(Miss::Slow),
+            Err(_) => read.await,
+        };
+        if matches!(answer, Ok(_) | Err(Miss::Slow)) {
+            pace.note(bytes, start.elapsed());
+        }
+        answer
     }
 
     async fn call_node(
