@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::time::{Duration, UNIX_EPOCH};
+use std::time::UNIX_EPOCH;
 
 use bytes::Bytes;
 use fuser::{Errno, FileAttr, FileType, INodeNo, Owner, TimeOrNow};
@@ -10,8 +10,6 @@ use weftfs_proxy::{Attr, DBLOCK_BYTES, Ino, Kind, NewInode, Timestamp};
 
 use crate::errno::Result;
 
-/// How long the kernel may trust a name or an attribute. Another mount can change it at any time.
-pub(crate) const NO_CACHING: Duration = Duration::ZERO;
 /// Inode numbers are never used twice.
 pub(crate) const ONLY_GENERATION: fuser::Generation = fuser::Generation(0);
 

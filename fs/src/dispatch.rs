@@ -7,6 +7,7 @@
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Wake, Waker};
+use std::time::Duration;
 
 use bytes::Bytes;
 use fuser::{
@@ -18,8 +19,9 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use weftfs_proxy::{Attr, DirEntry, Lock, MAX_NAME_BYTES, Opened, Usage};
 
-use crate::attrs::{NO_CACHING, ONLY_GENERATION, file_attr};
+use crate::attrs::{ONLY_GENERATION, file_attr};
 use crate::errno::Result;
+use crate::lifetimes::Cached;
 use crate::{listing, locks};
 
 const STATFS_BLOCK_BYTES: u32 = 4096;
@@ -87,21 +89,23 @@ replies! {
     ReplyData: Bytes => |reply, data| reply.data(&data);
     ReplyWrite: u32 => |reply, len| reply.written(len);
     ReplyLseek: u64 => |reply, offset| reply.offset(offset as i64);
-    ReplyAttr: Attr => |reply, attr| reply.attr(&NO_CACHING, &file_attr(&attr));
-    ReplyEntry: Attr => |reply, attr| reply.entry(&NO_CACHING, &file_attr(&attr), ONLY_GENERATION);
+    ReplyAttr: Cached<Attr> => |reply, it| reply.attr(&it.attr, &file_attr(&it.value));
+    ReplyEntry: Cached<Attr> => |reply, it| {
+        reply.entry_with_ttls(&it.attr, &it.name, &file_attr(&it.value), ONLY_GENERATION);
+    };
     ReplyStatx: Attr => |reply, attr| {
         let btime = Some(attr.btime.into());
-        reply.statx(&NO_CACHING, &StatxAttr { btime, ..file_attr(&attr).into() });
+        reply.statx(&Duration::ZERO, &StatxAttr { btime, ..file_attr(&attr).into() });
     };
     ReplyOpen: (Opened, FopenFlags) => |reply, (opened, flags)| {
         reply.opened(FileHandle(opened.handle.0), flags);
     };
     ReplyCreate: (Opened, FopenFlags) => |reply, (opened, flags)| {
         let (attr, handle) = (file_attr(&opened.attr), FileHandle(opened.handle.0));
-        reply.created(&NO_CACHING, &attr, ONLY_GENERATION, handle, flags);
+        reply.created(&Duration::ZERO, &attr, ONLY_GENERATION, handle, flags);
     };
     ReplyDirectory: Vec<DirEntry> => |reply, entries| listing::send(reply, &entries);
-    ReplyDirectoryPlus: Vec<DirEntry> => |reply, entries| listing::send_plus(reply, &entries);
+    ReplyDirectoryPlus: Vec<Cached<DirEntry>> => |reply, entries| listing::send_plus(reply, &entries);
     ReplyLock: Option<Lock> => |reply, blocker| locks::send(reply, blocker);
     ReplyXattr: (Bytes, u32) => |reply, (value, room)| match value.len() as u32 {
         len if room == 0 => reply.size(len),

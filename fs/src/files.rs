@@ -9,6 +9,7 @@ use weftfs_proxy::{
 
 use crate::dispatch::Reply;
 use crate::errno::Result;
+use crate::lifetimes::Lookups;
 use crate::pages::Pages;
 
 /// How often another mount may make and remove a name while this one tries to create or open it.
@@ -18,6 +19,7 @@ const CREATE_TRIES: usize = 16;
 pub(crate) struct Volume {
     pub proxy: Proxy,
     pub pages: Pages,
+    pub lookups: Lookups,
 }
 
 pub(crate) struct Write {

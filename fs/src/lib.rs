@@ -1,6 +1,6 @@
 //! A weftfs volume as a FUSE mount: kernel requests become calls of a proxy.
 //!
-//! The kernel checks permissions, and may cache no name or attribute for any length of time. It
+//! The kernel checks permissions, and caches a name or attributes only while the proxy lends them. It
 //! keeps a file's pages only while the proxy says that they are still the file's bytes.
 
 mod attrs;
@@ -9,6 +9,7 @@ mod dispatch;
 mod errno;
 mod error;
 mod files;
+mod lifetimes;
 mod listing;
 mod locks;
 mod mount;

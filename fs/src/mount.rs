@@ -13,6 +13,7 @@ use weftfs_proxy::{DBLOCK_BYTES, Proxy};
 
 use crate::error::one_line;
 use crate::files::Volume;
+use crate::lifetimes::Lookups;
 use crate::mountpoint::Mounted;
 use crate::pages::Pages;
 use crate::requests::Requests;
@@ -33,7 +34,8 @@ pub struct Mount {
 impl Mount {
     /// Returns once the mount works. `volume` is what `df` shows. On failure the proxy is closed.
     pub async fn start(proxy: Proxy, volume: &str, at: Mountpoint) -> Result<Self, MountError> {
-        let shared = Arc::new(Volume { proxy: proxy.clone(), pages: Pages::new() });
+        let shared =
+            Arc::new(Volume { proxy: proxy.clone(), pages: Pages::new(), lookups: Lookups::new() });
         let requests =
             Requests { volume: shared.clone(), runtime: tokio::runtime::Handle::current() };
         let (config, path, (end, ended)) =
@@ -41,6 +43,7 @@ impl Mount {
         let mount = move || {
             let mut session = Session::new(requests, &at.path, &config)?;
             shared.pages.notifier.get_or_init(|| session.notifier());
+            shared.follow_recalls(session.notifier());
             let unmounter = session.unmount_callable();
             std::thread::Builder::new().spawn(move || end.send(session.run()))?;
             let device = Mounted::at(&at.path).map(|mounted| mounted.device);

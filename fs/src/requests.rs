@@ -19,7 +19,7 @@ use crate::attrs::{bytes, kind_of, new_inode, permissions, timestamp};
 use crate::dispatch::{Reply, start};
 use crate::errno::Result;
 use crate::files::{Volume, Write};
-use crate::listing::{ENTRY_BYTES, ENTRY_PLUS_BYTES};
+use crate::lifetimes::Cached;
 use crate::locks;
 
 /// Requests that nobody waits for: read-ahead, write-back and releases.
@@ -42,15 +42,16 @@ impl Requests {
 
 impl Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let wanted = InitFlags::FUSE_ATOMIC_O_TRUNC
+        let mut wanted = InitFlags::FUSE_ATOMIC_O_TRUNC
             | InitFlags::FUSE_POSIX_LOCKS
             | InitFlags::FUSE_FLOCK_LOCKS
-            | InitFlags::FUSE_DO_READDIRPLUS
-            | InitFlags::FUSE_READDIRPLUS_AUTO
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_ASYNC_DIO
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        // Attributes that come with a listing are of no use to the kernel unless it may keep them.
+        let with_attrs = InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_READDIRPLUS_AUTO;
+        wanted.set(with_attrs, self.volume.proxy.lends());
         // What an older kernel lacks is done without.
         let _ = config.add_capabilities(wanted & config.capabilities());
         let _ = config.set_max_write(DBLOCK_BYTES);
@@ -59,15 +60,19 @@ impl Filesystem for Requests {
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let name = bytes(name);
-        self.answer(reply, async move |it| it.lookup(Ino(dir.0), name).await);
+        let (dir, name) = (Ino(dir.0), bytes(name));
+        self.answer(reply, async move |it| {
+            Ok(it.with_lookup_lifetimes(dir, &name, it.lookup(dir, name.clone()).await?))
+        });
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
-        self.answer(reply, async move |it| match handle {
-            // Directories have no handle of their own, and get zero.
-            Some(handle) if handle.0 != 0 => Ok(it.proxy.getattr_open(Handle(handle.0)).await?),
-            _ => Ok(it.proxy.getattr(Ino(ino.0)).await?),
+        self.answer(reply, async move |it| {
+            Ok(it.with_attr_lifetime(match handle {
+                // Directories have no handle of their own, and get zero.
+                Some(handle) if handle.0 != 0 => it.proxy.getattr_open(Handle(handle.0)).await?,
+                _ => it.proxy.getattr(Ino(ino.0)).await?,
+            }))
         });
     }
 
@@ -108,7 +113,7 @@ impl Filesystem for Requests {
             (size, atime.map(timestamp), mtime.map(timestamp));
         let handle = handle.map(|handle| Handle(handle.0));
         self.answer(reply, async move |it| {
-            Ok(it.proxy.setattr(Ino(ino.0), handle, changes).await?)
+            Ok(Cached::not(it.proxy.setattr(Ino(ino.0), handle, changes).await?))
         });
     }
 
@@ -131,7 +136,7 @@ impl Filesystem for Requests {
         self.answer(reply, async move |it| {
             let mut new = new_inode(kind_of(mode)?, mode, owner);
             new.device = device;
-            Ok(it.proxy.make(Ino(dir.0), name, new).await?)
+            Ok(Cached::not(it.proxy.make(Ino(dir.0), name, new).await?))
         });
     }
 
@@ -146,7 +151,9 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let (name, new) = (bytes(name), new_inode(Kind::Directory, mode, owner));
-        self.answer(reply, async move |it| Ok(it.proxy.make(Ino(dir.0), name, new).await?));
+        self.answer(reply, async move |it| {
+            Ok(Cached::not(it.proxy.make(Ino(dir.0), name, new).await?))
+        });
     }
 
     fn symlink(
@@ -160,12 +167,16 @@ impl Filesystem for Requests {
     ) {
         let (name, mut new) = (bytes(name), new_inode(Kind::Symlink, 0o777, owner));
         new.target = bytes(target.as_os_str());
-        self.answer(reply, async move |it| Ok(it.proxy.make(Ino(dir.0), name, new).await?));
+        self.answer(reply, async move |it| {
+            Ok(Cached::not(it.proxy.make(Ino(dir.0), name, new).await?))
+        });
     }
 
     fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = bytes(name);
-        self.answer(reply, async move |it| Ok(it.proxy.link(Ino(ino.0), Ino(dir.0), name).await?));
+        self.answer(reply, async move |it| {
+            Ok(Cached::not(it.proxy.link(Ino(ino.0), Ino(dir.0), name).await?))
+        });
     }
 
     fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -368,10 +379,8 @@ impl Filesystem for Requests {
         cursor: u64,
         reply: ReplyDirectory,
     ) {
-        let limit = (reply.remaining_capacity() / ENTRY_BYTES) as u32;
-        self.answer(reply, async move |it| {
-            Ok(it.proxy.readdir(Ino(dir.0), cursor, limit, false).await?)
-        });
+        let room = reply.remaining_capacity();
+        self.answer(reply, async move |it| it.list(Ino(dir.0), cursor, room).await);
     }
 
     fn readdirplus(
@@ -382,10 +391,8 @@ impl Filesystem for Requests {
         cursor: u64,
         reply: ReplyDirectoryPlus,
     ) {
-        let limit = (reply.remaining_capacity() / ENTRY_PLUS_BYTES) as u32;
-        self.answer(reply, async move |it| {
-            Ok(it.proxy.readdir(Ino(dir.0), cursor, limit, true).await?)
-        });
+        let room = reply.remaining_capacity();
+        self.answer(reply, async move |it| it.list_with_attrs(Ino(dir.0), cursor, room).await);
     }
 
     /// Every change to a directory is on disk when its own call returns.

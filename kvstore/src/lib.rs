@@ -35,8 +35,8 @@ mod wire;
 
 pub use client::{
     BlockStatus, Change, Client, ClusterStatus, Collection, CredentialInfo, Expected, Footprint,
-    Keyspace, KeyspaceStatus, Listing, NewNode, NodeStatus, PieceStatus, Reach, Swept, Volume,
-    VolumeStatus, Watch,
+    Keyspace, KeyspaceStatus, Leases, Listing, Loan, NewNode, NodeStatus, PieceStatus, Reach,
+    Swept, Volume, VolumeStatus, Watch,
 };
 pub use cluster_file::ClusterFile;
 pub use code::{Code, check_cpu};

@@ -148,6 +148,15 @@ impl Mutation {
             self;
         key
     }
+
+    /// The key's name and the value that it leaves, unless that depends on the one before.
+    pub(crate) fn outcome(&self) -> Option<(&Bytes, Option<&Bytes>)> {
+        match self {
+            Self::Put(key, value) => Some((&key.name, Some(value))),
+            Self::Delete(key) => Some((&key.name, None)),
+            Self::Add(..) | Self::Discard(..) => None,
+        }
+    }
 }
 
 /// A compare-and-swap over several keys, of any partitions: all of it happens, or none.

@@ -15,6 +15,7 @@ use crate::remote::Remote;
 use crate::{Attr, AttrChanges, DirEntry, Error, Ino, Lock, NewInode};
 
 const MOUNT_BUDGET_BYTES: usize = 192 << 20;
+const MOUNT_RECORD_BYTES: usize = 64 << 20;
 const CALL_SECONDS: &str = "weftfs_mount_call_duration_seconds";
 const FAILED_CALLS: &str = "weftfs_mount_failed_calls_total";
 
@@ -161,7 +162,8 @@ impl Proxy {
     /// Opens the volume called `name`, with the proxy in this process.
     pub async fn connect(cluster: &ClusterFile, name: &str, options: Options) -> Result<Self> {
         let client = Client::connect(cluster, options.timeout).await?;
-        let local = Local::attach(&client, name, options, Budget::new(MOUNT_BUDGET_BYTES)).await?;
+        let budget = Budget::with_records(MOUNT_BUDGET_BYTES, Some(MOUNT_RECORD_BYTES));
+        let local = Local::attach(&client, name, options, budget).await?;
         Ok(Self { backend: Backend::Local(local), close_to_open: options.close_to_open })
     }
 
@@ -184,6 +186,35 @@ impl Proxy {
     /// As in the [`Options`] that it was opened with.
     pub fn close_to_open(&self) -> bool {
         self.close_to_open
+    }
+
+    fn local(&self) -> Option<&Local> {
+        if let Backend::Local(local) = &self.backend { Some(local) } else { None }
+    }
+
+    /// Whether it ever lends anything: only on a linearizable volume, and in this process.
+    pub fn lends(&self) -> bool {
+        self.local().is_some_and(|it| it.leases.is_some())
+    }
+
+    /// For how long the caller may cache attributes that it has just been given, which may be zero.
+    /// It must drop them when they are [recalled](Self::on_recall).
+    pub fn lend_attr(&self, attr: &Attr) -> Duration {
+        self.local().and_then(|it| it.lend_attr(attr)).unwrap_or_default()
+    }
+
+    /// The same for a name, with its attributes unless it is a directory's. A name is not recalled:
+    /// whoever changes it waits.
+    pub fn lend_name(&self, dir: Ino, name: &[u8], attr: &Attr) -> Duration {
+        self.local().and_then(|it| it.lend_name(dir, name, attr)).unwrap_or_default()
+    }
+
+    /// `recall` is told of each inode whose lent attributes are about to change. It must not wait, nor
+    /// use the proxy. Without it, writers wait for attributes as they do for names.
+    pub fn on_recall(&self, recall: impl Fn(Ino) + Send + Sync + 'static) {
+        if let Some(local) = self.local() {
+            local.on_recall(recall);
+        }
     }
 }
 

@@ -25,6 +25,8 @@ struct Cache {
 
 pub(crate) struct Budget {
     total_bytes: usize,
+    /// For leased records, beside the total. A budget that many mounts share has none.
+    pub record_bytes: Option<usize>,
     cache: Mutex<Cache>,
     /// One permit a byte on its way to the cluster.
     pub uploads: Arc<Semaphore>,
@@ -36,9 +38,14 @@ pub(crate) struct Budget {
 impl Budget {
     /// Half caches blocks, a quarter holds drafts, and an eighth goes to each direction of transfer.
     pub fn new(total_bytes: usize) -> Arc<Self> {
+        Self::with_records(total_bytes, None)
+    }
+
+    pub fn with_records(total_bytes: usize, record_bytes: Option<usize>) -> Arc<Self> {
         let transfers = || Arc::new(Semaphore::new(total_bytes / 8));
         Arc::new(Self {
             total_bytes,
+            record_bytes,
             cache: Mutex::new(Cache { blocks: LruCache::unbounded(), bytes: 0 }),
             uploads: transfers(),
             prefetches: transfers(),

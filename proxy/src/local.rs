@@ -7,7 +7,9 @@ use std::sync::{Arc, OnceLock};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
-use weftfs_kvstore::{Access, Batch, BlockStore, Client, Record, RecordStore, Space, Volume};
+use weftfs_kvstore::{
+    Access, Batch, BlockStore, Client, Leases, Record, RecordStore, Space, Volume,
+};
 
 use crate::budget::Budget;
 use crate::dblocks::Dblocks;
@@ -32,6 +34,8 @@ pub(crate) struct Local {
     pub records: Arc<dyn RecordStore>,
     /// The same records. Running out of time here doesn't shorten the wait of a user's call.
     pub background: Arc<dyn RecordStore>,
+    /// What `records` has cached. `background` caches nothing.
+    pub leases: Option<Leases>,
     /// Whether batches of different mounts can clash, and are put right afterwards.
     pub is_eventual: bool,
     pub dblocks: Arc<Dblocks>,
@@ -61,16 +65,17 @@ impl Local {
                 Arc::new(volume.clone())
             }
         };
-        let records = [records(&volume), records(&background)];
-        Self::start(Arc::new(volume), records, is_eventual.then_some(background), options, budget)
-            .await
+        let (leasing, leases) = budget.record_bytes.and_then(|it| volume.with_leases(it)).unzip();
+        let records = [records(leasing.as_ref().unwrap_or(&volume)), records(&background)];
+        let eventual = is_eventual.then_some(background);
+        Self::start(Arc::new(volume), records, (eventual, leases), options, budget).await
     }
 
     /// `eventual` is the volume, if it is an eventual one.
     pub async fn start(
         blocks: Arc<dyn BlockStore>,
         [records, background]: [Arc<dyn RecordStore>; 2],
-        eventual: Option<Volume>,
+        (eventual, leases): (Option<Volume>, Option<Leases>),
         options: Options,
         budget: Arc<Budget>,
     ) -> Result<Arc<Self>> {
@@ -81,6 +86,7 @@ impl Local {
             id,
             records,
             background,
+            leases,
             is_eventual: eventual.is_some(),
             dblocks: Dblocks::new(blocks, budget),
             hints: Hints::new(),
@@ -211,6 +217,9 @@ impl Local {
     /// Ends the lease, and with it the locks. What is not committed is lost.
     pub async fn leave(&self) {
         self.stop_tasks();
+        if let Some(leases) = &self.leases {
+            leases.surrender().await;
+        }
         if !self.options.is_reader {
             self.end_lease().await;
         }

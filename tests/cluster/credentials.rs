@@ -47,7 +47,9 @@ fn each_credential_allows_what_it_says_and_no_more() {
     assert_ne!(rig.run("gc vol --cluster admin.toml"), "freed 0 B\n");
 
     rig.run("credential revoke rw");
-    assert_eq!(errno(fs::write(writer.join("f"), "revoked")), Errno::IO);
+    let emptied = File::create(writer.join("f")).and_then(|file| file.sync_all());
+    assert_eq!(errno(emptied), Errno::IO);
+    assert_eq!(errno(fs::read(writer.join("f"))), Errno::IO);
     rig.refuses("status --cluster rw.toml", "refused the credential");
     assert_holds(rig.path("r/f"), b"short");
 

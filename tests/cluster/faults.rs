@@ -154,9 +154,10 @@ fn without_a_quorum_calls_fail_and_then_recover() {
     let (rig, a, data) = with_file("--timeout 2s");
     let mut open = File::create(a.join("g")).unwrap();
     rig.kill_nodes(&[1, 2, 3, 4]);
-    assert_eq!(errno(fs::read(a.join("f"))), Errno::IO);
     open.write_all(b"lost").unwrap();
     assert_eq!(errno(open.sync_all()), Errno::IO);
+    // By now no lease is left to answer from.
+    assert_eq!(errno(fs::read(a.join("f"))), Errno::IO);
     drop(open);
     rig.start_nodes();
     eventually(|| fs::read(a.join("f")).is_ok_and(|found| found == data));

@@ -12,6 +12,7 @@ mod fixtures;
 mod growth;
 mod histories;
 mod kv;
+mod leases;
 mod locks;
 mod monitoring;
 mod posix;

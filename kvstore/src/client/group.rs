@@ -55,7 +55,11 @@ impl Slot<'_> {
             (floor, state.finished.split_off(state.finished.len().saturating_sub(MAX_QUERY_KEYS)))
         });
         let command = Command { id, floor, since, finished, action };
-        match client.ask(group, Operation::Write(command), deadline).await? {
+        let write = match &client.leases {
+            Some(leases) => leases.operation(group, command),
+            None => Operation::Write(command),
+        };
+        match client.ask(group, write, deadline).await? {
             (Answer::Done(verdict, index), resent) => {
                 client.state(group, |state| {
                     state.seen_index = state.seen_index.max(index);

@@ -11,6 +11,7 @@ mod footprint;
 mod group;
 mod inventory;
 mod keyspace;
+mod leases;
 mod links;
 mod membership;
 mod pace;
@@ -41,6 +42,7 @@ use self::group::GroupState;
 pub use self::inventory::{BlockStatus, PieceStatus};
 pub(crate) use self::keyspace::key_after;
 pub use self::keyspace::{Change, Expected, Keyspace, Listing, Watch};
+pub use self::leases::{Leases, Loan};
 use self::links::Links;
 pub use self::membership::NewNode;
 pub use self::status::{ClusterStatus, KeyspaceStatus, NodeStatus, VolumeStatus};
@@ -129,6 +131,8 @@ pub struct Client {
     shared: Arc<Shared>,
     timeout: Duration,
     gave_up: Arc<Mutex<Option<Instant>>>,
+    /// Only that of a volume with leases has them.
+    leases: Option<Leases>,
 }
 
 impl Client {
@@ -188,12 +192,12 @@ impl Client {
             pace: Default::default(),
             watches: Semaphore::new(keyspace::MAX_WATCHES).into(),
         };
-        Self { shared: shared.into(), timeout, gave_up: Arc::default() }
+        Self { shared: shared.into(), timeout, gave_up: Arc::default(), leases: None }
     }
 
     /// The same connection, for calls with a timeout of their own.
     pub fn with_timeout(&self, timeout: Duration) -> Self {
-        Self { shared: self.shared.clone(), timeout, gave_up: Arc::default() }
+        Self { timeout, gave_up: Arc::default(), ..self.clone() }
     }
 
     pub(crate) fn seems_up(&self, node: NodeId) -> bool {

@@ -91,6 +91,11 @@ impl Client {
         if self.map().is_sequential(group.volume) {
             return self.read_any(group, query).await;
         }
+        if let Some(leases) = &self.leases
+            && let Some(answer) = leases.read(self, group, &query).await?
+        {
+            return Ok(answer);
+        }
         let mut waiter = Waiter::new(self);
         loop {
             match self.ask(group, Operation::Read(query.clone()), waiter.deadline).await?.0 {
@@ -107,8 +112,17 @@ impl Client {
         batch: Batch,
     ) -> Result<Outcome, Error> {
         batch.check_limits()?;
-        let Some(Shares { primary, own, others: shares }) = Shares::of(volume, partitions, batch)
-        else {
+        let mut write = match &self.leases {
+            Some(leases) => Some(leases.begin_write(&batch).await),
+            None => None,
+        };
+        let outcome = self.commit_shares(Shares::of(volume, partitions, batch)).await?;
+        write.iter_mut().for_each(|write| write.outcome = Some(outcome));
+        Ok(outcome)
+    }
+
+    async fn commit_shares(&self, shares: Option<Shares>) -> Result<Outcome, Error> {
+        let Some(Shares { primary, own, others: shares }) = shares else {
             return Ok(Outcome::Applied(Version(0)));
         };
         let mut waiter = Waiter::new(self);

@@ -14,7 +14,7 @@ use crate::encoding::{decode, encode};
 use crate::ids::{Part, PieceId};
 use crate::map::ClusterMap;
 use crate::net::fuzz::{framed, heads};
-use crate::records::{Action, Answer, CommandId, Operation, Query, TxnId};
+use crate::records::{Action, Answer, CommandId, Holder, Operation, Query, Tenure, TxnId};
 use crate::registers::{self, Element, Tag};
 use crate::value::StoredValue;
 use crate::wire::*;
@@ -95,6 +95,7 @@ fn requests() -> Vec<Vec<Request>> {
     let piece = |operation| Request::Piece { map_version, piece, operation };
     let get = Query::Get(vec![name.clone()]);
     let scan = Query::Scan { prefix: "k".into(), from: "e".into(), limit: 5 };
+    let holder = Holder { id: 1, round: 0 };
     let txn = TxnId { primary: 1, decision: CommandId { client: 1, sequence: 3 } };
     let label = Element::new(&name, 0, Tag::NONE, Some(3), name.clone()).label;
     vec![
@@ -103,6 +104,13 @@ fn requests() -> Vec<Vec<Request>> {
             records(Operation::Read(get.clone())),
             records(Operation::ReadLocal { query: scan.clone(), index: 1, needs_leader: true }),
             records(Operation::Watch { prefix: "k".into(), after: 1 }),
+        ],
+        vec![
+            records(Operation::Lease(holder, get.clone())),
+            records(Operation::Lease(holder, scan.clone())),
+            command(ALONE, 1, Action::Commit(batch())),
+            records(Operation::Renew { holder, dropped: (Tenure { term: 1, number: 1 }, 1) }),
+            records(Operation::Surrender(holder)),
         ],
         vec![
             command(ALONE, 1, Action::Prepare(txn, batch())),

@@ -292,6 +292,12 @@ impl ClusterMap {
         self.volumes.get(&volume).is_some_and(|it| it.info.consistency == Consistency::Sequential)
     }
 
+    /// Whether clients may lease its records.
+    pub fn has_leases(&self, volume: VolumeId) -> bool {
+        let volume = self.volumes.get(&volume).filter(|it| it.protocol.is_none());
+        volume.is_some_and(|it| it.info.consistency == Consistency::Linearizable)
+    }
+
     pub fn is_eventual(&self, volume: VolumeId) -> bool {
         self.volumes.get(&volume).is_some_and(|it| it.info.quorums().is_some())
     }

@@ -216,8 +216,13 @@ impl<'a> Driver<'a> {
         for (ticket, answer) in output.answers {
             if let Some((responder, keyspace)) = self.waiting.remove(&ticket) {
                 // A caller that is far behind with its answers is told to read again.
-                let is_read =
-                    matches!(answer, Answer::Values(..) | Answer::Page(..) | Answer::Changes(..));
+                let is_read = matches!(
+                    answer,
+                    Answer::Values(..)
+                        | Answer::Page(..)
+                        | Answer::Changes(..)
+                        | Answer::Granted(..)
+                );
                 let answer =
                     if is_read && !responder.has_room() { Answer::Deposed } else { answer };
                 let blocks = match (&answer, keyspace) {

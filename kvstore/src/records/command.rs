@@ -3,6 +3,7 @@
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::leases::{Grant, Holder, Leased, Tenure};
 use crate::{Batch, MAX_KEY_BYTES, NodeId, Page, Record};
 
 pub(crate) const MAX_QUERY_KEYS: usize = 512;
@@ -92,15 +93,41 @@ pub(crate) enum Operation {
         prefix: Bytes,
         after: u64,
     },
+    /// A read that is leased if it can be.
+    Lease(Holder, Query),
+    /// Acknowledges so many revocations, and waits a while for more.
+    Renew {
+        holder: Holder,
+        dropped: (Tenure, u64),
+    },
+    /// Ends the lease. What it covered is still kept track of.
+    Surrender(Holder),
+    /// A write that revokes nothing from the writer.
+    WriteAs(Writer, Command),
+}
+
+/// A holder of leases, as it writes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Writer {
+    pub id: u64,
+    /// Whether what it puts and deletes is to be leased to it.
+    pub keeps: bool,
 }
 
 impl Operation {
+    pub fn is_read(&self) -> bool {
+        !matches!(self, Self::Write(_) | Self::WriteAs(..))
+    }
+
     /// Clients check the limits first, so only a faulty one fails this.
     pub fn is_within_limits(&self) -> bool {
         match self {
-            Self::Read(query) | Self::ReadLocal { query, .. } => query.is_within_limits(),
+            Self::Read(query) | Self::ReadLocal { query, .. } | Self::Lease(_, query) => {
+                query.is_within_limits()
+            }
+            Self::Renew { .. } | Self::Surrender(_) => true,
             Self::Watch { prefix, .. } => prefix.len() <= MAX_KEY_BYTES,
-            Self::Write(command) => {
+            Self::Write(command) | Self::WriteAs(_, command) => {
                 let batch_fits = match &command.action {
                     Action::Commit(batch) | Action::Prepare(_, batch) | Action::Decide(batch) => {
                         batch.check_limits().is_ok()
@@ -129,8 +156,9 @@ pub(crate) enum Answer {
     Deposed,
     /// All that there are up to a log index.
     Changes(Vec<Changed>, u64),
-    /// Some of the changes asked for are no longer kept.
+    /// Some of the changes asked for are no longer kept, or the holder has no lease.
     Forgotten,
+    Granted(Grant, Leased),
 }
 
 /// A record's new value, or that it has none, and the log index of the write.

@@ -10,6 +10,7 @@ mod command;
 mod group;
 mod history;
 mod intent;
+mod leases;
 mod log;
 mod machine;
 mod message;
@@ -23,7 +24,9 @@ mod transfer;
 
 pub(crate) use command::{
     Action, Answer, Changed, Command, CommandId, MAX_QUERY_KEYS, Operation, Query, TxnId, Verdict,
+    Writer,
 };
+pub(crate) use leases::{Grant, Holder, LEASE, Leased, PrefixLengths, Tenure, Topic};
 pub(crate) use log::{LogRecord, Recovered};
 pub(crate) use message::GroupMessage;
 pub(crate) use replicas::{GroupReport, LogWrite, Replicas, TICK, Ticket};

@@ -7,25 +7,32 @@
 use std::collections::VecDeque;
 
 use super::command::Query;
+use super::leases::Holder;
 use super::replicas::Ticket;
+
+pub(super) enum Read {
+    Plain(Query),
+    Leased(Holder, Query),
+    Renewal(Holder),
+}
 
 struct Round {
     number: u64,
     /// Known once a majority has answered.
     index: Option<u64>,
-    reads: Vec<(Ticket, Query)>,
+    reads: Vec<(Ticket, Read)>,
 }
 
 #[derive(Default)]
 pub(super) struct Reads {
-    arrived: Vec<(Ticket, Query)>,
+    arrived: Vec<(Ticket, Read)>,
     rounds: VecDeque<Round>,
     last_round: u64,
 }
 
 impl Reads {
-    pub fn push(&mut self, ticket: Ticket, query: Query) {
-        self.arrived.push((ticket, query));
+    pub fn push(&mut self, ticket: Ticket, read: Read) {
+        self.arrived.push((ticket, read));
     }
 
     /// Starts a round for the reads that have none, and returns its context for Raft.
@@ -48,7 +55,7 @@ impl Reads {
     }
 
     /// The reads of the next round that can be answered from the state at `applied`.
-    pub fn pop_due(&mut self, applied: u64) -> Option<Vec<(Ticket, Query)>> {
+    pub fn pop_due(&mut self, applied: u64) -> Option<Vec<(Ticket, Read)>> {
         let due = |round: &mut Round| round.index.is_some_and(|index| index <= applied);
         self.rounds.pop_front_if(due).map(|round| round.reads)
     }

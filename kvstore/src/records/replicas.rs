@@ -26,11 +26,15 @@ pub(crate) const TICK: Duration = Duration::from_millis(100);
 const CHECKPOINT_BYTES: usize = 24 << 20;
 /// The changes that are kept for watchers, shared among the groups of keyspaces.
 const HISTORY_BYTES: usize = 32 << 20;
+/// The keys and prefixes that are leased, at about 60 bytes each, shared among the groups that lease any.
+const LEASED_TOPICS: usize = 512 << 10;
 const PURGE_KEYS_PER_TICK: usize = 2000;
 /// A node whose log has not synced for this long falls silent until it does. Otherwise it would go
 /// on leading without applying anything, and pile up entries in memory.
 const STALL_TICKS: u32 = 40;
 const IDLE_TICKS: u32 = 3;
+/// Groups that have nothing to do send heartbeats only this often, and all at one tick.
+const RESTING_BEAT_TICKS: u64 = 3;
 
 /// Ties an answer to its request.
 pub(crate) type Ticket = u64;
@@ -95,6 +99,7 @@ pub(crate) struct Replicas {
     unsynced: Option<u64>,
     /// Since the log last began to be written or finished a write.
     quiet_ticks: u32,
+    ticks: u64,
     /// Whether the last record is [`LogRecord::Idle`].
     is_idle: bool,
     pub(crate) checkpoint_bytes: usize,
@@ -118,6 +123,7 @@ impl Replicas {
             logged_bytes: log.size_bytes,
             unsynced: None,
             quiet_ticks: 0,
+            ticks: 0,
             is_idle: false,
             checkpoint_bytes: simulator().map_or(CHECKPOINT_BYTES, |it| it.checkpoint_bytes()),
             out: Output::numbered(1),
@@ -234,7 +240,12 @@ impl Replicas {
         if self.unsynced.is_none() && self.quiet_ticks > IDLE_TICKS && !self.is_idle {
             self.out.log.records.push(LogRecord::Idle);
         }
-        self.groups.values_mut().for_each(|group| group.tick(&mut self.out));
+        self.ticks += 1;
+        let leasing = self.groups.values().filter(|group| group.leases.is_used()).count();
+        for group in self.groups.values_mut() {
+            group.leases.budget = LEASED_TOPICS / leasing.max(1);
+            group.tick(self.ticks.is_multiple_of(RESTING_BEAT_TICKS), &mut self.out);
+        }
         self.touched.extend(self.groups.keys());
         if let Some(range) = self.garbage.pop_front() {
             self.garbage.extend(self.engine.purge(range, PURGE_KEYS_PER_TICK)?);

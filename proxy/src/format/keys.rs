@@ -137,6 +137,11 @@ pub fn inodes(partition: u16) -> Key {
     Key::new(partition, "i")
 }
 
+/// Every [`Part`] of up to 256 inodes of one partition, whose serial numbers differ in the last byte.
+pub fn run_of(ino: Ino) -> Key {
+    Key::new(partition(ino), [b"i", &ino.0.to_be_bytes()[..6]].concat())
+}
+
 pub fn part_of(key: &Key) -> Option<(Ino, Part)> {
     let (ino, rest) = split(key, b'i')?;
     Part::ALL.into_iter().find(|part| rest == [*part as u8]).map(|part| (ino, part))

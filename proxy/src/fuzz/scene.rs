@@ -87,6 +87,6 @@ impl Scene {
         let (link, timeout) = (Link::to(cluster), Duration::from_millis(100));
         let options = Options { close_to_open, timeout, ..Options::default() };
         let budget = Budget::new(BUDGET_BYTES);
-        Local::start(blocks.clone(), [link.clone(), link], None, options, budget).await
+        Local::start(blocks.clone(), [link.clone(), link], (None, None), options, budget).await
     }
 }

@@ -7,6 +7,7 @@ use std::num::NonZero;
 use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
+use weftfs_kvstore::Key;
 
 use crate::format::Iblock;
 use crate::records::Versioned;
@@ -22,6 +23,8 @@ pub(crate) struct Hints {
     /// Directories and special files that this mount unlinked. The kernel opens them without
     /// telling, so they may still be asked about once their records are gone.
     pub(super) unlinked: Mutex<LruCache<Ino, Attr>>,
+    /// How many reads of keys with a prefix have needed a message.
+    misses: Mutex<LruCache<Key, u32>>,
 }
 
 impl Hints {
@@ -30,6 +33,14 @@ impl Hints {
             names: LruCache::sparse(NAMES).into(),
             directories: LruCache::sparse(DIRECTORIES).into(),
             unlinked: LruCache::sparse(DIRECTORIES).into(),
+            misses: LruCache::sparse(DIRECTORIES).into(),
         }
+    }
+
+    /// Returns how many there were before.
+    pub(super) fn note_miss(&self, prefix: &Key) -> u32 {
+        let mut misses = self.misses.lock();
+        let count = misses.get_or_insert_mut(prefix.clone(), || 0);
+        std::mem::replace(count, count.wrapping_add(1))
     }
 }

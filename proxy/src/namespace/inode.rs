@@ -7,7 +7,7 @@ use crate::format::Iblock;
 use crate::format::keys::Part;
 use crate::local::Local;
 use crate::records::{Versioned, get, parse};
-use crate::{Attr, Error, Ino, Timestamp};
+use crate::{Attr, Error, Ino, Kind, Timestamp};
 
 pub(super) struct Inode {
     pub ino: Ino,
@@ -18,9 +18,23 @@ pub(super) struct Inode {
 }
 
 impl Inode {
-    /// For what is known not to be a directory, the first is enough.
     pub fn keys(ino: Ino) -> [Key; 3] {
         [Part::Iblock, Part::Modified, Part::Subdirectories].map(|part| part.of(ino))
+    }
+
+    /// How many of its [`Self::keys`] one of this kind can have records at.
+    pub fn key_count(kind: Kind) -> usize {
+        if kind == Kind::Directory { 3 } else { 1 }
+    }
+
+    /// As they are committed.
+    pub fn attr(&self) -> Attr {
+        let mut attr = self.iblock.attr(self.ino);
+        attr.links = attr.links.saturating_add(self.subdirectories);
+        if let Some(modified) = self.modified {
+            (attr.mtime, attr.ctime) = (modified, modified.max(attr.ctime));
+        }
+        attr
     }
 
     pub fn parse(ino: Ino, records: [Option<Record>; 3]) -> Result<Option<Self>> {
@@ -32,7 +46,16 @@ impl Inode {
 }
 
 impl Local {
+    /// One that is not a directory, if its iblock is leased.
+    pub(super) fn leased_file(&self, ino: Ino) -> Result<Option<Inode>> {
+        let record = self.leases.as_ref().and_then(|it| it.peek(&Part::Iblock.of(ino))).flatten();
+        Ok(Inode::parse(ino, [record, None, None])?.filter(|it| !it.iblock.is_directory()))
+    }
+
     pub(super) async fn inode(&self, ino: Ino) -> Result<Inode> {
+        if let Some(inode) = self.leased_file(ino)? {
+            return Ok(inode);
+        }
         Inode::parse(ino, get(&*self.records, Inode::keys(ino)).await?)?.ok_or(Error::Stale)
     }
 
@@ -42,16 +65,11 @@ impl Local {
     }
 
     pub(super) fn attr_of(&self, inode: Inode) -> Attr {
-        let Inode { ino, iblock, modified, subdirectories } = inode;
-        if !iblock.is_directory() {
-            return self.sessions.attr(ino, iblock, self.options.close_to_open);
+        if !inode.iblock.is_directory() {
+            return self.sessions.attr(inode.ino, inode.iblock, self.options.close_to_open);
         }
-        let mut attr = iblock.attr(ino);
-        attr.links = attr.links.saturating_add(subdirectories);
-        if let Some(modified) = modified {
-            (attr.mtime, attr.ctime) = (modified, modified.max(attr.ctime));
-        }
-        self.hints.directories.lock().put(ino, iblock);
+        let attr = inode.attr();
+        self.hints.directories.lock().put(inode.ino, inode.iblock);
         attr
     }
 }

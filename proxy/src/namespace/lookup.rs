@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
+use weftfs_kvstore::{Key, Record};
 
 use super::inode::Inode;
 use super::{check_name, entry_named, live_directory};
@@ -16,6 +17,8 @@ use crate::{Attr, DirEntry, Error, Ino, Kind};
 const MAX_PAGE_ENTRIES: u32 = 1024;
 /// How often a name may be replaced between the reads of its entry and of its iblock.
 const MAX_LOOKUPS: usize = 1000;
+const MISSES_BEFORE_LISTING: u32 = 2;
+const MISSES_A_LISTING: u32 = 64;
 const CLAIM_LOOKS: usize = 25;
 const CLAIM_PAUSE: Duration = Duration::from_millis(20);
 
@@ -29,6 +32,14 @@ impl Local {
         check_name(name)?;
         let key = keys::entry(dir, name);
         let mut guess = self.hints.names.lock().get(&key.name).copied();
+        if let Some(record) = self.leased_entry(dir, &key).await? {
+            let entry = entry_named(name, record)?;
+            guess = Some(entry.ino);
+            self.lease_neighbours(guess.filter(|_| entry.kind != Kind::Directory)).await?;
+            if let Some(inode) = self.leased_file(entry.ino)?.filter(|it| it.iblock.links > 0) {
+                return Ok((entry, inode));
+            }
+        }
         let mut dangling = None;
         for _ in 0..MAX_LOOKUPS {
             let (record, inode) = if let Some(ino) = guess {
@@ -62,6 +73,20 @@ impl Local {
             guess = Some(entry.ino);
         }
         Err(Error::Contended)
+    }
+
+    /// What is at an entry's key, if that is leased. Where names keep missing, the directory is listed,
+    /// which leases them all, and that there are no others.
+    async fn leased_entry(&self, dir: Ino, key: &Key) -> Result<Option<Option<Record>>> {
+        let Some(leases) = &self.leases else { return Ok(None) };
+        if let Some(record) = leases.peek(key) {
+            return Ok(Some(record));
+        }
+        let entries = keys::entries(dir);
+        if self.hints.note_miss(&entries) % MISSES_A_LISTING == MISSES_BEFORE_LISTING {
+            self.records.scan(&entries, &[], 1).await?;
+        }
+        Ok(leases.peek(key))
     }
 
     /// For taking the name away. On an eventual volume its claim may arrive after its entry, and would
@@ -125,7 +150,13 @@ impl Local {
     }
 
     async fn add_attrs(&self, entries: &mut [DirEntry]) -> Result<()> {
-        let count = |entry: &DirEntry| if entry.kind == Kind::Directory { 3 } else { 1 };
+        let files = entries.iter().filter(|it| it.kind != Kind::Directory).map(|it| it.ino);
+        self.lease_neighbours(files.collect::<Vec<_>>()).await?;
+        for entry in entries.iter_mut() {
+            entry.attr = self.leased_file(entry.ino)?.map(|inode| self.attr_of(inode));
+        }
+        let entries: Vec<_> = entries.iter_mut().filter(|it| it.attr.is_none()).collect();
+        let count = |entry: &DirEntry| Inode::key_count(entry.kind);
         let keys = entries.iter().flat_map(|it| Inode::keys(it.ino).into_iter().take(count(it)));
         let mut records = self.records.get(&keys.collect::<Vec<_>>()).await?.into_iter();
         for entry in entries {

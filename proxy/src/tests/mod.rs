@@ -39,7 +39,8 @@ async fn mount(cluster: &Arc<Cluster>, close_to_open: bool) -> Mount {
     let link = Link::to(cluster);
     let (options, budget) =
         (Options { close_to_open, ..Options::default() }, Budget::new(BUDGET_BYTES));
-    let local = Local::start(link.clone(), [link.clone(), link.clone()], None, options, budget);
+    let local =
+        Local::start(link.clone(), [link.clone(), link.clone()], (None, None), options, budget);
     let local = local.await.unwrap();
     Mount { proxy: Proxy::of(local.clone()), local, link }
 }

@@ -8,7 +8,7 @@ mod register;
 mod scan;
 mod stragglers;
 #[cfg(test)]
-mod tests;
+pub(super) mod tests;
 mod watch;
 
 use std::collections::HashMap;

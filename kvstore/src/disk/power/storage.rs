@@ -77,7 +77,14 @@ impl Storage {
 
     fn ask(&mut self, operation: Operation) -> Checked<Answer> {
         self.replicas.request(0, GROUP, operation)?;
-        Ok(self.settle()?.ok_or("the group gave no answer")?)
+        // After a start, a write waits for the leases that there may have been.
+        for _ in 0..20 {
+            if let Some(answer) = self.settle()? {
+                return Ok(answer);
+            }
+            self.replicas.tick()?;
+        }
+        Err("the group gave no answer".into())
     }
 
     fn commit(&mut self, number: u32) -> Checked<()> {

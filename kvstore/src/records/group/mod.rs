@@ -1,16 +1,18 @@
 //! One replica of one Raft group: the `raft` crate's state machine, joined to a log and a state.
 
+mod requests;
 mod snapshots;
 mod steering;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use raft::eraftpb::{self, Message, MessageType};
+use raft::eraftpb::{Message, MessageType};
 use raft::{RawNode, Ready, SnapshotStatus, StateRole};
 
-use super::command::{Answer, CommandId, Operation};
+use super::command::{Command, CommandId};
 use super::history::Watchers;
+use super::leases::Leases;
 use super::log::{Entry, Log, LogRecord, Position};
 use super::machine::Machine;
 use super::message::{Chunk, GroupMessage, MAX_NUMBER, RaftMessage};
@@ -19,7 +21,7 @@ use super::replicas::{GroupReport, Output, Ticket};
 use super::roster::{Roster, Seating};
 use super::thrift::Thrift;
 use super::transfer::{Incoming, Outgoing};
-use crate::encoding::{decode, encode};
+use crate::encoding::decode;
 use crate::engine::Engine;
 use crate::ids::GroupId;
 use crate::map::ClusterMap;
@@ -42,10 +44,12 @@ pub(super) struct Group {
     pub machine: Machine,
     /// The term in which the waiting requests were taken.
     led_term: u64,
-    proposals: Vec<eraftpb::Entry>,
+    proposals: Vec<Command>,
     writes: BTreeMap<CommandId, Ticket>,
     reads: Reads,
     watchers: Watchers,
+    pub leases: Leases,
+    has_leases: bool,
     unsynced: VecDeque<Unsynced>,
     outgoing: BTreeMap<u64, Outgoing>,
     transfers: u64,
@@ -59,6 +63,8 @@ pub(super) struct Group {
     /// Whether a leader has checked this log against its own since the start.
     is_checked: bool,
     ticked: bool,
+    /// Whether this tick's heartbeats are left out.
+    rests: bool,
     /// Ticks left in which the preferred leader stands without waiting for a timeout.
     eager_ticks: usize,
     leaderless_ticks: usize,
@@ -110,6 +116,8 @@ impl Group {
             writes: BTreeMap::new(),
             reads: Reads::default(),
             watchers: Watchers::default(),
+            leases: Leases::new(),
+            has_leases: map.has_leases(id.volume),
             unsynced: VecDeque::new(),
             outgoing: BTreeMap::new(),
             transfers: 0,
@@ -120,6 +128,7 @@ impl Group {
             followers_serve,
             is_checked: false,
             ticked: false,
+            rests: false,
             eager_ticks: if rank == 0 { ELECTION_TICKS } else { 0 },
             leaderless_ticks: 0,
         })
@@ -144,14 +153,23 @@ impl Group {
             .then(|| GroupReport { group: self.id, lagging: lagging.count() as u32 })
     }
 
-    pub fn tick(&mut self, out: &mut Output) {
+    pub fn tick(&mut self, must_beat: bool, out: &mut Output) {
         self.steer();
         self.explain_want_of_leader();
         let raft = &self.raft.raft;
         let matched = |id| raft.prs().get(id).map_or(0, |progress| progress.matched);
-        let held = self.thrift.tick(raft.raft_log.last_index(), matched);
+        let last = raft.raft_log.last_index();
+        // Followers that answer have the whole log, and have had a tick to hear that it is committed.
+        let is_done =
+            |(_, it): (_, &raft::Progress)| it.committed_index == last || !it.recent_active;
+        self.rests = !must_beat
+            && raft.raft_log.committed == last
+            && self.thrift.sent_index() == last
+            && raft.prs().iter().filter(|(id, _)| **id != raft.id).all(is_done);
+        let held = self.thrift.tick(last, matched);
         self.post(held, out);
         self.watchers.tick();
+        self.leases.tick();
         // Raft can't stand for election between taking a snapshot and having applied it.
         if self.raft.raft.raft_log.applied < self.machine.applied().index || self.abstains() {
             return;
@@ -171,61 +189,6 @@ impl Group {
         for (to, _) in self.outgoing.extract_if(.., |_, transfer| transfer.stalls()) {
             self.raft.report_snapshot(to, SnapshotStatus::Failure);
         }
-    }
-
-    pub fn request(
-        &mut self,
-        ticket: Ticket,
-        operation: Operation,
-        out: &mut Output,
-    ) -> Result<(), NodeError> {
-        self.notice_deposal(out);
-        let leader = u32::try_from(self.raft.raft.leader_id).ok().filter(|id| *id != 0).map(NodeId);
-        let is_led = leader.is_some() && (self.leads() || self.is_checked);
-        if self.leads() {
-            self.led_term = self.raft.raft.term;
-        }
-        match operation {
-            Operation::ReadLocal { query, index, needs_leader }
-                if index <= self.machine.applied().index
-                    && (is_led || !needs_leader)
-                    && self.seating.joining <= Some(self.raft.store().roster.map_version) =>
-            {
-                out.answers.push((ticket, self.machine.query(&query)?));
-            }
-            Operation::Read(query) if self.leads() => self.reads.push(ticket, query),
-            Operation::Watch { prefix, after } if self.leads() => {
-                self.watchers.add(ticket, prefix, after)
-            }
-            Operation::Write(command) if self.leads() => {
-                match self.writes.insert(command.id, ticket) {
-                    // A retry of a command that is in the log already takes its place in the wait.
-                    Some(earlier) => out.answers.push((earlier, Answer::Deposed)),
-                    None => self.proposals.push(eraftpb::Entry {
-                        data: encode(&command).into(),
-                        ..Default::default()
-                    }),
-                }
-            }
-            _ => out.answers.push((ticket, Answer::NotLeader(leader))),
-        }
-        Ok(())
-    }
-
-    fn notice_deposal(&mut self, out: &mut Output) {
-        if !self.leads() || self.raft.raft.term != self.led_term {
-            self.abandon_requests(out);
-        }
-        if !self.leads() {
-            self.outgoing.clear();
-        }
-    }
-
-    pub fn abandon_requests(&mut self, out: &mut Output) {
-        self.proposals.clear();
-        let tickets = std::mem::take(&mut self.writes).into_values().chain(self.reads.abandon());
-        out.answers
-            .extend(tickets.chain(self.watchers.abandon()).map(|ticket| (ticket, Answer::Deposed)));
     }
 
     pub fn receive(
@@ -261,6 +224,14 @@ impl Group {
         match message.msg_type {
             MsgRequestPreVote | MsgRequestVote | MsgTimeoutNow if self.abstains() => return,
             MsgTimeoutNow if is_unapplied => return,
+            MessageType::MsgHeartbeat | MessageType::MsgAppend
+                if message.term >= self.raft.raft.term =>
+            {
+                self.leases.note_leader()
+            }
+            MessageType::MsgRequestVoteResponse if !message.reject && !self.leads() => {
+                self.leases.note_vote(message.context.first().copied().unwrap_or(u8::MAX));
+            }
             _ => {}
         }
         let raft = &mut self.raft.raft;
@@ -305,9 +276,13 @@ impl Group {
     }
 
     fn send(&mut self, messages: Vec<Message>, out: &mut Output) -> Result<(), NodeError> {
-        for message in messages {
+        for mut message in messages {
             let to = message.to;
             match message.msg_type {
+                MessageType::MsgRequestVoteResponse => {
+                    message.context = vec![self.leases.ticks_left()].into();
+                    self.post([message], out);
+                }
                 MessageType::MsgSnapshot => {
                     self.transfers += 1;
                     self.outgoing
@@ -321,6 +296,7 @@ impl Group {
                     let due = self.thrift.pass(message, keeps_up && !self.followers_serve);
                     self.post(due, out);
                 }
+                MessageType::MsgHeartbeat if self.rests && message.context.is_empty() => {}
                 // If one of those asked for a read is gone, the next tick asks all.
                 MessageType::MsgHeartbeat if !self.ticked && self.thrift.is_spare(to) => {}
                 _ => self.post([message], out),
@@ -355,13 +331,7 @@ impl Group {
     /// Does all that the inputs so far allow.
     pub fn advance(&mut self, out: &mut Output) -> Result<(), NodeError> {
         self.notice_deposal(out);
-        if !self.proposals.is_empty() {
-            let entries = std::mem::take(&mut self.proposals).into();
-            let (msg_type, from) = (MessageType::MsgPropose, self.raft.raft.id);
-            if self.raft.step(Message { msg_type, from, entries, ..Default::default() }).is_err() {
-                self.abandon_requests(out);
-            }
-        }
+        self.propose(out);
         // Raft drops a read index that is asked for before the leader's first commit.
         if self.leads()
             && self.raft.raft.commit_to_current_term()
@@ -373,12 +343,8 @@ impl Group {
             let ready = self.raft.ready();
             self.handle(ready, out)?;
         }
-        self.ticked = false;
-        while let Some(reads) = self.reads.pop_due(self.machine.applied().index) {
-            for (ticket, query) in reads {
-                out.answers.push((ticket, self.machine.query(&query)?));
-            }
-        }
+        (self.ticked, self.rests) = (false, false);
+        self.answer_reads(out)?;
         self.watchers.answer(&self.machine.history, self.machine.applied().index, &mut out.answers);
         self.machine.history.trim();
         Ok(())
@@ -403,6 +369,7 @@ impl Group {
             }
             let command = (!data.is_empty()).then(|| decode(&data).ok_or_else(unreadable));
             if let Some((id, answer)) = self.machine.apply(at, command.transpose()?)? {
+                self.leases.note_applied(id);
                 out.answers.extend(self.writes.remove(&id).map(|ticket| (ticket, answer)));
             }
         }

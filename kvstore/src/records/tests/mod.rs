@@ -1,5 +1,6 @@
 //! The record protocol under faults, with no clock and no I/O.
 
+mod leases;
 mod rig;
 
 use self::rig::{GROUP, Rig, add, command, increment, read};
@@ -208,6 +209,8 @@ fn prepared() -> (Rig, TxnId) {
         Verdict::Applied
     );
     rig.ranks().iter().for_each(|id| rig.crash(*id));
+    // Writes wait for the leases that there may have been.
+    rig.run(12);
     assert_eq!(rig.ask(GROUP, read("count")), Answer::Blocked(txn));
     (rig, txn)
 }

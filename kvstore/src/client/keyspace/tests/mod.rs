@@ -5,7 +5,7 @@ mod garbage;
 mod mixed;
 mod raft;
 mod registers;
-mod rig;
+pub mod rig;
 
 use std::collections::BTreeMap;
 use std::time::Duration;

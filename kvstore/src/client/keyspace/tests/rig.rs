@@ -62,6 +62,7 @@ impl Transport for Tap {
 }
 
 pub struct User {
+    pub client: Client,
     pub keys: Keyspace,
     tap: Arc<Tap>,
 }
@@ -131,7 +132,7 @@ impl Rig {
         let (links, meddler) = (Links::new(&self.cluster), Box::new(meddler));
         let tap = Arc::new(Tap { links, meddler, log: Mutex::default() });
         let client = Client::new(rand::random(), tap.clone(), self.client().await.map(), timeout);
-        User { keys: client.keyspace("k").await.unwrap(), tap }
+        User { keys: client.keyspace("k").await.unwrap(), client, tap }
     }
 }
 
