@@ -34,12 +34,14 @@ fn a_seed_gives_the_same_trace_twice() {
 }
 
 macro_rules! seeds {
-    ($($name:ident: $seed:literal,)*) => {$(
-        #[test]
-        fn $name() {
-            passes($seed);
-        }
-    )*};
+    ($($name:ident: $seed:literal,)*) => {
+        mod once_failed {$(
+            #[test]
+            fn $name() {
+                super::passes($seed);
+            }
+        )*}
+    };
 }
 
 seeds! {
