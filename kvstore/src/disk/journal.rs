@@ -112,9 +112,8 @@ impl Journal {
             at = body_at + body.len() as u64;
         }
         if at < self.len {
-            let mut first = vec![0; (self.len - at).min(FRAME_HEADER_BYTES as u64) as usize];
-            self.file.read_exact_at(&mut first, at).at(&self.path)?;
-            if !ZEROS.starts_with(&first) {
+            let len = (self.len - at).min(FRAME_HEADER_BYTES as u64) as usize;
+            if !ZEROS.starts_with(&self.file.read_new(len, at).at(&self.path)?) {
                 tracing::warn!("cutting a torn tail off {:?} at byte {at}", self.path);
             }
             self.cut(at).at(&self.path)?;
@@ -126,8 +125,7 @@ impl Journal {
     fn next_frame(&self, mut from: u64) -> io::Result<Option<(u64, Vec<u8>)>> {
         let mut reach = FRAME_HEADER_BYTES;
         while from + FRAME_HEADER_BYTES as u64 <= self.len {
-            let mut window = vec![0; (self.len - from).min(reach as u64) as usize];
-            self.file.read_exact_at(&mut window, from)?;
+            let window = self.file.read_new((self.len - from).min(reach as u64) as usize, from)?;
             for header in window.windows(FRAME_HEADER_BYTES) {
                 if let Some(body) = self.body(from, header)? {
                     return Ok(Some((from, body)));
@@ -146,8 +144,7 @@ impl Journal {
         if len == 0 || body_at + u64::from(len) > self.len || self.header(at, len, crc) != header {
             return Ok(None);
         }
-        let mut body = vec![0; len as usize];
-        self.file.read_exact_at(&mut body, body_at)?;
+        let body = self.file.read_new(len as usize, body_at)?;
         Ok((crc32fast::hash(&body) == crc).then_some(body))
     }
 

@@ -84,8 +84,7 @@ pub trait Disk: Sync {
     fn read(&self, path: &Path, limit: usize) -> io::Result<Vec<u8>> {
         let file = self.open(path, Opening::Read)?;
         let len = usize::try_from(file.size_bytes()?).ok().filter(|len| *len <= limit);
-        let mut bytes = vec![0; len.ok_or(io::ErrorKind::FileTooLarge)?];
-        file.read_exact_at(&mut bytes, 0).map(|()| bytes)
+        file.read_new(len.ok_or(io::ErrorKind::FileTooLarge)?, 0)
     }
 }
 
