@@ -30,6 +30,7 @@ const SEARCH_BYTES: usize = 1 << 20;
 static ZEROS: [u8; 128 << 10] = [0; 128 << 10];
 const FRAMES_IN_ZEROS: usize = 4;
 const PAGE_BYTES: usize = 4096;
+const LONGEST_PAGE_RUN_BYTES: u64 = 2 << 20;
 
 pub(super) struct Journal {
     path: PathBuf,
@@ -180,6 +181,12 @@ impl Journal {
 
     pub fn sync(&self) -> io::Result<()> {
         self.file.sync()
+    }
+
+    /// Gives the memory of the synced frames from offset `from` on back to the kernel.
+    pub fn uncache_from(&self, from: u64) {
+        // The kernel drops only whole runs of pages, and the last call has left the one that it ended in.
+        self.file.uncache_from(from - from % LONGEST_PAGE_RUN_BYTES);
     }
 
     /// Drops all from `len` on.

@@ -26,6 +26,9 @@ use crate::{BlockHash, NodeError};
 
 const MAGIC: &Magic = b"weftSEG2";
 const SEGMENT_BYTES: u64 = 128 << 20;
+/// This much at once doesn't stay in the page cache. Writing into pages that were just freed is faster
+/// than into new ones, and a third of all pieces are parity, which is rarely read.
+const BULK_BYTES: u64 = 128 << 10;
 const LABEL_BYTES: usize = 49;
 
 /// A value of the index.
@@ -192,6 +195,10 @@ impl Segments {
 
     /// Indexes what was appended and synced.
     pub fn commit(&mut self, engine: &(dyn Engine + 'static)) -> Result<(), NodeError> {
+        let from = self.progress.indexed_len;
+        if let Some(journal) = self.active.as_ref().filter(|it| it.len() >= from + BULK_BYTES) {
+            journal.uncache_from(from);
+        }
         self.index(engine)?;
         if self.active.take_if(|journal| journal.len() >= SEGMENT_BYTES).is_some() {
             // Bounds what a restart has to read.

@@ -7,6 +7,7 @@
 mod fjall;
 mod fjall_journal;
 mod founding;
+mod gathering;
 pub(crate) mod keys;
 mod kind;
 #[cfg(test)]
@@ -21,6 +22,7 @@ use std::ops::Range;
 
 use serde::de::DeserializeOwned;
 
+pub(crate) use self::gathering::Gathering;
 pub use self::kind::EngineKind;
 #[cfg(test)]
 pub(crate) use self::lossy::LossyEngine;

@@ -95,3 +95,16 @@ fn memory_conforms_and_keeps_to_its_budget() {
 fn the_engine_of_the_protocol_tests_conforms() {
     conforms(&(Arc::new(LossyEngine::default()) as Arc<dyn Engine>));
 }
+
+#[test]
+fn gathered_writes_conform_and_are_synced() {
+    let engine = Arc::new(LossyEngine::default());
+    let gathering: Arc<dyn Engine> = Arc::new(Gathering::new(engine.clone()));
+    let mut model = conforms(&gathering);
+    gathering.write(vec![(vec![7], Some(vec![7]))]).unwrap();
+    assert_eq!(engine.get(&[7]).unwrap(), None);
+    gathering.sync().unwrap();
+    engine.crash();
+    model.insert(vec![7], vec![7]);
+    assert!(everything(&*engine) == model);
+}

@@ -162,7 +162,8 @@ impl Node {
         let (events, inbox) = unbounded_channel();
         let (publish_map, map) = watch::channel(replicas.map().clone());
 
-        let (log_engine, log_events) = (engine.clone(), events.clone());
+        let records = replicas.engine();
+        let (log_engine, log_events) = (records.clone(), events.clone());
         let (log_writes, log_thread) = worker("raft-log", move |writes: Vec<LogWrite>| {
             let last = writes.last().map_or(0, |write| write.number);
             let outcome = log.commit(writes, &*log_engine);
@@ -207,6 +208,6 @@ impl Node {
         stores.registers.stop();
         join_all([chore_thread, log_thread, segment_thread, eventual_thread, register_thread])
             .await;
-        outcome.and_then(|()| engine.sync())
+        outcome.and_then(|()| records.sync())
     }
 }

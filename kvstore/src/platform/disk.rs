@@ -44,6 +44,9 @@ pub trait File: Send + Sync {
     fn punch_hole(&self, at: u64, len: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
 
+    /// Advice that what is synced of the bytes from `at` on is not worth caching.
+    fn uncache_from(&self, _at: u64) {}
+
     /// Exactly `len` bytes.
     fn read_new(&self, len: usize, at: u64) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; len];
@@ -125,6 +128,10 @@ impl File for fs::File {
             at += written as u64;
         }
         Ok(())
+    }
+
+    fn uncache_from(&self, at: u64) {
+        let _ = rustix::fs::fadvise(self, at, None, rustix::fs::Advice::DontNeed);
     }
 
     fn set_len(&self, len: u64) -> io::Result<()> {

@@ -14,7 +14,7 @@ use super::machine::Machine;
 use super::message::GroupMessage;
 use super::roster::Seating;
 use crate::encoding::decode;
-use crate::engine::{Engine, KeyRange, keys};
+use crate::engine::{Engine, Gathering, KeyRange, keys};
 use crate::ids::GroupId;
 use crate::map::{ClusterMap, MAP_KEY, Row};
 use crate::platform::simulator;
@@ -82,7 +82,7 @@ pub(crate) struct GroupReport {
 
 pub(crate) struct Replicas {
     me: NodeId,
-    engine: Arc<dyn Engine>,
+    engine: Arc<Gathering>,
     map: Arc<ClusterMap>,
     /// A newer map and the write that logs it. It takes effect once it is on disk, so that the log
     /// never holds a vote for a group that a restart would not know.
@@ -111,7 +111,7 @@ impl Replicas {
         let map = log.map.filter(|map| map.is_sound());
         let mut replicas = Self {
             me,
-            engine,
+            engine: Gathering::new(engine).into(),
             map: map
                 .ok_or_else(|| NodeError::Damaged("the cluster map in the Raft log".to_owned()))?,
             next_map: None,
@@ -130,6 +130,11 @@ impl Replicas {
         };
         replicas.follow_map()?;
         Ok(replicas)
+    }
+
+    /// The one to sync for a [`LogWrite`].
+    pub fn engine(&self) -> Arc<dyn Engine> {
+        self.engine.clone()
     }
 
     pub fn map(&self) -> &Arc<ClusterMap> {
@@ -248,9 +253,9 @@ impl Replicas {
         }
         self.touched.extend(self.groups.keys());
         if let Some(range) = self.garbage.pop_front() {
-            self.garbage.extend(self.engine.purge(range, PURGE_KEYS_PER_TICK)?);
+            self.garbage.extend(self.engine().purge(range, PURGE_KEYS_PER_TICK)?);
         }
-        Ok(())
+        self.engine.pass_on()
     }
 
     /// Every [`LogWrite`] up to number `write` is on disk.

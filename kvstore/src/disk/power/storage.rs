@@ -70,7 +70,7 @@ impl Storage {
                 return Ok(answer);
             }
             let number = output.log.number;
-            self.log.commit(vec![output.log], &*self.engine)?;
+            self.log.commit(vec![output.log], &*self.replicas.engine())?;
             self.replicas.persisted(number)?;
         }
     }
@@ -118,7 +118,7 @@ impl Storage {
                 };
                 self.engine.write(changes(number, len).map(pair).into())?
             }
-            Step::Sync => self.engine.sync()?,
+            Step::Sync => self.replicas.engine().sync()?,
             Step::Put(numbers) => {
                 let puts: Vec<_> = numbers.map(piece).map(put_of).collect();
                 self.pieces.put_all(&puts)?.into_iter().collect::<Result<(), _>>()?

@@ -28,6 +28,8 @@ use crate::map::ClusterMap;
 use crate::{NodeError, NodeId};
 
 const ELECTION_TICKS: usize = 10;
+/// Between ticks a follower hears of commits in such steps, as applying one delays its next sync.
+const APPLIED_AT_ONCE: u64 = 32;
 /// The most that a leader keeps of its log for a replica that is taking a snapshot.
 const TRANSFER_LOG_BYTES: usize = 32 << 20;
 
@@ -293,7 +295,11 @@ impl Group {
                     let progress = self.raft.raft.prs().get(to);
                     let keeps_up =
                         progress.is_some_and(|it| it.state == raft::ProgressState::Replicate);
-                    let due = self.thrift.pass(message, keeps_up && !self.followers_serve);
+                    let can_wait = keeps_up && !self.followers_serve;
+                    if can_wait {
+                        message.commit -= message.commit % APPLIED_AT_ONCE;
+                    }
+                    let due = self.thrift.pass(message, can_wait);
                     self.post(due, out);
                 }
                 MessageType::MsgHeartbeat if self.rests && message.context.is_empty() => {}

@@ -140,8 +140,11 @@ fn a_replica_that_the_log_no_longer_reaches_catches_up_by_snapshot() {
     rig.run(20);
 
     let mut values = |id, generation| {
-        let state =
-            rig.member(id).engine.scan(keys::with_prefix(keys::group_state(GROUP, generation)));
+        let state = rig
+            .member(id)
+            .replicas
+            .engine()
+            .scan(keys::with_prefix(keys::group_state(GROUP, generation)));
         state.map(|pair| pair.unwrap().1).collect::<Vec<_>>()
     };
     let (expected, copied) = (values(leader, 0), values(behind, 1));
@@ -158,7 +161,8 @@ fn a_follower_that_lost_the_end_of_its_log_is_sent_it_again() {
     rig.crash(follower);
     rig.run(5);
     let mut state = |id| {
-        let state = rig.member(id).engine.scan(keys::with_prefix(keys::group_state(GROUP, 0)));
+        let state =
+            rig.member(id).replicas.engine().scan(keys::with_prefix(keys::group_state(GROUP, 0)));
         state.map(Result::unwrap).collect::<Vec<_>>()
     };
     assert_eq!(state(follower), state(leader));
@@ -265,7 +269,7 @@ fn the_stored_formats_are_pinned() {
     let mut rig = Rig::new();
     rig.submit(GROUP, command);
     let leader = rig.leader(GROUP);
-    let engine = &rig.member(leader).engine;
+    let engine = rig.member(leader).replicas.engine();
     let ranges = [keys::group_progress(GROUP), keys::group_state(GROUP, 0)].map(keys::with_prefix);
     let pairs = ranges.into_iter().flat_map(|range| engine.scan(range)).map(Result::unwrap);
     let pairs: Vec<_> =

@@ -31,7 +31,7 @@ impl Member {
     fn sync(&mut self) {
         for write in std::mem::take(&mut self.unsynced) {
             if write.sync_engine {
-                self.engine.sync().unwrap();
+                self.replicas.engine().sync().unwrap();
             }
             if write.checkpoint {
                 self.disk.clear();
