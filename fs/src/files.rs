@@ -34,7 +34,9 @@ pub(crate) struct Write {
 
 impl Volume {
     fn with_flags(&self, opened: Opened, flags: i32) -> (Opened, FopenFlags) {
-        let is_direct = !self.proxy.close_to_open() || flags & libc::O_APPEND != 0;
+        let only_writes =
+            flags & libc::O_ACCMODE == libc::O_WRONLY && !self.pages.has_reader(opened.attr.ino);
+        let is_direct = !self.proxy.close_to_open() || flags & libc::O_APPEND != 0 || only_writes;
         (opened, self.pages.open(&opened, is_direct))
     }
 
@@ -72,11 +74,12 @@ impl Volume {
         Ok(self.with_flags(self.proxy.open(ino, mode).await?, flags))
     }
 
-    /// The kernel leaves this to a filesystem that truncates in `open`.
-    async fn clear_set_id(&self, ino: Ino) -> Result<()> {
-        let mode = u32::from(self.proxy.getattr(ino).await?.mode);
+    /// The kernel leaves this to the filesystem, and in return doesn't ask for capabilities before each write.
+    pub async fn clear_set_id(&self, ino: Ino) -> Result<()> {
+        let attr = self.proxy.getattr(ino).await?;
+        let mode = u32::from(attr.mode);
         let set_id = libc::S_ISUID | if mode & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 };
-        if mode & set_id != 0 {
+        if mode & set_id != 0 && attr.kind != Kind::Directory {
             let mut changes = AttrChanges::default();
             changes.mode = Some((mode & !set_id) as u16);
             self.proxy.setattr(ino, None, changes).await?;

@@ -16,6 +16,7 @@ mod mount;
 mod mountpoint;
 mod options;
 mod pages;
+mod recall;
 mod requests;
 mod xattrs;
 

@@ -1,18 +1,20 @@
 //! How long the kernel may trust a name or attributes: as long as the proxy lends them, and mostly not.
 //!
-//! Attributes that the kernel asked for by inode can be taken back at once, even from a reply that is on
+//! The attributes of an inode that the kernel has can be taken back at once, even from a reply that is on
 //! its way. A name can't: that needs the directory's lock, which a writer that waits for another mount may
 //! hold. So a writer has to wait for a lent name's lifetime, and only those in heavy use get one.
 
 use std::num::NonZero;
+use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use fuser::INodeNo;
 use lru::LruCache;
 use parking_lot::Mutex;
 use weftfs_proxy::{Attr, DirEntry, Ino, Kind};
 
 use crate::files::Volume;
+use crate::recall;
 
 /// A name is in heavy use after this many lookups with no longer pause between them.
 const FILE_LOOKUPS: u32 = 16;
@@ -33,17 +35,22 @@ impl<T> Cached<T> {
     }
 }
 
-pub(crate) struct Lookups(Mutex<LruCache<Ino, (u32, Instant)>>);
+pub(crate) struct Lookups {
+    counts: Mutex<LruCache<Ino, (u32, Instant)>>,
+    /// Whether attributes that come with a name can be. Before Linux 6.14, a reply may bring them back
+    /// with an inode that was evicted since.
+    pub can_be_recalled: AtomicBool,
+}
 
 impl Lookups {
     pub fn new() -> Self {
-        Self(LruCache::new(REMEMBERED).into())
+        Self { counts: LruCache::new(REMEMBERED).into(), can_be_recalled: false.into() }
     }
 
     /// Counts one, and returns whether there are many.
     fn note(&self, &Attr { ino, kind, .. }: &Attr) -> bool {
         let many = if kind == Kind::Directory { DIRECTORY_LOOKUPS } else { FILE_LOOKUPS };
-        let (mut lookups, now) = (self.0.lock(), Instant::now());
+        let (mut lookups, now) = (self.counts.lock(), Instant::now());
         let (count, last) = lookups.get_or_insert_mut(ino, || (0, now));
         (*count, *last) = (if now - *last < PAUSE { many.min(*count + 1) } else { 1 }, now);
         *count == many
@@ -56,9 +63,8 @@ fn has_set_id(attr: &Attr) -> bool {
 }
 
 impl Volume {
-    pub fn follow_recalls(&self, notifier: fuser::Notifier) {
-        // With no offset it leaves the pages, and so waits for nothing.
-        self.proxy.on_recall(move |ino| drop(notifier.inval_inode(INodeNo(ino.0), -1, 0)));
+    pub fn follow_recalls(&self, device: OwnedFd) {
+        self.proxy.on_recall(move |ino| recall::attributes(&device, ino));
     }
 
     pub fn with_attr_lifetime(&self, attr: Attr) -> Cached<Attr> {
@@ -67,14 +73,14 @@ impl Volume {
     }
 
     pub fn with_lookup_lifetimes(&self, dir: Ino, name: &[u8], attr: Attr) -> Cached<Attr> {
-        if has_set_id(&attr) || !self.lookups.note(&attr) {
-            return Cached::not(attr);
-        }
-        let name = self.proxy.lend_name(dir, name, &attr);
-        Cached {
-            name,
-            attr: if attr.kind == Kind::Directory { Duration::ZERO } else { name },
-            value: attr,
+        let is_heavy = !has_set_id(&attr) && self.lookups.note(&attr);
+        let name = if is_heavy { self.proxy.lend_name(dir, name, &attr) } else { Duration::ZERO };
+        if attr.kind != Kind::Directory && !name.is_zero() {
+            Cached { value: attr, name, attr: name }
+        } else if self.lookups.can_be_recalled.load(Ordering::Relaxed) {
+            Cached { name, ..self.with_attr_lifetime(attr) }
+        } else {
+            Cached { name, ..Cached::not(attr) }
         }
     }
 

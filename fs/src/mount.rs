@@ -1,6 +1,7 @@
 //! A mount, from its start to its end.
 
 use std::io;
+use std::os::fd::AsFd;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -43,7 +44,7 @@ impl Mount {
         let mount = move || {
             let mut session = Session::new(requests, &at.path, &config)?;
             shared.pages.notifier.get_or_init(|| session.notifier());
-            shared.follow_recalls(session.notifier());
+            shared.follow_recalls(session.as_fd().try_clone_to_owned()?);
             let unmounter = session.unmount_callable();
             std::thread::Builder::new().spawn(move || end.send(session.run()))?;
             let device = Mounted::at(&at.path).map(|mounted| mounted.device);

@@ -1,7 +1,8 @@
 //! When the kernel may keep a file's pages.
 //!
 //! With close-to-open, pages last as long as the generation that they were read under. Without, and
-//! for appends, whose offset the kernel only guesses, reads and writes go past the page cache.
+//! for appends, whose offset the kernel only guesses, reads and writes go past the page cache. So do
+//! those of a handle that only writes, which saves a page and a copy.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -87,6 +88,12 @@ impl Pages {
         self.with_file(ino, |file| Some(file.handles.get(&handle)?.is_direct)).unwrap_or(false)
     }
 
+    /// Whether some handle goes through the page cache.
+    pub fn has_reader(&self, ino: Ino) -> bool {
+        let reader = |file: &mut File| file.handles.values().copied().find(|open| !open.is_direct);
+        self.with_file(ino, reader).is_some()
+    }
+
     /// Drops the pages if the session has moved on to other bytes since `handle` last asked.
     pub async fn follow(&self, ino: Ino, handle: Handle, generation: Generation) {
         let Some(open) = self.with_file(ino, |file| file.handles.get(&handle).copied()) else {
@@ -143,8 +150,7 @@ impl Pages {
     /// After a write from `offset` on that went past the page cache.
     pub async fn bypassed(&self, ino: Ino, offset: u64) {
         self.known.lock().cached.pop(&ino);
-        let reader = |file: &mut File| file.handles.values().copied().find(|open| !open.is_direct);
-        if self.with_file(ino, reader).is_some() {
+        if self.has_reader(ino) {
             self.drop_from(ino, offset).await;
         }
     }

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -24,6 +25,7 @@ use crate::locks;
 
 /// Requests that nobody waits for: read-ahead, write-back and releases.
 const MAX_BACKGROUND: u16 = 64;
+const LINUX_6_14: fuser::Version = fuser::Version(7, 42);
 
 pub(crate) struct Requests {
     pub volume: Arc<Volume>,
@@ -47,11 +49,14 @@ impl Filesystem for Requests {
             | InitFlags::FUSE_FLOCK_LOCKS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
         // Attributes that come with a listing are of no use to the kernel unless it may keep them.
         let with_attrs = InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_READDIRPLUS_AUTO;
         wanted.set(with_attrs, self.volume.proxy.lends());
+        let is_recent = config.kernel_abi() >= LINUX_6_14;
+        self.volume.lookups.can_be_recalled.store(is_recent, Ordering::Relaxed);
         // What an older kernel lacks is done without.
         let _ = config.add_capabilities(wanted & config.capabilities());
         let _ = config.set_max_write(DBLOCK_BYTES);
@@ -104,7 +109,7 @@ impl Filesystem for Requests {
         _: Option<SystemTime>,
         _: Option<SystemTime>,
         _: Option<BsdFileFlags>,
-        _: bool,
+        clears_set_id: bool,
         reply: ReplyAttr,
     ) {
         let mut changes = AttrChanges::default();
@@ -113,6 +118,10 @@ impl Filesystem for Requests {
             (size, atime.map(timestamp), mtime.map(timestamp));
         let handle = handle.map(|handle| Handle(handle.0));
         self.answer(reply, async move |it| {
+            // For `fallocate` and `copy_file_range` the kernel asks for no change, and means this.
+            if clears_set_id || changes == AttrChanges::default() {
+                it.clear_set_id(Ino(ino.0)).await?;
+            }
             Ok(Cached::not(it.proxy.setattr(Ino(ino.0), handle, changes).await?))
         });
     }

@@ -32,6 +32,8 @@ pub struct Options {
     /// Whether the credential is read-only, so that there is no lease and locks are the mount's own.
     #[serde(skip)]
     pub(crate) is_reader: bool,
+    #[serde(skip)]
+    pub(crate) is_sequential: bool,
 }
 
 impl Default for Options {
@@ -41,6 +43,7 @@ impl Default for Options {
             timeout: Duration::from_secs(30),
             first_owner: (0, 0),
             is_reader: false,
+            is_sequential: false,
         }
     }
 }
@@ -209,9 +212,9 @@ impl Proxy {
         self.local().and_then(|it| it.lend_name(dir, name, attr)).unwrap_or_default()
     }
 
-    /// `recall` is told of each inode whose lent attributes are about to change. It must not wait, nor
-    /// use the proxy. Without it, writers wait for attributes as they do for names.
-    pub fn on_recall(&self, recall: impl Fn(Ino) + Send + Sync + 'static) {
+    /// `recall` is told of each inode whose lent attributes are about to change, and returns whether
+    /// they are dropped. If not, the writer waits as for a name. It must not wait, nor use the proxy.
+    pub fn on_recall(&self, recall: impl Fn(Ino) -> bool + Send + Sync + 'static) {
         if let Some(local) = self.local() {
             local.on_recall(recall);
         }

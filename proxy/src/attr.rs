@@ -49,6 +49,11 @@ impl Timestamp {
     pub fn now() -> Self {
         SystemTime::now().into()
     }
+
+    /// Whether it is at most `span` after `earlier`, and not before it.
+    pub(crate) fn is_within(self, span: Duration, earlier: Self) -> bool {
+        SystemTime::from(self).duration_since(earlier.into()).is_ok_and(|it| it <= span)
+    }
 }
 
 impl From<SystemTime> for Timestamp {

@@ -2,13 +2,13 @@
 
 use std::ops::Range;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 use weftfs_kvstore::{
-    Access, Batch, BlockStore, Client, Leases, Record, RecordStore, Space, Volume,
+    Access, Batch, BlockStore, Client, Consistency, Leases, Record, RecordStore, Space, Volume,
 };
 
 use crate::budget::Budget;
@@ -29,6 +29,7 @@ const SERIALS_AT_ONCE: u64 = 4096;
 const MAX_SERIAL: i64 = 1 << 55;
 
 pub(crate) struct Local {
+    pub me: Weak<Self>,
     pub options: Options,
     pub id: MountId,
     pub records: Arc<dyn RecordStore>,
@@ -56,6 +57,7 @@ impl Local {
     ) -> Result<Arc<Self>> {
         let volume = client.with_timeout(options.timeout).volume(name).await?;
         options.is_reader = volume.access() == Access::ReadOnly;
+        options.is_sequential = volume.info().consistency == Consistency::Sequential;
         let (background, is_eventual) =
             (volume.with_timeout(options.timeout), volume.info().quorums().is_some());
         let records = |volume: &Volume| -> Arc<dyn RecordStore> {
@@ -81,7 +83,8 @@ impl Local {
     ) -> Result<Arc<Self>> {
         budget.mounts.fetch_add(1, Ordering::Relaxed);
         let id = MountId(rand::random());
-        let local = Arc::new(Self {
+        let local = Arc::new_cyclic(|me| Self {
+            me: me.clone(),
             options,
             id,
             records,

@@ -101,11 +101,21 @@ assert open(B + '/m', 'rb').read() == b'new'"
 }
 
 case_unprivileged_writes_clear_set_id_bits() {
-  for write in 'echo x >f' 'echo x >>f' 'echo x 1<>f' 'truncate -s 1 f' 'fallocate -l 9 f'; do
+  for write in 'echo x >f' 'echo x >>f' 'echo x 1<>f' 'truncate -s 1 f' 'fallocate -l 9 f' \
+    'dd if=f of=f count=1 conv=notrunc'; do
     echo program >"$A/f"
     chmod 6777 "$A/f"
     (cd "$A" && as_nobody sh -c "$write")
     [[ $(stat -c %a "$B/f") == 777 ]]
+  done
+}
+
+case_a_write_or_a_new_owner_takes_capabilities() {
+  for change in 'echo x >f' 'echo x >>f' 'echo x 1<>f' 'truncate -s 1 f' 'chown 1 f'; do
+    echo program >"$A/f"
+    py "os.setxattr(A + '/f', 'security.capability', bytes([1, 0, 0, 2, 1] + [0] * 15))"
+    (cd "$A" && sh -c "$change")
+    py "assert os.listxattr(B + '/f') == []"
   done
 }
 

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 
+use super::patches::{self, PATCH_BYTES};
 use super::rewrite::Rewrite;
 use super::spans::Spans;
 use super::view::assemble;
@@ -31,6 +32,8 @@ pub(crate) struct Draft {
     cut: Option<u64>,
     /// The bytes of data put in, overwritten ones too.
     written: u64,
+    /// Whether no more writes are expected after its commit.
+    pub is_last: bool,
 }
 
 impl Draft {
@@ -196,18 +199,20 @@ impl Draft {
             let bytes = Bytes::copy_from_slice(&assemble(dblocks, spans, 0..end, false).await?);
             return Ok(Content { stamp, size, data: Data::Inline(bytes) });
         }
-        self.seal(dblocks, uploads).await?;
-        let mut beneath = Self::default();
-        let (root, changes) = match &base.data {
-            Data::Tree(root) => (root.clone(), &self.spans),
-            Data::Inline(bytes) => {
-                let spans = [Span::memory(0, bytes.clone())].into_iter();
-                beneath.spans = spans.chain(self.spans.iter().cloned()).collect();
-                beneath.seal(dblocks, uploads).await?;
-                (Node::empty(0), &beneath.spans)
-            }
-        };
-        let root = Rewrite { dblocks, uploads, changes }.root(root, size).await?;
+        // What a file is closed with may stay for good, and takes more room in records than in blocks.
+        let room = if self.is_last { INLINE_BYTES } else { PATCH_BYTES };
+        if self.spans.memory_bytes() as u64 > PATCH_BYTES {
+            // Once, however often this is laid over another content.
+            self.seal(dblocks, uploads).await?;
+        }
+        let spans = base.own_spans().into_iter().chain(self.spans.iter().cloned()).collect();
+        let mut all = Self { spans, ..Self::default() };
+        let root = base.root().cloned().unwrap_or(Node::empty(0));
+        if let Some(patches) = patches::of(&all.spans, &root, room).filter(|it| !it.is_empty()) {
+            return Ok(Content { stamp, size, data: Data::Patched(root, patches) });
+        }
+        all.seal(dblocks, uploads).await?;
+        let root = Rewrite { dblocks, uploads, changes: &all.spans }.root(root, size).await?;
         Ok(Content { stamp, size, data: Data::Tree(root) })
     }
 }

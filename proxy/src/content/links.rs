@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use weftfs_kvstore::{Block, BlockRef};
 
 use super::index::MAX_LEVEL;
-use super::{Content, Data, Node};
+use super::{Content, Node};
 use crate::dblocks::Dblocks;
 use crate::error::Result;
 use crate::format::{Stored, decode};
@@ -31,7 +31,7 @@ impl Stored for Vec<Link> {
 impl Content {
     /// Those in the iblock itself.
     pub fn links(&self) -> Vec<Link> {
-        if let Data::Tree(root) = &self.data { root.links() } else { Vec::new() }
+        self.root().map(Node::links).unwrap_or_default()
     }
 }
 

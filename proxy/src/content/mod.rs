@@ -1,12 +1,13 @@
 //! A file's bytes: inline in its iblock, or a tree of extents that point into dblocks.
 //!
-//! A file written in order has one dblock for each aligned MiB, so equal files share them. A small
-//! write adds an extent and a small dblock instead of rewriting a large one, and truncating, punching
-//! and copying move no data at all.
+//! A file written in order has one dblock for each aligned MiB, so equal files share them. Small
+//! writes gather in the iblock as patches, and then become extents of a small dblock, so no large one is
+//! rewritten. Truncating, punching and copying move no data at all.
 
 mod draft;
 mod index;
 mod links;
+mod patches;
 mod rewrite;
 mod spans;
 mod view;
@@ -19,6 +20,7 @@ pub(crate) use self::index::Node;
 #[cfg(test)]
 pub(crate) use self::index::{Child, Extent};
 pub(crate) use self::links::{Link, restore, walk};
+pub(crate) use self::patches::Patch;
 pub(crate) use self::spans::{Source, Span};
 pub(crate) use self::view::View;
 
@@ -35,6 +37,8 @@ pub(crate) enum Data {
     /// What they leave of the size is a hole.
     Inline(Bytes),
     Tree(Node),
+    /// The patches are in order, and lie over the tree.
+    Patched(Node, Vec<Patch>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,6 +59,25 @@ impl Content {
         match &self.data {
             Data::Inline(bytes) => bytes.len() as u64,
             Data::Tree(root) => root.allocated(),
+            Data::Patched(root, patches) => {
+                root.allocated().saturating_add(patches::total_bytes(patches)).min(self.size)
+            }
+        }
+    }
+
+    fn root(&self) -> Option<&Node> {
+        match &self.data {
+            Data::Inline(_) => None,
+            Data::Tree(root) | Data::Patched(root, _) => Some(root),
+        }
+    }
+
+    /// The bytes that are in the iblock itself.
+    fn own_spans(&self) -> Vec<Span> {
+        match &self.data {
+            Data::Inline(bytes) => vec![Span::memory(0, bytes.clone())],
+            Data::Tree(_) => Vec::new(),
+            Data::Patched(_, patches) => patches.iter().map(Patch::span).collect(),
         }
     }
 
@@ -63,6 +86,7 @@ impl Content {
             && match &self.data {
                 Data::Inline(bytes) => bytes.len() as u64 <= self.size.min(INLINE_BYTES),
                 Data::Tree(root) => root.fits(0),
+                Data::Patched(root, all) => root.fits(0) && patches::are_sound(all, self.size),
             }
     }
 }

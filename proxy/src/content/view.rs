@@ -8,7 +8,7 @@ use futures_util::{StreamExt, stream};
 use weftfs_kvstore::BlockRef;
 
 use super::spans::Spans;
-use super::{Content, Data, Source, Span};
+use super::{Content, Source, Span};
 use crate::dblocks::Dblocks;
 use crate::error::Result;
 
@@ -36,17 +36,17 @@ impl View {
     pub async fn data(&mut self, dblocks: &Dblocks, limit: usize) -> Result<Vec<Span>> {
         let mut found = Vec::new();
         let covered = self.changes.iter().map(Span::len).sum::<u64>();
-        match &self.base.data {
-            _ if covered == self.range.end - self.range.start => {}
-            Data::Inline(bytes) => found.extend(Span::memory(0, bytes.clone()).clip(&self.range)),
-            Data::Tree(root) => {
-                root.collect(dblocks, 0, &mut self.range, limit, &mut found).await?
+        let mut own = Vec::new();
+        if covered < self.range.end - self.range.start {
+            own = self.base.own_spans();
+            if let Some(root) = self.base.root() {
+                root.collect(dblocks, 0, &mut self.range, limit, &mut found).await?;
             }
         }
-        if self.changes.is_empty() {
+        if own.is_empty() && self.changes.is_empty() {
             return Ok(found);
         }
-        let changes = self.changes.iter().filter_map(|span| span.clip(&self.range));
+        let changes = own.iter().chain(&self.changes).filter_map(|span| span.clip(&self.range));
         Ok(found.into_iter().chain(changes).collect::<Spans>().into_data())
     }
 

@@ -55,6 +55,10 @@ pub fn partition(ino: Ino) -> u16 {
     (ino.0 & 0xff) as u16
 }
 
+pub fn serial(ino: Ino) -> u64 {
+    ino.0 >> 8
+}
+
 pub fn ino(serial: u64, partition: u16) -> Ino {
     Ino(serial << 8 | u64::from(partition & 0xff))
 }

@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::content::Content;
 use crate::error::Result;
-use crate::{Attr, Error, Ino, Kind, NewInode, Timestamp};
+use crate::{Attr, AttrChanges, Error, Ino, Kind, NewInode, Timestamp};
 
 const VERSION: u8 = 1;
 const DIRECTORY_BYTES: u64 = 4096;
@@ -124,6 +124,18 @@ impl Iblock {
             ctime: now,
             btime: now,
             content: Content::inline(target).into(),
+        }
+    }
+
+    /// With all of `changes` but a size.
+    pub fn with(self, changes: &AttrChanges) -> Self {
+        Self {
+            mode: changes.mode.map_or(self.mode, |mode| mode & MODE_BITS),
+            uid: changes.uid.unwrap_or(self.uid),
+            gid: changes.gid.unwrap_or(self.gid),
+            atime: changes.atime.unwrap_or(self.atime),
+            mtime: changes.mtime.unwrap_or(self.mtime),
+            ..self
         }
     }
 

@@ -7,7 +7,7 @@ use weftfs_kvstore::Block;
 
 use super::keys::Part;
 use super::*;
-use crate::content::{Child, Data, Extent, Node};
+use crate::content::{Child, Data, Extent, Node, Patch};
 use crate::lock::Held;
 use crate::{Handle, Lock, LockKind, LockSpace};
 
@@ -41,6 +41,10 @@ fn values_are_pinned() {
         pinned(Superblock { dblock_bytes: 1 << 20 }),
         pinned(iblock(Data::Inline("hi".into()))),
         pinned(iblock(Data::Tree(leaf()))),
+        pinned(iblock(Data::Patched(
+            Node::Leaf(vec![]),
+            vec![Patch { start: 7, bytes: "hi".into() }],
+        ))),
         pinned(Node::Branch { level: 2, children: vec![Child { slot: 3, block, allocated: 4 }] }),
         pinned(Entry { name: "a".into(), ino: Ino(258), kind: Kind::Symlink }),
         pinned(Xattrs::from([("user.a".into(), "b".into())])),
@@ -53,6 +57,7 @@ fn values_are_pinned() {
             "01808040",
             "0100a4030a14010082020000030203020302030205ac0200026869",
             "0100a4030a14010082020000030203020302030205ac0201000164026437b3ac38465133ffb63b75273a8db548c558465d79db03fd359c6cd5bd9d850301",
+            "0100a4030a14010082020000030203020302030205ac020200000107026869",
             "01010201036437b3ac38465133ffb63b75273a8db548c558465d79db03fd359c6cd5bd9d850304",
             "010161820202",
             "010106757365722e610162",

@@ -1,5 +1,7 @@
 //! Reading and setting an inode's attributes.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use weftfs_kvstore::Batch;
 
@@ -11,6 +13,9 @@ use crate::format::{Iblock, MODE_BITS};
 use crate::local::Local;
 use crate::records::{Attempts, Versioned};
 use crate::{Attr, AttrChanges, Error, Handle, Ino, Kind, Timestamp};
+
+/// A ctime this recent is not moved by a call that changes nothing else, as on a local disk.
+const CTIME_GRAIN: Duration = Duration::from_millis(4);
 
 /// Whether it changes only the mtime and ctime, which a draft has its own of and commits with its bytes.
 /// Programs that unpack or copy files ask for that, and for the owner that a file has anyway.
@@ -61,6 +66,12 @@ impl Local {
                 drop(state);
                 return Ok(self.sessions.attr(ino, iblock, self.options.close_to_open));
             }
+            // A program that unpacks or copies a file sets its mode last, which leaves `close` nothing to do.
+            if state.is_filling() {
+                self.commit_with(&mut state, changes).await?;
+                drop(state);
+                return self.session_attr(&session);
+            }
         }
         let mut attr = self.change_attrs(ino, changes).await?;
         if let Some(mtime) = changes.mtime {
@@ -75,15 +86,12 @@ impl Local {
         loop {
             let mut inode = self.inode(ino).await?;
             let old = &inode.iblock;
-            let new = Iblock {
-                mode: changes.mode.map_or(old.mode, |mode| mode & MODE_BITS),
-                uid: changes.uid.unwrap_or(old.uid),
-                gid: changes.gid.unwrap_or(old.gid),
-                atime: changes.atime.unwrap_or(old.atime),
-                mtime: changes.mtime.unwrap_or(old.mtime),
-                ctime: Timestamp::now(),
-                ..old.value.clone()
-            };
+            let (new, now) = (old.value.clone().with(&changes), Timestamp::now());
+            let is_same = new == old.value && (changes.mtime.is_none() || inode.modified.is_none());
+            if is_same && now.is_within(CTIME_GRAIN, old.ctime) {
+                return Ok(self.attr_of(inode));
+            }
+            let new = Iblock { ctime: now, ..new };
             let mut batch = Batch::default();
             swap(&mut batch, ino, old, &new);
             if new.is_directory() && changes.mtime.is_some() {

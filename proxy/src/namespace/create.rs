@@ -28,14 +28,6 @@ impl Local {
         self.begin(session, iblock, OpenMode::Write).await
     }
 
-    /// A file is put with its directory, so that one group makes and unlinks it. Directories are
-    /// dealt out to all partitions.
-    async fn number(&self, dir: Ino, kind: Kind) -> Result<Ino> {
-        let serial = self.serial().await?;
-        let dealt = (serial % u64::from(self.records.partitions().clamp(1, 256))) as u16;
-        Ok(keys::ino(serial, if kind == Kind::Directory { dealt } else { keys::partition(dir) }))
-    }
-
     /// The version is the iblock's unless that is a directory's.
     async fn add_inode(
         &self,

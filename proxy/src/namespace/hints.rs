@@ -23,6 +23,8 @@ pub(crate) struct Hints {
     /// Directories and special files that this mount unlinked. The kernel opens them without
     /// telling, so they may still be asked about once their records are gone.
     pub(super) unlinked: Mutex<LruCache<Ino, Attr>>,
+    /// Where the last new inode was made, if it is a directory.
+    pub(super) mkdir: Mutex<Option<Ino>>,
     /// How many reads of keys with a prefix have needed a message.
     misses: Mutex<LruCache<Key, u32>>,
 }
@@ -33,6 +35,7 @@ impl Hints {
             names: LruCache::sparse(NAMES).into(),
             directories: LruCache::sparse(DIRECTORIES).into(),
             unlinked: LruCache::sparse(DIRECTORIES).into(),
+            mkdir: Mutex::default(),
             misses: LruCache::sparse(DIRECTORIES).into(),
         }
     }

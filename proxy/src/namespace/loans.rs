@@ -32,9 +32,9 @@ impl Local {
         (entry.ino == attr.ino && (is_directory || are_of(records, attr))).then_some(Loan::SPAN)
     }
 
-    pub fn on_recall(&self, recall: impl Fn(Ino) + Send + Sync + 'static) {
+    pub fn on_recall(&self, recall: impl Fn(Ino) -> bool + Send + Sync + 'static) {
         if let Some(leases) = &self.leases {
-            leases.on_recall(move |key| keys::part_of(key).map(|(ino, _)| recall(ino)).is_some());
+            leases.on_recall(move |key| keys::part_of(key).is_some_and(|(ino, _)| recall(ino)));
         }
     }
 }

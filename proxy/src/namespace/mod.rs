@@ -2,6 +2,7 @@
 
 mod attributes;
 mod create;
+mod dealing;
 mod hints;
 mod inode;
 mod loans;

@@ -62,6 +62,14 @@ impl Local {
         self.change_xattrs(ino, |xattrs| xattrs.remove(&name).map(drop).ok_or(Error::NoXattr)).await
     }
 
+    /// Before a write. Linux leaves most of that to the filesystem.
+    pub async fn drop_capabilities(&self, ino: Ino) -> Result<()> {
+        if !self.xattrs(ino).await?.contains_key(CAPABILITY) {
+            return Ok(());
+        }
+        self.change_xattrs(ino, |xattrs| Ok(_ = xattrs.remove(CAPABILITY))).await
+    }
+
     /// Every change swaps the iblock too, so its version stands for both.
     async fn change_xattrs(
         &self,

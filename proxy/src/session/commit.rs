@@ -8,7 +8,6 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use weftfs_kvstore::{Batch, Version};
 
 use super::Guard;
-use crate::Error;
 use crate::content::Content;
 use crate::error::Result;
 use crate::format::Iblock;
@@ -16,6 +15,7 @@ use crate::format::keys::Part;
 use crate::local::Local;
 use crate::namespace::swap;
 use crate::records::{Attempts, Versioned, get, parse};
+use crate::{AttrChanges, Error};
 
 impl Local {
     /// Any failure of a session's writes goes through here.
@@ -23,6 +23,11 @@ impl Local {
         outcome.inspect_err(|error| {
             state.fail(error, self.unique());
             state.session.uploads.abandon();
+            if state.locks.reservation.is_held {
+                // The commit may still arrive, and only a swap of the table keeps it from the next lock's holder.
+                state.locks.reservation.end();
+                self.mark_stale(state);
+            }
         })
     }
 
@@ -35,6 +40,18 @@ impl Local {
     /// Leaves the session without a draft, whether it succeeds or not.
     pub(super) async fn commit(&self, state: &mut Guard<'_>) -> Result<()> {
         self.commit_merging(state, false).await
+    }
+
+    /// Commits the draft and `changes` at once, for a writer that is about to close.
+    pub(crate) async fn commit_with(
+        &self,
+        state: &mut Guard<'_>,
+        changes: AttrChanges,
+    ) -> Result<()> {
+        state.touch(None);
+        state.expect_no_more();
+        state.pending.iter_mut().for_each(|pending| pending.changes = changes);
+        self.commit(state).await
     }
 
     /// If another mount has committed meanwhile, the draft is laid over its content when `merge`
@@ -76,6 +93,7 @@ impl Local {
             let mode = if pending.unprivileged { old.unprivileged_mode() } else { old.mode };
             let (mtime, ctime) = (pending.mtime, pending.ctime.max(old.ctime));
             let new = Iblock { content, mode, mtime, ctime, ..old.value.clone() };
+            let new = new.with(&pending.changes);
             let mut batch = Batch::default();
             swap(&mut batch, ino, &old, &new);
             if !attempts.has_turn() {

@@ -112,7 +112,7 @@ impl Local {
         Ok(Opened { handle, attr, generation })
     }
 
-    pub(super) fn session_attr(&self, session: &Hold) -> Result<Attr> {
+    pub(crate) fn session_attr(&self, session: &Hold) -> Result<Attr> {
         let latest = session.latest().ok_or(Error::Stale)?;
         Ok(self.sessions.attr(session.ino, latest, self.options.close_to_open))
     }
@@ -157,6 +157,7 @@ impl Local {
         let mut state = file.session.lock().await;
         let mut outcome = Ok(());
         if file.is_writable {
+            state.expect_no_more();
             outcome = self.commit_for(&file, &mut state).await;
         }
         let ends = |row: &Held| (row.lock.space, row.lock.owner) == (LockSpace::Range, lock_owner);
@@ -190,7 +191,12 @@ impl Local {
         {
             *self.sessions.lost.lock() = Some(error.clone());
         }
-        outcome.and(self.drop_locks(&mut state, |row| row.handle == handle).await)
+        let mut unlocked = self.drop_locks(&mut state, |row| row.handle == handle).await;
+        if state.locks.reservation.is_held && state.locks.own.is_empty() {
+            // The session may end here.
+            unlocked = unlocked.and(self.write_table(&mut state).await);
+        }
+        outcome.and(unlocked)
     }
 
     pub async fn sync(&self) -> Result<()> {

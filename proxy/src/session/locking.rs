@@ -15,6 +15,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 use weftfs_kvstore::{Batch, Version};
 
 use super::Guard;
+use super::reservation::{self, HANDOVER, Reservation};
 use crate::error::Result;
 use crate::format::encode;
 use crate::format::keys::Part;
@@ -37,25 +38,41 @@ pub(super) struct Locks {
     foreign: Vec<Held>,
     /// Of the table as last read or written.
     pub version: Option<Version>,
+    pub reservation: Reservation,
 }
 
 enum Answer {
     Granted,
     HeldHere,
     HeldElsewhere,
+    Reserved,
 }
 
 impl Local {
     pub async fn test_lock(&self, handle: Handle, lock: Lock) -> Result<Option<Lock>> {
         let (file, wanted) = (self.file(handle)?, Held { mount: self.id, handle, lock });
-        let mut state = file.session.lock().await;
-        let reread = self.reread(&mut state).await;
-        self.or_fence(&mut state, reread)?;
-        if let Some(row) = state.locks.own.iter().find(|row| row.blocks(&wanted)) {
-            return Ok(Some(row.lock));
+        let start = Instant::now();
+        loop {
+            let mut state = file.session.lock().await;
+            let reread = self.reread(&mut state).await;
+            self.or_fence(&mut state, reread)?;
+            if let Some(row) = state.locks.own.iter().find(|row| row.blocks(&wanted)) {
+                return Ok(Some(row.lock));
+            }
+            let mut foreign = state.locks.foreign.clone();
+            match self.live_blocker(&mut foreign, &wanted).await? {
+                Some(row) if row.is_reservation() && start.elapsed() < HANDOVER => {
+                    self.want(&mut state, foreign).await?;
+                }
+                blocker => return Ok(blocker.map(|row| Lock { pid: 0, ..row.lock })),
+            }
+            drop(state);
+            sleep(self.pause_since(start)).await;
         }
-        let mut foreign = state.locks.foreign.clone();
-        Ok(self.live_blocker(&mut foreign, &wanted).await?.map(|lock| Lock { pid: 0, ..lock }))
+    }
+
+    fn pause_since(&self, start: Instant) -> Duration {
+        start.elapsed() / 4 + Duration::from_micros(self.unique() % 2000)
     }
 
     pub async fn set_lock(
@@ -84,10 +101,8 @@ impl Local {
             let (limit, pause) = match self.or_fence(&mut state, answer)? {
                 Answer::Granted => return Ok(state.generation),
                 Answer::HeldHere => (patience, patience),
-                Answer::HeldElsewhere => {
-                    let jitter = Duration::from_micros(self.unique() % 2000);
-                    (patience.max(RELEASE_LAG), start.elapsed() / 4 + jitter)
-                }
+                Answer::HeldElsewhere => (patience.max(RELEASE_LAG), self.pause_since(start)),
+                Answer::Reserved => (HANDOVER, self.pause_since(start)),
             };
             if lock.space == LockSpace::File {
                 // As on Linux, a conversion that must wait lets go first, or two could deadlock.
@@ -107,34 +122,48 @@ impl Local {
             return Ok(Answer::HeldHere);
         }
         let (session, mut attempts) = (state.session, Attempts::new(self));
+        let is_busy = state.locks.reservation.note_lock();
         loop {
             // The first try hopes that neither the table nor the iblock has changed.
             let hopeful = attempts.is_first()
                 && !self.has_own_locks()
+                && !state.locks.reservation.is_held
                 && !state.locks.foreign.iter().any(|row| row.blocks(&wanted));
             if !hopeful {
                 self.reread(state).await?;
             }
             let (own, mut foreign) =
                 (granted(&state.locks.own, wanted), state.locks.foreign.clone());
-            if self.live_blocker(&mut foreign, &wanted).await?.is_some() {
-                return Ok(Answer::HeldElsewhere);
+            match self.live_blocker(&mut foreign, &wanted).await? {
+                Some(row) if row.is_reservation() => {
+                    return self.want(state, foreign).await.map(|()| Answer::Reserved);
+                }
+                Some(_) => return Ok(Answer::HeldElsewhere),
+                None => {}
             }
             if own.len() + foreign.len() > MAX_ROWS {
                 return Err(Error::TooManyLocks);
             }
             let mut latest = session.latest().ok_or(Error::Stale)?;
-            let mut batch = Batch::default();
-            if hopeful {
-                batch.expect(Part::Iblock.of(session.ino), Some(latest.version));
-            }
-            if !self.swap_table(state, &mut attempts, batch, &own, foreign).await? {
-                continue;
-            }
-            if !hopeful {
-                // Until the caller is told that it has the lock, the table is ahead of `own`.
-                self.mark_stale(state);
-                latest = self.iblock(session.ino).await?;
+            if !state.locks.reservation.grants() {
+                let mut batch = Batch::default();
+                if hopeful {
+                    batch.expect(Part::Iblock.of(session.ino), Some(latest.version));
+                }
+                // On a sequential volume it is the swap that brings a mount up to date.
+                let reserves =
+                    is_busy && hopeful && foreign.is_empty() && !self.options.is_sequential;
+                let rows = if reserves { &reservation::rows(self.id) } else { &own };
+                if !self.swap_table(state, &mut attempts, batch, rows, foreign).await? {
+                    continue;
+                }
+                if reserves {
+                    self.hold_reservation(state);
+                } else if !hopeful {
+                    // Until the caller is told that it has the lock, the table is ahead of `own`.
+                    self.mark_stale(state);
+                    latest = self.iblock(session.ino).await?;
+                }
             }
             self.catch_up(state, latest)?;
             state.locks.own = own;
@@ -145,12 +174,12 @@ impl Local {
     }
 
     /// A lock of a live mount that is in the way. Dead mounts' rows are taken out of `foreign`.
-    async fn live_blocker(&self, foreign: &mut Vec<Held>, wanted: &Held) -> Result<Option<Lock>> {
-        while let Some(&Held { mount, lock, .. }) = foreign.iter().find(|row| row.blocks(wanted)) {
-            if self.has_lease(mount).await? {
-                return Ok(Some(lock));
+    async fn live_blocker(&self, foreign: &mut Vec<Held>, wanted: &Held) -> Result<Option<Held>> {
+        while let Some(&blocker) = foreign.iter().find(|row| row.blocks(wanted)) {
+            if self.has_lease(blocker.mount).await? {
+                return Ok(Some(blocker));
             }
-            foreign.retain(|row| row.mount != mount);
+            foreign.retain(|row| row.mount != blocker.mount);
         }
         Ok(None)
     }
@@ -176,13 +205,16 @@ impl Local {
         if committed != Err(Error::LockLost) {
             state.locks.own = rest;
         }
-        self.mark_stale(state);
         state.session.unlocked.notify_waiters();
+        if state.locks.reservation.grants() {
+            return committed;
+        }
+        self.mark_stale(state);
         committed?;
         self.write_table(state).await
     }
 
-    async fn write_table(&self, state: &mut Guard<'_>) -> Result<()> {
+    pub(super) async fn write_table(&self, state: &mut Guard<'_>) -> Result<()> {
         let mut attempts = Attempts::new(self);
         loop {
             let (own, foreign) = (state.locks.own.clone(), state.locks.foreign.clone());
@@ -196,7 +228,7 @@ impl Local {
     }
 
     /// False after a conflict.
-    async fn swap_table(
+    pub(super) async fn swap_table(
         &self,
         state: &mut Guard<'_>,
         attempts: &mut Attempts<'_>,
@@ -207,6 +239,7 @@ impl Local {
         if self.has_own_locks() {
             return Ok(true);
         }
+        state.locks.reservation.end();
         let (key, rows) = (Part::Locks.of(state.session.ino), [own, &foreign].concat());
         batch.expect(key.clone(), state.locks.version);
         if rows.is_empty() {
@@ -238,11 +271,12 @@ impl Local {
                 .iter()
                 .any(|own| listed.is_empty() || foreign.iter().any(|it| it.blocks(own)));
         locks.foreign = foreign;
+        locks.reservation.note_rows(&listed);
         if is_lost {
             locks.own.clear();
             state.session.unlocked.notify_waiters();
         }
-        if listed != state.locks.own {
+        if listed != state.locks.own && !state.locks.reservation.is_held {
             self.mark_stale(state);
         }
         if is_lost { Err(Error::LockLost) } else { Ok(()) }
@@ -254,7 +288,7 @@ impl Local {
     }
 
     /// The table may have other rows for this mount than `own`.
-    fn mark_stale(&self, state: &Guard<'_>) {
+    pub(super) fn mark_stale(&self, state: &Guard<'_>) {
         if !self.has_own_locks() {
             let hold = self.hold(state.session.ino);
             self.sessions.stale.lock().insert(hold.ino, hold);

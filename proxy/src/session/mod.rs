@@ -8,6 +8,7 @@ mod commit;
 mod handles;
 mod locking;
 mod read;
+mod reservation;
 mod state;
 mod stream;
 mod table;

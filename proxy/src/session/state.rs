@@ -11,7 +11,7 @@ use crate::content::{Content, Draft, View};
 use crate::error::Result;
 use crate::format::Iblock;
 use crate::records::Versioned;
-use crate::{Attr, Error, Generation, Timestamp};
+use crate::{Attr, AttrChanges, Error, Generation, Timestamp};
 
 pub(super) struct Pending {
     pub draft: Draft,
@@ -21,6 +21,8 @@ pub(super) struct Pending {
     pub unprivileged: bool,
     pub mtime: Timestamp,
     pub ctime: Timestamp,
+    /// Made with it. Only a draft that is being committed has any.
+    pub changes: AttrChanges,
 }
 
 /// Writes that were acknowledged, or may have been made, and are lost.
@@ -135,6 +137,15 @@ impl State {
         self.pending.is_some()
     }
 
+    /// Whether its draft is the first content of a new file.
+    pub fn is_filling(&self) -> bool {
+        self.is_dirty() && self.base.stamp == 0
+    }
+
+    pub(super) fn expect_no_more(&mut self) {
+        self.pending.iter_mut().for_each(|pending| pending.draft.is_last = true);
+    }
+
     /// Moves the draft's ctime on, and sets its mtime.
     pub fn touch(&mut self, mtime: Option<Timestamp>) {
         if let Some(pending) = &mut self.pending {
@@ -161,7 +172,7 @@ impl State {
             generation: self.generation,
             weight_bytes: pending.map_or(0, |pending| pending.draft.weight_bytes()),
             is_dirty: pending.is_some(),
-            has_locks: !self.locks.own.is_empty(),
+            has_locks: !self.locks.own.is_empty() || self.locks.reservation.is_held,
             failures: self.failures.count,
         })
     }

@@ -11,7 +11,9 @@ use super::{Guard, Session};
 use crate::content::{Draft, Span};
 use crate::error::Result;
 use crate::local::Local;
-use crate::{Allocation, Attr, Error, Handle, Ino, MAX_FILE_BYTES, Position, Timestamp};
+use crate::{
+    Allocation, Attr, AttrChanges, Error, Handle, Ino, MAX_FILE_BYTES, Position, Timestamp,
+};
 
 /// One copy shares at most this much, or about this many extents.
 const COPY_BYTES: u64 = 1 << 30;
@@ -164,6 +166,9 @@ impl Local {
     }
 
     pub(super) async fn apply(&self, state: &mut Guard<'_>, edit: Edit) -> Result<()> {
+        if state.session.latest().is_some_and(|it| it.has_xattrs) {
+            Box::pin(self.drop_capabilities(state.session.ino)).await?;
+        }
         let appends = matches!(edit.change, Change::Append(_));
         // Appends move with the end of the file and other writes don't, so no draft has both.
         if state.pending.as_ref().is_some_and(|pending| pending.appends != appends) {
@@ -182,6 +187,7 @@ impl Local {
             unprivileged: edit.unprivileged && at_once,
             mtime: edit.mtime.unwrap_or(now),
             ctime: now,
+            changes: AttrChanges::default(),
         });
         let drafted = self.draft(&mut pending.draft, edit.change, size, session).await;
         self.or_fail(state, drafted)?;

@@ -23,7 +23,7 @@ enum Step {
 
 /// Near the limit of inline data, the ends of chunks and the end of a leaf.
 fn offset() -> impl Strategy<Value = usize> {
-    let edge = prop::sample::select(&[0, 0, 8 << 10, MIB, 2 * MIB, 8 * MIB][..]);
+    let edge = prop::sample::select(&[0, 0, 8 << 10, 16 << 10, MIB, 2 * MIB, 8 * MIB][..]);
     (edge, prop_oneof![Just(0), -5000..5000isize])
         .prop_map(|(edge, by)| edge.saturating_add_signed(by))
 }
@@ -195,4 +195,43 @@ async fn drafts_past_the_budget_are_uploaded_but_not_committed() {
     for (number, ino) in files.into_iter().enumerate() {
         assert!(b.content(ino).await == noise(number, MIB / 2));
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn small_synced_appends_share_a_dblock_and_are_seen_at_once() {
+    let [a, b] = mounts(true).await;
+    let ino = a.file("log", "").await;
+    let (handle, data) = (a.writer(ino).await, noise(0, 50 * 4096));
+    for page in data.chunks(4096) {
+        let at = a.write(handle, Position::End, page.to_vec().into(), false).await.unwrap();
+        a.fsync(handle).await.unwrap();
+        assert!(b.content(ino).await == data[..at as usize + 4096]);
+    }
+    assert_eq!(a.link.cluster.blocks.lock().len(), 10);
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_mode_of_a_new_file_is_committed_with_its_bytes() {
+    let [a, b] = mounts(true).await;
+    let Opened { handle, attr, .. } =
+        a.create(Ino::ROOT, Some("f".into()), new(Kind::File)).await.unwrap();
+    let before = a.link.cluster.commits();
+    a.put(handle, 0, "text").await;
+    let changes = AttrChanges { mode: Some(0o600), ..AttrChanges::default() };
+    assert_eq!(a.setattr(attr.ino, None, changes).await.unwrap().mode, 0o600);
+    assert_eq!(b.getattr(attr.ino).await.unwrap().mode, 0o600);
+    a.shut(handle).await;
+    assert_eq!(a.link.cluster.commits(), before + 1);
+    assert_eq!(b.content(attr.ino).await, b"text");
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_write_takes_a_files_capabilities() {
+    let [a, _] = mounts(true).await;
+    let ino = a.file("f", "").await;
+    for name in ["security.capability", "user.kept"] {
+        a.set_xattr(ino, name.into(), "x".into(), XattrMode::Any).await.unwrap();
+    }
+    a.put(a.writer(ino).await, 0, "text").await;
+    assert_eq!(a.list_xattrs(ino).await.unwrap(), ["user.kept"]);
 }

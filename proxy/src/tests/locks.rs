@@ -89,3 +89,61 @@ async fn an_unlock_that_failed_takes_effect_later() {
     sleep(Duration::from_secs(3)).await;
     assert_eq!(lock(&b, second, LockKind::Exclusive).await, Ok(()));
 }
+
+/// Both mounts have the file open. The first has locked it so often that it has reserved it, and holds bytes 0 to 9.
+async fn reserved() -> ([Mount; 2], [Handle; 2]) {
+    let ([a, b], [first, second]) = locked(true).await;
+    let mut before = 0;
+    for kind in [LockKind::Shared, LockKind::Unlocked, LockKind::Exclusive].repeat(10) {
+        before = a.link.cluster.commits();
+        lock(&a, first, kind).await.unwrap();
+    }
+    let rest = Lock { first: 10, ..Lock::new(LockSpace::Range, 1, LockKind::Unlocked) };
+    a.set_lock(first, rest, Duration::ZERO).await.unwrap();
+    assert_eq!(a.link.cluster.commits(), before);
+    ([a, b], [first, second])
+}
+
+fn byte(at: u64) -> Lock {
+    Lock { first: at, last: at, ..Lock::new(LockSpace::Range, 1, LockKind::Exclusive) }
+}
+
+#[tokio::test(start_paused = true)]
+async fn another_mount_finds_the_true_locks_behind_a_reservation() {
+    for (at, is_free) in [(9, false), (10, true)] {
+        let ([_a, b], [_, second]) = reserved().await;
+        assert_eq!(b.set_lock(second, byte(at), Duration::ZERO).await.is_ok(), is_free);
+        let ([_a, b], [_, second]) = reserved().await;
+        let blocker = b.test_lock(second, byte(at)).await.unwrap();
+        assert_eq!(blocker.map(|it| (it.first, it.last)), Some((0, 9)).filter(|_| !is_free));
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reservation_in_constant_use_is_given_up() {
+    let ([a, b], [first, second]) = reserved().await;
+    let busy = async {
+        loop {
+            a.set_lock(first, byte(0), Duration::ZERO).await.unwrap();
+            sleep(Duration::from_millis(1)).await;
+        }
+    };
+    tokio::select! {
+        taken = b.set_lock(second, byte(10), Duration::ZERO) => assert!(taken.is_ok()),
+        () = busy => {}
+    }
+    assert_eq!(a.set_lock(first, byte(10), Duration::ZERO).await, Err(Error::WouldBlock));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reservation_ends_with_its_mount_which_then_grants_and_commits_nothing() {
+    let ([a, b], [first, second]) = reserved().await;
+    a.put(first, 0, "late").await;
+    a.link.cut(true);
+    assert_eq!(b.set_lock(second, byte(10), Duration::ZERO).await, Err(Error::WouldBlock));
+    sleep(Duration::from_secs(20)).await;
+    lock(&b, second, LockKind::Exclusive).await.unwrap();
+    a.link.cut(false);
+    assert_eq!(a.set_lock(first, byte(10), Duration::ZERO).await, Err(Error::LockLost));
+    assert_eq!(b.content(b.getattr_open(second).await.unwrap().ino).await, b"0");
+}

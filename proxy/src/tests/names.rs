@@ -245,3 +245,19 @@ async fn bad_names_and_oversized_attributes_are_refused() {
     assert_eq!((set("user.a").await, set("user.b").await), (Ok(()), Err(Error::XattrsTooLarge)));
     assert_eq!(a.list_xattrs(Ino::ROOT).await.unwrap(), ["user.a"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn an_unpacked_tree_stays_in_one_partition_and_siblings_made_in_a_row_do_not() {
+    let [a, _] = mounts(true).await;
+    let (top, partition) = (a.mkdir(Ino::ROOT, "top").await, crate::format::keys::partition);
+    for name in ["a", "b", "c"] {
+        let dir = a.mkdir(top, name).await;
+        a.make(dir, "f".into(), new(Kind::File)).await.unwrap();
+        assert_eq!(partition(dir), partition(top));
+    }
+    let mut used = std::collections::BTreeSet::new();
+    for name in ["0", "1", "2", "3", "4"] {
+        used.insert(partition(a.mkdir(top, name).await));
+    }
+    assert_eq!(used.len(), 4);
+}

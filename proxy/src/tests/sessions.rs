@@ -65,14 +65,14 @@ async fn an_mtime_set_after_a_write_outlasts_the_commit() {
 #[tokio::test(start_paused = true)]
 async fn only_a_real_change_of_mode_or_owner_is_committed_before_the_draft() {
     let [a, b] = mounts(true).await;
-    let (ino, mtime) = (a.file("f", "").await, Some(Timestamp::default()));
+    let (ino, mtime) = (a.file("f", "x").await, Some(Timestamp::default()));
     let (handle, before) = (a.writer(ino).await, b.getattr(ino).await.unwrap());
-    a.put(handle, 0, "x").await;
+    a.put(handle, 0, "yy").await;
     let same = AttrChanges { mode: Some(0o755), uid: Some(0), mtime, ..Default::default() };
     assert_eq!(a.setattr(ino, None, same).await.map(|it| Some(it.mtime)), Ok(mtime));
     assert_eq!(b.getattr(ino).await, Ok(before));
     a.setattr(ino, None, AttrChanges { uid: Some(1), ..same }).await.unwrap();
-    assert_eq!(b.getattr(ino).await.map(|it| (it.uid, it.size)), Ok((1, 0)));
+    assert_eq!(b.getattr(ino).await.map(|it| (it.uid, it.size)), Ok((1, 1)));
 }
 
 #[tokio::test(start_paused = true)]

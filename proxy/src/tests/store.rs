@@ -22,6 +22,12 @@ pub struct Cluster {
     messages: AtomicU64,
 }
 
+impl Cluster {
+    pub fn commits(&self) -> u64 {
+        self.versions.load(Ordering::Relaxed)
+    }
+}
+
 pub struct Link {
     pub cluster: Arc<Cluster>,
     is_cut: AtomicBool,
