@@ -48,7 +48,10 @@ pub enum Command {
     /// Set up, run, add, drain or remove one node
     #[command(subcommand)]
     Node(crate::node::NodeCommand),
-    /// Create, list, limit or delete volumes
+    /// List, drain or remove sites
+    #[command(subcommand)]
+    Site(crate::site::SiteCommand),
+    /// Create, list, change or delete volumes
     #[command(subcommand)]
     Volume(crate::volume::VolumeCommand),
     /// Create, list or revoke credentials for one volume
@@ -67,6 +70,42 @@ pub enum Command {
         #[arg(long)]
         lazy: bool,
     },
+    /// Create, list, delete or restore a volume's snapshots
+    #[command(subcommand)]
+    Snapshot(crate::snapshot::SnapshotCommand),
+    /// Copy a file or a tree within a volume, without moving its data
+    Clone {
+        /// A path in a mounted volume, or in one of its snapshots
+        source: PathBuf,
+        /// The copy's own path, which must be free
+        target: PathBuf,
+    },
+    /// List the versions of a file, which may have been deleted
+    Versions {
+        /// A path in a mounted volume
+        path: PathBuf,
+    },
+    /// Bring back a version of a file, which may have been deleted
+    Restore {
+        /// A path in a mounted volume
+        path: PathBuf,
+        /// One that `weftfs versions` shows [default: the last that is not the current one]
+        #[arg(value_parser = crate::files::version_id)]
+        version: Option<u32>,
+    },
+    /// Print the changes under a path, from any mount, as JSON lines
+    Watch {
+        /// A path in a mounted volume
+        path: PathBuf,
+        /// Go on after the line that has this cursor, or fail if changes would be left out
+        #[arg(long)]
+        cursor: Option<weftfs_kvstore::Cursor>,
+        /// Stop after this many
+        #[arg(long, value_name = "COUNT")]
+        limit: Option<usize>,
+    },
+    /// Serve the HTTP API, until SIGTERM or Ctrl-C. It needs the cluster's secret
+    Serve(crate::http::ServeArgs),
     /// Show the nodes, volumes and keyspaces
     Status {
         /// Print JSON
@@ -176,6 +215,9 @@ pub struct SizeArg {
     /// How many nodes the cluster is to have. It can grow [default: 6]
     #[arg(long, value_parser = RangedU64ValueParser::<usize>::new().range(1..=MAX_LOCAL_NODES))]
     pub nodes: Option<usize>,
+    /// The site of each node that has none, taken in turn
+    #[arg(long, value_name = "SITE,...", value_delimiter = ',')]
+    pub node_sites: Vec<String>,
     #[command(flatten)]
     pub engines: EnginesArg,
 }
@@ -204,6 +246,8 @@ pub struct VolumeFlags {
     /// W of an eventual volume: how many replicas a write waits for [default: 1]
     #[arg(long, value_name = "W")]
     pub write_quorum: Option<usize>,
+    #[command(flatten)]
+    pub changeable: crate::settings::SettingFlags,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -238,6 +282,9 @@ pub struct MountFlags {
     /// How long a call waits for a quorum before it fails with EIO
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = timeout)]
     pub timeout: Duration,
+    /// The file with an encrypted volume's key. `up` encrypts a new volume with it, and makes it if need be
+    #[arg(long, value_name = "FILE", conflicts_with = "proxy")]
+    pub key_file: Option<PathBuf>,
     /// Mount options, such as allow_other,dev,suid or ro
     #[arg(short = 'o', value_name = "OPTIONS")]
     pub options: Vec<String>,
@@ -279,13 +326,18 @@ impl Cli {
             {
                 error.exit();
             }
-            let text = error.to_string();
-            let cause = text.split("\n\nUsage:").next().unwrap_or_default();
-            let cause = cause.split("\n\nFor more").next().unwrap_or_default();
-            let words: Vec<_> = cause.trim_start_matches("error: ").split_whitespace().collect();
-            Error::Usage(words.join(" "))
+            usage(error)
         })
     }
+}
+
+/// In one line.
+pub fn usage(error: clap::Error) -> Error {
+    let text = error.to_string();
+    let cause = text.split("\n\nUsage:").next().unwrap_or_default();
+    let cause = cause.split("\n\nFor more").next().unwrap_or_default();
+    let words: Vec<_> = cause.trim_start_matches("error: ").split_whitespace().collect();
+    Error::Usage(words.join(" "))
 }
 
 impl ClusterArg {

@@ -2,8 +2,11 @@
 
 use std::path::PathBuf;
 
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
 use clap::Subcommand;
 use weftfs_kvstore::Access;
+use weftfs_kvstore::net::Https;
 
 use crate::cli::ClusterArg;
 use crate::error::Result;
@@ -21,12 +24,16 @@ pub enum CredentialCommand {
         /// The volume or keyspace
         #[arg(long, value_name = "NAME")]
         volume: String,
-        /// read-only, read-write, or admin, which may also collect garbage
+        /// read-only, read-write, or admin, which may also collect garbage and delete snapshots
         #[arg(long, default_value = "read-write")]
         access: Access,
     },
     /// List the credentials
     List,
+    /// Print the bearer token of the cluster file's credential, for the HTTP API
+    Token,
+    /// Print the certificate of the cluster's authority in PEM, for callers of the HTTP API
+    Authority,
     /// Have the nodes refuse a credential, on connections that are open too
     Revoke {
         /// The credential
@@ -35,9 +42,18 @@ pub enum CredentialCommand {
 }
 
 pub async fn run(command: CredentialCommand, cluster: &ClusterArg) -> Result<()> {
-    let client = cluster.connect().await?;
     match command {
+        CredentialCommand::Token => say(cluster.load()?.token()),
+        CredentialCommand::Authority => {
+            let der = Https::authority(&cluster.load()?)?;
+            let lines: Vec<_> = der.chunks(48).map(|it| BASE64_STANDARD.encode(it)).collect();
+            say(format_args!(
+                "-----BEGIN CERTIFICATE-----\n{}\n-----END CERTIFICATE-----",
+                lines.join("\n")
+            ));
+        }
         CredentialCommand::Create { name, file, volume, access } => {
+            let client = cluster.connect().await?;
             let issued = client.issue_credential(&cluster.load()?, &name, &volume, access).await?;
             if let Err(error) = issued.save(&file) {
                 client.revoke_credential(&name).await?;
@@ -46,13 +62,15 @@ pub async fn run(command: CredentialCommand, cluster: &ClusterArg) -> Result<()>
             say(format_args!("wrote {}, {access} for {volume}", file.display()));
         }
         CredentialCommand::List => {
-            let all = client.credentials().await?.into_iter();
+            let all = cluster.connect().await?.credentials().await?.into_iter();
             say(table(
                 ["CREDENTIAL", "VOLUME", "ACCESS"],
                 all.map(|it| [it.name, it.volume, it.access.to_string()]),
             ));
         }
-        CredentialCommand::Revoke { name } => client.revoke_credential(&name).await?,
+        CredentialCommand::Revoke { name } => {
+            cluster.connect().await?.revoke_credential(&name).await?
+        }
     }
     Ok(())
 }

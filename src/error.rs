@@ -93,8 +93,22 @@ pub enum Error {
     BeyondRepair(usize),
     #[error("{0:?} is not a regular file in a weftfs volume; check the path")]
     NotInVolume(PathBuf),
-    #[error("cannot listen on {address} ({source}); give --metrics a free address")]
+    #[error("cannot listen on {address} ({source}); give a free address")]
     Listen { address: std::net::SocketAddr, source: io::Error },
+    #[error("{0:?} is not in a mounted weftfs volume; check the path")]
+    NotMounted(PathBuf),
+    #[error("volume {0:?} has never been mounted, and has no files; mount it first")]
+    NeverMounted(String),
+    #[error("something else is at {0:?}; give a path that is free, or move that away")]
+    Taken(PathBuf),
+    #[error("{0:?} lies within what is to be cloned; give a path outside it, or clone a snapshot")]
+    WithinSource(PathBuf),
+    #[error("{0:?} is in another volume, and volumes share no blocks; use cp")]
+    OtherVolume(PathBuf),
+    #[error("no file is at {0:?}, and no version of one; check the path, and `weftfs volume list`")]
+    NoVersions(PathBuf),
+    #[error("key file {0:?}: {1}; give one that `weftfs volume create --key-file` wrote")]
+    KeyFile(PathBuf, &'static str),
     #[error("interrupted; run it again")]
     Interrupted,
 }
@@ -103,7 +117,9 @@ impl Error {
     pub fn exit_code(&self) -> ExitCode {
         ExitCode::from(match self {
             Self::Usage(_) => 2,
-            Self::NoValue(_) | Self::NotAsExpected(_) => 3,
+            Self::NoValue(_)
+            | Self::NotAsExpected(_)
+            | Self::Proxy(weftfs_proxy::Error::CursorTooOld(_)) => 3,
             _ => 1,
         })
     }

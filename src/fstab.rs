@@ -10,8 +10,9 @@ use clap::Parser;
 use crate::error::Result;
 
 /// Options that stand for a flag of `weftfs mount`.
-const FLAGS: [&str; 8] = [
+const FLAGS: [&str; 9] = [
     "cluster",
+    "key-file",
     "close-to-open",
     "proxy",
     "timeout",

@@ -14,7 +14,7 @@ use std::time::{Duration, Instant};
 use clap::Subcommand;
 use rustix::process::{Pid, Signal, kill_process};
 use weftfs_kvstore::{
-    Client, ClusterFile, ClusterStatus, EngineKind, NewNode, Node, NodeId, check_cpu,
+    Client, ClusterFile, ClusterStatus, EngineKind, Labels, NewNode, Node, NodeId, check_cpu,
 };
 
 use crate::cli::{COMMAND_TIMEOUT, SizeArg};
@@ -222,7 +222,19 @@ impl LocalCluster {
             self.file = file;
         }
         let missing = if new.is_empty() { missing } else { self.bring_up(&self.nodes().0)?.1 };
+        if !size.node_sites.is_empty() {
+            process::block_on(self.label(&size.node_sites))?;
+        }
         Ok(joined.err().into_iter().chain(missing).collect())
+    }
+
+    async fn label(&self, sites: &[String]) -> Result<()> {
+        let client = Client::connect(&self.file, COMMAND_TIMEOUT).await?;
+        let status = client.status().await;
+        let bare = status.members().filter(|it| it.labels.site.is_none()).map(|it| it.id);
+        let given: BTreeMap<_, _> = bare.zip(sites.iter().cycle()).collect();
+        let set = |node, labels: &mut Labels| labels.site = Some(given[&node].clone());
+        Ok(client.label_nodes(&Vec::from_iter(given.keys().copied()), set).await?)
     }
 
     /// All are added before any starts, so that no data moves twice.

@@ -7,7 +7,10 @@ mod compare;
 mod credential;
 mod error;
 mod fault_run;
+mod files;
 mod fstab;
+mod http;
+mod key_file;
 mod kv;
 mod local;
 mod manual;
@@ -17,7 +20,10 @@ mod node;
 mod process;
 mod progress;
 mod scrub;
+mod settings;
+mod site;
 mod size;
+mod snapshot;
 mod status;
 mod table;
 mod up;
@@ -64,6 +70,19 @@ fn run(Cli { cluster, command }: Cli) -> Result<()> {
         Command::Info { path } => process::block_on(upkeep::info(&cluster, &path)),
         Command::Completions { shell } => manual::print_completions(shell),
         Command::Manual { dir } => manual::write_pages(&dir),
+        Command::Snapshot(command) => process::block_on(snapshot::run(command, &cluster)),
+        Command::Clone { source, target } => {
+            process::block_on(files::clone(&cluster, &source, &target))
+        }
+        Command::Versions { path } => process::block_on(files::versions(&cluster, &path)),
+        Command::Restore { path, version } => {
+            process::block_on(files::restore(&cluster, &path, version))
+        }
+        Command::Watch { path, cursor, limit } => {
+            process::block_on(files::watch(&cluster, &path, cursor, limit))
+        }
+        Command::Site(command) => process::block_on(site::run(command, &cluster)),
+        Command::Serve(arguments) => http::run(arguments, &cluster),
         Command::Scrub => process::block_on(scrub::run(&cluster)),
         Command::Compare(arguments) => compare::run(arguments),
         Command::FaultRun(arguments) => fault_run::run(arguments),

@@ -50,6 +50,7 @@ pub async fn serve(
     let mut options = Options::default();
     (options.close_to_open, options.timeout) = (flags.close_to_open, flags.timeout);
     options.first_owner = (geteuid().as_raw(), getegid().as_raw());
+    options.key = flags.key_file.as_deref().map(crate::key_file::read).transpose()?;
     let connect = async {
         match flags.proxy {
             Some(address) => Proxy::connect_through(address, cluster, volume, options).await,

@@ -9,7 +9,7 @@ use std::time::Duration;
 use clap::Subcommand;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::Level;
-use weftfs_kvstore::{Client, ClusterFile, EngineKind, NewNode, Node, NodeId, Standing};
+use weftfs_kvstore::{Client, ClusterFile, EngineKind, Labels, NewNode, Node, NodeId, Standing};
 use weftfs_proxy::{Collector, Service};
 
 use crate::cli::{ClusterArg, ProcessFlags, address};
@@ -55,6 +55,16 @@ pub enum NodeCommand {
         /// Even if more nodes are then missing than a volume survives
         #[arg(long, requires = "replace")]
         force: bool,
+        #[command(flatten)]
+        labels: LabelFlags,
+    },
+    /// Say where nodes stand
+    Label {
+        /// The nodes
+        #[arg(required = true, value_name = "ID")]
+        ids: Vec<u32>,
+        #[command(flatten)]
+        labels: LabelFlags,
     },
     /// Serve from a data folder, until SIGTERM or Ctrl-C
     Run {
@@ -88,6 +98,26 @@ pub enum NodeCommand {
     },
 }
 
+#[derive(clap::Args)]
+pub struct LabelFlags {
+    /// Its room, building or region, or '' for none
+    #[arg(long, value_name = "NAME")]
+    site: Option<String>,
+    /// Its machine, or '' for its IP address
+    #[arg(long, value_name = "NAME")]
+    host: Option<String>,
+}
+
+impl LabelFlags {
+    pub fn change(&self, labels: &mut Labels) {
+        for (given, label) in [(&self.site, &mut labels.site), (&self.host, &mut labels.host)] {
+            if let Some(name) = given {
+                *label = Some(name.clone()).filter(|it| !it.is_empty());
+            }
+        }
+    }
+}
+
 pub fn run(command: &NodeCommand, cluster: &ClusterArg) -> Result<()> {
     match *command {
         NodeCommand::Init { ref dir, id, engine } => {
@@ -95,8 +125,9 @@ pub fn run(command: &NodeCommand, cluster: &ClusterArg) -> Result<()> {
             Ok(Node::create_with(dir, &cluster, id, engine.unwrap_or(cluster.engine(id)))?)
         }
         NodeCommand::Run { ref dir, ref process } => serve(dir, cluster.load()?, process),
-        NodeCommand::Add { ref dir, address, engine, weight, replace, force } => {
+        NodeCommand::Add { ref dir, address, engine, weight, replace, force, ref labels } => {
             let mut new = NewNode::at(address);
+            labels.change(&mut new.labels);
             (new.engine, new.weight) = (engine, weight);
             (new.replaces, new.force) = (replace.map(NodeId), force);
             let id = with_client(cluster, async |client| {
@@ -112,6 +143,10 @@ pub fn run(command: &NodeCommand, cluster: &ClusterArg) -> Result<()> {
             }
             Ok(())
         }),
+        NodeCommand::Label { ref ids, ref labels } => with_client(cluster, async |client| {
+            let nodes: Vec<_> = ids.iter().copied().map(NodeId).collect();
+            Ok(client.label_nodes(&nodes, |_, it| labels.change(it)).await?)
+        }),
         NodeCommand::Remove { id, force } => {
             with_client(cluster, async |client| Ok(client.remove_node(NodeId(id), force).await?))
         }
@@ -125,7 +160,7 @@ fn with_client<T>(cluster: &ClusterArg, work: impl AsyncFnOnce(&Client) -> Resul
     process::block_on(async { work(&cluster.connect().await?).await })
 }
 
-async fn follow_drain(client: &Client, id: NodeId) {
+pub async fn follow_drain(client: &Client, id: NodeId) {
     let bar = progress_bar("{bar:40} {pos}/{len} partitions moved", 0);
     let report = loop {
         let status = client.status().await;

@@ -48,7 +48,28 @@ fn summary(status: &ClusterStatus) -> String {
     format!("{state}, {up} of {} nodes up{moving}", status.members().count())
 }
 
-fn to_json(status: &ClusterStatus) -> serde_json::Value {
+pub fn volume_json(volume: &VolumeStatus) -> serde_json::Value {
+    json!({
+        "name": volume.info.name,
+        "code": volume.info.code.to_string(),
+        "consistency": volume.info.consistency.to_string(),
+        "quorums": volume.info.quorums().map(|it| json!({ "n": it.n(), "r": it.r(), "w": it.w() })),
+        "stored_bytes": volume.stored_bytes,
+        "leaderless_partitions": volume.leaderless_partitions,
+        "lagging_replicas": volume.lagging_replicas,
+        "copies_to_recode": volume.copies,
+        "moving_partitions": volume.moving_partitions,
+        "spare_nodes": volume.spare_nodes,
+        "logical_bytes": volume.logical_bytes,
+        "deduplicated_bytes": volume.deduplicated_bytes,
+        "quota_bytes": volume.quota_bytes,
+        "sites": volume.siting.sites,
+        "avoid_sites": volume.siting.avoid,
+        "survive": volume.siting.survive.to_string(),
+    })
+}
+
+pub fn to_json(status: &ClusterStatus) -> serde_json::Value {
     let chore = |it: &ChoreStatus| json!({ "name": it.name, "done": it.done, "total": it.total, "obstacle": it.obstacle });
     let node = |node: &NodeStatus| {
         json!({
@@ -61,6 +82,8 @@ fn to_json(status: &ClusterStatus) -> serde_json::Value {
             "engine": node.engine.to_string(),
             "clock_lead_micros": node.clock_lead_micros,
             "standing": node.standing.to_string(),
+            "site": node.labels.site,
+            "host": node.labels.host,
             "weight": node.weight,
             "partitions": node.seats,
             "work": node.chores.iter().map(chore).collect::<Vec<_>>(),
@@ -72,21 +95,12 @@ fn to_json(status: &ClusterStatus) -> serde_json::Value {
             },
         })
     };
-    let volume = |volume: &VolumeStatus| {
+    let site = |(name, nodes): (&str, Vec<&NodeStatus>)| {
         json!({
-            "name": volume.info.name,
-            "code": volume.info.code.to_string(),
-            "consistency": volume.info.consistency.to_string(),
-            "quorums": volume.info.quorums().map(|it| json!({ "n": it.n(), "r": it.r(), "w": it.w() })),
-            "stored_bytes": volume.stored_bytes,
-            "leaderless_partitions": volume.leaderless_partitions,
-            "lagging_replicas": volume.lagging_replicas,
-            "copies_to_recode": volume.copies,
-            "moving_partitions": volume.moving_partitions,
-            "spare_nodes": volume.spare_nodes,
-            "logical_bytes": volume.logical_bytes,
-            "deduplicated_bytes": volume.deduplicated_bytes,
-            "quota_bytes": volume.quota_bytes,
+            "name": name,
+            "nodes": nodes.iter().map(|it| it.id.0).collect::<Vec<_>>(),
+            "nodes_up": nodes.iter().filter(|it| it.failure.is_none()).count(),
+            "stored_bytes": nodes.iter().map(|it| it.stored_bytes).sum::<u64>(),
         })
     };
     let keyspace = |keyspace: &KeyspaceStatus| {
@@ -105,7 +119,8 @@ fn to_json(status: &ClusterStatus) -> serde_json::Value {
         "balanced": status.is_balanced,
         "serving": status.is_serving(),
         "nodes": status.nodes.iter().map(node).collect::<Vec<_>>(),
-        "volumes": status.volumes.iter().map(volume).collect::<Vec<_>>(),
+        "sites": crate::site::sites(status).into_iter().map(site).collect::<Vec<_>>(),
+        "volumes": status.volumes.iter().map(volume_json).collect::<Vec<_>>(),
         "keyspaces": status.keyspaces.iter().map(keyspace).collect::<Vec<_>>(),
     })
 }
@@ -170,6 +185,10 @@ fn node_state(node: &NodeStatus) -> String {
         (Standing::Draining, 0) => parts.push("drained".to_owned()),
         (standing, seats) => parts.push(format!("{standing} with {seats} partitions left")),
     }
+    let labels = [("site", &node.labels.site), ("host", &node.labels.host)];
+    parts.extend(
+        labels.iter().filter_map(|(what, name)| Some(format!("{what} {}", name.as_ref()?))),
+    );
     let millis = node.clock_lead_micros / 1000;
     parts.extend((millis != 0).then(|| format!("clock {millis:+} ms")));
     parts.extend(node.chores.iter().map(|it| match (&it.obstacle, it.total) {

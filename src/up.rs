@@ -81,10 +81,13 @@ fn claim(cluster: &LocalCluster) -> Result<File> {
 }
 
 async fn ensure_volume(cluster: &LocalCluster, arguments: &UpArgs) -> Result<()> {
-    let UpArgs { volume: name, settings, .. } = arguments;
+    let UpArgs { volume: name, settings, flags, .. } = arguments;
     let client = Client::connect(&cluster.file, COMMAND_TIMEOUT).await?;
     let has = match client.volume(name).await {
-        Err(ClusterError::NoSuchVolume(_)) => volume::create(&client, name, settings).await?,
+        Err(ClusterError::NoSuchVolume(_)) => {
+            let key = flags.key_file.as_deref().map(crate::key_file::read_or_make).transpose()?;
+            return volume::create(&client, name, settings, key).await.map(drop);
+        }
         found => found?.info().clone(),
     };
     if settings.code.is_some_and(|code| code != has.code)
@@ -92,5 +95,5 @@ async fn ensure_volume(cluster: &LocalCluster, arguments: &UpArgs) -> Result<()>
     {
         return Err(Error::OtherSettings(has));
     }
-    Ok(())
+    settings.changeable.apply(&client, name).await
 }

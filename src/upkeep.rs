@@ -16,7 +16,7 @@ use crate::{process, say};
 type Report<'a> = &'a (dyn Fn(Progress) + Sync);
 
 /// Runs `work` under a progress bar, and ends the lease however that goes.
-async fn with_volume<T: Default>(
+pub async fn with_volume<T: Default>(
     cluster: &ClusterArg,
     name: &str,
     work: impl AsyncFnOnce(&Upkeep, Report<'_>) -> std::result::Result<T, weftfs_proxy::Error>,
@@ -34,6 +34,23 @@ async fn with_volume<T: Default>(
         () = stop => Err(Error::Interrupted),
     };
     bar.finish_and_clear();
+    upkeep.close().await;
+    outcome
+}
+
+/// For work that shows no progress, on a volume that must have been mounted.
+pub async fn with_files<T>(
+    cluster: &ClusterArg,
+    name: &str,
+    work: impl AsyncFnOnce(&Upkeep) -> Result<T>,
+) -> Result<T> {
+    let (client, stop) = (cluster.connect().await?, process::stop_signal()?);
+    let upkeep =
+        Upkeep::open(&client, name).await?.ok_or_else(|| Error::NeverMounted(name.to_owned()))?;
+    let outcome = tokio::select! {
+        outcome = work(&upkeep) => outcome,
+        () = stop => Err(Error::Interrupted),
+    };
     upkeep.close().await;
     outcome
 }

@@ -1,13 +1,19 @@
 //! `weftfs volume`.
 
-use clap::Subcommand;
-use weftfs_kvstore::{Client, Code, Consistency, Quorums, VolumeInfo};
-use weftfs_proxy::{Options, Proxy};
+use std::path::PathBuf;
+use std::time::Duration;
 
-use crate::cli::{COMMAND_TIMEOUT, ClusterArg, ConsistencyName, VolumeFlags};
+use clap::Subcommand;
+use weftfs_kvstore::{Client, Code, Consistency, Quorums, Siting, VolumeInfo};
+use weftfs_proxy::{EncryptionKey, Features, Upkeep};
+
+use crate::cli::{ClusterArg, ConsistencyName, VolumeFlags};
 use crate::error::{Error, Result};
 use crate::say;
+use crate::settings::SettingFlags;
 use crate::size::Limit;
+
+const SETTINGS_PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Subcommand)]
 pub enum VolumeCommand {
@@ -17,6 +23,16 @@ pub enum VolumeCommand {
         name: String,
         #[command(flatten)]
         settings: VolumeFlags,
+        /// Encrypt its files with the key in this file, which is made if need be
+        #[arg(long, value_name = "FILE")]
+        key_file: Option<PathBuf>,
+    },
+    /// Change a volume's compression, versions or sites
+    Set {
+        /// The volume
+        name: String,
+        #[command(flatten)]
+        settings: SettingFlags,
     },
     /// List the volumes
     List,
@@ -40,25 +56,66 @@ pub enum VolumeCommand {
 pub async fn run(command: VolumeCommand, cluster: &ClusterArg) -> Result<()> {
     let client = cluster.connect().await?;
     match command {
-        VolumeCommand::Create { name, settings } => {
-            say(format_args!("created {}", describe(&create(&client, &name, &settings).await?)));
+        VolumeCommand::Create { name, settings, key_file } => {
+            let key = key_file.as_deref().map(crate::key_file::read_or_make).transpose()?;
+            let info = create(&client, &name, &settings, key).await?;
+            say(format_args!("created {}", describe(&client, &info).await));
         }
-        VolumeCommand::List => client.volumes().await?.iter().map(describe).for_each(say),
-        VolumeCommand::Quota { name, size } => client.set_quota(&name, size.0).await?,
-        VolumeCommand::Delete { name, force } => {
-            if !force && is_mounted(cluster, &name).await? {
-                return Err(Error::VolumeMounted(name));
+        VolumeCommand::Set { name, settings } => {
+            settings.apply(&client, &name).await?;
+            say(describe(&client, client.volume(&name).await?.info()).await);
+        }
+        VolumeCommand::List => {
+            for info in client.volumes().await? {
+                say(describe(&client, &info).await);
             }
-            client.delete_volume(&name).await?;
         }
+        VolumeCommand::Quota { name, size } => client.set_quota(&name, size.0).await?,
+        VolumeCommand::Delete { name, force } => delete(&client, &name, force).await?,
     }
     Ok(())
 }
 
-pub async fn create(client: &Client, name: &str, settings: &VolumeFlags) -> Result<VolumeInfo> {
+pub async fn create(
+    client: &Client,
+    name: &str,
+    settings: &VolumeFlags,
+    key: Option<EncryptionKey>,
+) -> Result<VolumeInfo> {
     let code = settings.code.unwrap_or_else(|| Code::default_for(client.node_count()));
-    let consistency = settings.consistency(code, Consistency::Linearizable)?;
-    Ok(client.create_volume(name, code, consistency).await?.info().clone())
+    let (consistency, mut siting) =
+        (settings.consistency(code, Consistency::Linearizable)?, Siting::default());
+    settings.changeable.change_siting(&mut siting);
+    let volume = client.create_volume_in(name, code, consistency, &siting).await?;
+    let set = |features: &mut Features| {
+        settings.changeable.change_features(features);
+        key.inspect(|key| features.encrypt(key));
+    };
+    if key.is_some() || settings.changeable.has_features() {
+        match Features::change(&volume, set).await {
+            Ok(_) => {}
+            Err(error @ weftfs_proxy::Error::InUse) => return Err(error.into()),
+            // One that is left without them could be taken for encrypted.
+            Err(error) => {
+                return Err(client
+                    .delete_volume(name)
+                    .await
+                    .map_or_else(Error::from, |()| error.into()));
+            }
+        }
+    }
+    Ok(volume.info().clone())
+}
+
+pub async fn delete(client: &Client, name: &str, force: bool) -> Result<()> {
+    if !force && let Some(upkeep) = Upkeep::open(client, name).await? {
+        let mounts = upkeep.mounts().await;
+        upkeep.close().await;
+        if mounts? > 0 {
+            return Err(Error::VolumeMounted(name.to_owned()));
+        }
+    }
+    Ok(client.delete_volume(name).await?)
 }
 
 impl VolumeFlags {
@@ -93,15 +150,12 @@ pub fn level(volume: &VolumeInfo) -> String {
     format!("{}{}", volume.consistency, quorums.unwrap_or_default())
 }
 
-fn describe(volume: &VolumeInfo) -> String {
-    format!("{}  {}  {}", volume.name, volume.code, level(volume))
-}
-
-async fn is_mounted(cluster: &ClusterArg, name: &str) -> Result<bool> {
-    let mut options = Options::default();
-    options.timeout = COMMAND_TIMEOUT;
-    let proxy = Proxy::connect(&cluster.load()?, name, options).await?;
-    let others = proxy.other_mounts().await;
-    proxy.close().await?;
-    Ok(others? > 0)
+/// Its settings are left out if it can't be read now, or with this credential.
+async fn describe(client: &Client, info: &VolumeInfo) -> String {
+    let read = async {
+        let volume = client.with_timeout(SETTINGS_PATIENCE).volume(&info.name).await.ok()?;
+        Some(crate::settings::describe(&Features::of(&volume).await.ok()?, &volume.siting()))
+    };
+    let fixed = [info.name.clone(), info.code.to_string(), level(info)];
+    [&fixed[..], &read.await.unwrap_or_default()].concat().join("  ")
 }

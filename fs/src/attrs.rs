@@ -28,8 +28,10 @@ pub(crate) fn permissions(mode: u32) -> u16 {
     (mode & !libc::S_IFMT) as u16
 }
 
-pub(crate) fn new_inode(kind: Kind, mode: u32, owner: Owner) -> NewInode {
-    NewInode::new(kind, permissions(mode), owner.uid, owner.gid)
+pub(crate) fn new_inode(kind: Kind, (mode, umask): (u32, u32), owner: Owner) -> NewInode {
+    let mut new = NewInode::new(kind, permissions(mode), owner.uid, owner.gid);
+    new.umask = permissions(umask);
+    new
 }
 
 /// What `mknod` is asked for.

@@ -28,7 +28,7 @@ impl From<Error> for Refusal {
             Error::IsDirectory => Errno::EISDIR,
             Error::NotEmpty => Errno::ENOTEMPTY,
             Error::NameTooLong => Errno::ENAMETOOLONG,
-            Error::BadName | Error::BadRange | Error::Loop => Errno::EINVAL,
+            Error::BadName | Error::BadAcl | Error::BadRange | Error::Loop => Errno::EINVAL,
             Error::WrongKind | Error::RequestTooLarge => Errno::EINVAL,
             Error::TooManyLinks => Errno::EMLINK,
             Error::FileTooLarge => Errno::EFBIG,
@@ -40,7 +40,7 @@ impl From<Error> for Refusal {
             Error::TooManyLocks => Errno::ENOLCK,
             Error::Full(_) | Error::NameCollision => explained(&error, Errno::ENOSPC),
             Error::Quota(_) => explained(&error, Errno::EDQUOT),
-            Error::ReadOnly => Errno::EROFS,
+            Error::ReadOnly | Error::Frozen => Errno::EROFS,
             _ => explained(&error, Errno::EIO),
         })
     }

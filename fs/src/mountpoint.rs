@@ -79,6 +79,35 @@ pub fn volume_of(path: &Path) -> Option<String> {
     path.canonicalize().ok()?.ancestors().find_map(Mounted::at)?.volume
 }
 
+/// A path in a mounted volume.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Location {
+    /// The volume's name.
+    pub volume: String,
+    /// Where it is mounted.
+    pub mountpoint: PathBuf,
+    /// The directory of the volume that is there, which is the top one unless it is a bind mount.
+    pub root: PathBuf,
+    /// From the volume's top directory.
+    pub path: PathBuf,
+}
+
+/// Where `path` is, if it is in a volume. Its last parts need not exist.
+pub fn locate(path: &Path) -> Option<Location> {
+    let path = std::path::absolute(path).ok()?;
+    let real = |above: &Path| Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?));
+    let path = path.ancestors().find_map(real)?;
+    let (mountpoint, mounted) = path.ancestors().find_map(|it| Some((it, Mounted::at(it)?)))?;
+    let path = mounted.root.join(path.strip_prefix(mountpoint).ok()?);
+    Some(Location {
+        volume: mounted.volume?,
+        mountpoint: mountpoint.to_owned(),
+        root: mounted.root,
+        path,
+    })
+}
+
 /// A dead mount can't be asked about itself, but its parent can.
 fn resolve(path: &Path) -> io::Result<PathBuf> {
     let path: PathBuf = std::path::absolute(path)?.components().collect();
@@ -111,11 +140,23 @@ fn detach(path: &Path, lazy: bool) -> Result<(), MountError> {
     }
 }
 
+/// A relative path, from a field of the kernel's table.
+fn unescaped(field: &[u8]) -> PathBuf {
+    let mut parts = field.strip_prefix(b"/").unwrap_or(field).split(|byte| *byte == b'\\');
+    let mut bytes = parts.next().unwrap_or_default().to_vec();
+    for (digits, rest) in parts.filter_map(<[u8]>::split_first_chunk::<3>) {
+        bytes.push(digits.iter().fold(0, |byte, digit| byte << 3 | digit & 0o7));
+        bytes.extend(rest);
+    }
+    std::ffi::OsStr::from_bytes(&bytes).into()
+}
+
 /// A line of the kernel's table of mounts.
 pub(crate) struct Mounted {
     /// As MAJOR:MINOR.
     pub device: String,
     is_fuse: bool,
+    root: PathBuf,
     /// If it is a weftfs mount.
     volume: Option<String>,
 }
@@ -135,13 +176,15 @@ impl Mounted {
         table.split(|byte| *byte == b'\n').rev().find_map(|line| {
             let mut fields = line.split(|byte| *byte == b' ');
             let device = String::from_utf8_lossy(fields.nth(2)?).into_owned();
-            fields.nth(1).filter(|place| **place == escaped)?;
+            let root = unescaped(fields.next()?);
+            fields.next().filter(|place| **place == escaped)?;
             let mut rest = fields.skip_while(|field| *field != b"-").skip(1);
             let is_fuse = rest.next()?.starts_with(b"fuse");
             let name = rest.next()?.strip_prefix(SOURCE_PREFIX.as_bytes()).filter(|_| is_fuse);
             Some(Self {
                 device,
                 is_fuse,
+                root,
                 volume: name.map(|it| String::from_utf8_lossy(it).into_owned()),
             })
         })

@@ -49,6 +49,8 @@ impl Filesystem for Requests {
             | InitFlags::FUSE_FLOCK_LOCKS
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
@@ -136,14 +138,14 @@ impl Filesystem for Requests {
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         device: u32,
         owner: Owner,
         reply: ReplyEntry,
     ) {
         let name = bytes(name);
         self.answer(reply, async move |it| {
-            let mut new = new_inode(kind_of(mode)?, mode, owner);
+            let mut new = new_inode(kind_of(mode)?, (mode, umask), owner);
             new.device = device;
             Ok(Cached::not(it.proxy.make(Ino(dir.0), name, new).await?))
         });
@@ -155,11 +157,11 @@ impl Filesystem for Requests {
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let (name, new) = (bytes(name), new_inode(Kind::Directory, mode, owner));
+        let (name, new) = (bytes(name), new_inode(Kind::Directory, (mode, umask), owner));
         self.answer(reply, async move |it| {
             Ok(Cached::not(it.proxy.make(Ino(dir.0), name, new).await?))
         });
@@ -174,7 +176,7 @@ impl Filesystem for Requests {
         owner: Owner,
         reply: ReplyEntry,
     ) {
-        let (name, mut new) = (bytes(name), new_inode(Kind::Symlink, 0o777, owner));
+        let (name, mut new) = (bytes(name), new_inode(Kind::Symlink, (0o777, 0), owner));
         new.target = bytes(target.as_os_str());
         self.answer(reply, async move |it| {
             Ok(Cached::not(it.proxy.make(Ino(dir.0), name, new).await?))
@@ -232,13 +234,13 @@ impl Filesystem for Requests {
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
-        _: u32,
+        umask: u32,
         flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let (name, new) = (bytes(name), new_inode(Kind::File, mode, owner));
+        let (name, new) = (bytes(name), new_inode(Kind::File, (mode, umask), owner));
         self.answer(reply, async move |it| it.create(Ino(dir.0), name, new, flags).await);
     }
 
@@ -247,13 +249,13 @@ impl Filesystem for Requests {
         _: &Request,
         dir: INodeNo,
         mode: u32,
-        _: u32,
+        umask: u32,
         flags: i32,
         _: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
-        let new = new_inode(Kind::File, mode, owner);
+        let new = new_inode(Kind::File, (mode, umask), owner);
         self.answer(reply, async move |it| it.tmpfile(Ino(dir.0), new, flags).await);
     }
 
@@ -429,7 +431,7 @@ impl Filesystem for Requests {
 
     fn setxattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         name: &OsStr,
         value: &[u8],
@@ -438,7 +440,10 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         let (name, value) = (bytes(name), Bytes::copy_from_slice(value));
-        self.answer(reply, async move |it| it.set_xattr(Ino(ino.0), name, value, flags).await);
+        let caller = request.pid();
+        self.answer(reply, async move |it| {
+            it.set_xattr(Ino(ino.0), (name, value), flags, caller).await
+        });
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {

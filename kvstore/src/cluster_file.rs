@@ -96,6 +96,11 @@ impl ClusterFile {
         self.identity.papers.as_ref().map(|papers| papers.access)
     }
 
+    /// What stands for its credential in the HTTP API. The credential's key doesn't follow from it.
+    pub fn token(&self) -> String {
+        self.identity.token()
+    }
+
     pub(crate) fn require_secret(&self, what: &'static str) -> Result<(), Error> {
         self.access().map_or(Ok(()), |_| Err(Error::Denied(what)))
     }

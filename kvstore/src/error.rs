@@ -151,6 +151,22 @@ pub enum Error {
     Denied(&'static str),
     #[error("{0}")]
     BadCredential(String),
+    #[error(
+        "an eventual volume has no order of changes for {0}; use a linearizable or sequential one"
+    )]
+    NoLog(&'static str),
+    #[error(
+        "the cursor is too old, as the nodes no longer have all changes since; watch without it, and then read the files again"
+    )]
+    CursorTooOld,
+    #[error("the cursor is not one of this volume; watch without it")]
+    OtherCursor,
+    #[error("the snapshot has been deleted; use another")]
+    NoSuchSnapshot,
+    #[error("no node is in a site named {0:?}; `weftfs site list` shows those there are")]
+    NoSuchSite(String),
+    #[error("{0}")]
+    Siting(String),
 }
 
 /// A failure that stops a node, or keeps it from starting.

@@ -19,7 +19,7 @@ pub enum Access {
     ReadOnly,
     /// Changing files or values.
     ReadWrite,
-    /// Collecting garbage.
+    /// Collecting garbage, changing settings, and deleting snapshots.
     Admin,
 }
 
@@ -74,6 +74,11 @@ impl PartialEq for Identity {
 
 impl Eq for Identity {}
 
+/// A `blake3::Hash`, because those compare in constant time.
+fn token_of(secret: &[u8; 32]) -> blake3::Hash {
+    blake3::derive_key("weftfs 1 http token", secret).into()
+}
+
 impl Identity {
     pub fn new(secret: [u8; 32], papers: Option<Papers>) -> Self {
         Self { secret, papers, tls: Arc::default() }
@@ -99,6 +104,17 @@ impl Identity {
         let secret = self.secret_of(id);
         let (certificate, authority) = Tls::certify(&self.secret, &secret, id)?;
         Ok(Self::new(secret, Some(Papers { id, access, certificate, authority })))
+    }
+
+    pub fn token(&self) -> String {
+        format!("{}.{}", self.credential(), token_of(&self.secret).to_hex())
+    }
+
+    /// From the cluster's secret: the credential whose token this is.
+    pub fn bearer(&self, token: &str) -> Option<u32> {
+        let (id, proof) = token.split_once('.')?;
+        let (id, proof) = (id.parse().ok()?, blake3::Hash::from_hex(proof).ok()?);
+        (proof == token_of(&self.secret_of(id))).then_some(id)
     }
 
     pub fn tls(&self) -> Result<&Tls, NetError> {

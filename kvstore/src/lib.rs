@@ -23,6 +23,7 @@ mod map;
 #[doc(hidden)]
 pub mod net;
 mod node;
+mod past;
 #[doc(hidden)]
 pub mod platform;
 mod protocol;
@@ -34,9 +35,9 @@ mod value;
 mod wire;
 
 pub use client::{
-    BlockStatus, Change, Client, ClusterStatus, Collection, CredentialInfo, Expected, Footprint,
-    Keyspace, KeyspaceStatus, Leases, Listing, Loan, NewNode, NodeStatus, PieceStatus, Reach,
-    Swept, Volume, VolumeStatus, Watch,
+    Announcement, BlockStatus, Change, Client, ClusterStatus, Collection, CredentialInfo, Cursor,
+    Expected, Feed, Footprint, Kept, Keyspace, KeyspaceStatus, Leases, Listing, Loan, NewNode,
+    NodeStatus, PieceStatus, Reach, Swept, Volume, VolumeStatus, Watch,
 };
 pub use cluster_file::ClusterFile;
 pub use code::{Code, check_cpu};
@@ -44,8 +45,9 @@ pub use engine::EngineKind;
 pub use error::{Error, Failures, NodeError};
 pub use identity::Access;
 pub use ids::{BlockHash, NodeId};
-pub use map::{Consistency, Settings, Standing, VolumeInfo};
+pub use map::{Consistency, Labels, Settings, Siting, Standing, Unit, VolumeInfo};
 pub use node::{Chore, ChoreError, ChoreStatus, Guest, Node, ScrubStatus, Shift};
+pub use past::Retention;
 pub use protocol::{KeyspaceInfo, Protocol};
 pub use quorums::Quorums;
 pub use registers::RegisterCode;

@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use crate::past::PastChange;
 use crate::{BlockHash, Error};
 
 /// The largest block.
@@ -133,6 +134,10 @@ pub enum Mutation {
     Add(Key, i64),
     /// Removes the value that has this version, if it is still there, and none of its siblings.
     Discard(Key, Version),
+    /// Tells those who follow the volume's [`Feed`](crate::Feed), and stores nothing.
+    Announce(Key, Bytes),
+    #[doc(hidden)]
+    Past(Key, PastChange),
 }
 
 impl Condition {
@@ -144,8 +149,12 @@ impl Condition {
 
 impl Mutation {
     pub(crate) fn key(&self) -> &Key {
-        let (Self::Put(key, _) | Self::Delete(key) | Self::Add(key, _) | Self::Discard(key, _)) =
-            self;
+        let (Self::Put(key, _)
+        | Self::Delete(key)
+        | Self::Add(key, _)
+        | Self::Discard(key, _)
+        | Self::Announce(key, _)
+        | Self::Past(key, _)) = self;
         key
     }
 
@@ -154,7 +163,7 @@ impl Mutation {
         match self {
             Self::Put(key, value) => Some((&key.name, Some(value))),
             Self::Delete(key) => Some((&key.name, None)),
-            Self::Add(..) | Self::Discard(..) => None,
+            Self::Add(..) | Self::Discard(..) | Self::Announce(..) | Self::Past(..) => None,
         }
     }
 }
@@ -204,6 +213,17 @@ impl Batch {
         self
     }
 
+    /// Adds a [`Mutation::Announce`]. A batch has at most one in each partition. An eventual volume drops it.
+    pub fn announce(&mut self, partition: u16, bytes: impl Into<Bytes>) -> &mut Self {
+        self.mutations.push(Mutation::Announce(Key::new(partition, Bytes::new()), bytes.into()));
+        self
+    }
+
+    /// Whether it takes a snapshot.
+    pub(crate) fn cuts(&self) -> bool {
+        self.mutations.iter().any(|it| matches!(it, Mutation::Past(_, PastChange::Cut)))
+    }
+
     /// The keys of the mutations, then those of the conditions.
     pub(crate) fn keys(&self) -> impl Iterator<Item = &Key> {
         self.mutations.iter().map(Mutation::key).chain(self.conditions.iter().map(Condition::key))
@@ -217,7 +237,7 @@ impl Batch {
             total += key.name.len() + ITEM_OVERHEAD_BYTES;
         }
         for mutation in &self.mutations {
-            if let Mutation::Put(_, value) = mutation {
+            if let Mutation::Put(_, value) | Mutation::Announce(_, value) = mutation {
                 within("a value", value.len(), MAX_VALUE_BYTES)?;
                 total += value.len();
             }

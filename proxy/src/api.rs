@@ -34,6 +34,12 @@ pub struct Options {
     pub(crate) is_reader: bool,
     #[serde(skip)]
     pub(crate) is_sequential: bool,
+    /// That of an encrypted volume. It never leaves the process, so such a volume needs [`Proxy::connect`].
+    #[serde(skip)]
+    pub key: Option<crate::EncryptionKey>,
+    /// Whether it reads and writes no file's bytes, and so needs no key.
+    #[serde(skip)]
+    pub(crate) is_upkeep: bool,
 }
 
 impl Default for Options {
@@ -44,6 +50,8 @@ impl Default for Options {
             first_owner: (0, 0),
             is_reader: false,
             is_sequential: false,
+            key: None,
+            is_upkeep: false,
         }
     }
 }
@@ -177,6 +185,9 @@ impl Proxy {
         name: &str,
         options: Options,
     ) -> Result<Self> {
+        if options.key.is_some() {
+            return Err(Error::NoKey);
+        }
         let remote = Remote::connect(address, cluster, name, options).await?;
         Ok(Self { backend: Backend::Remote(remote.into()), close_to_open: options.close_to_open })
     }

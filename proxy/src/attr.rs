@@ -50,9 +50,14 @@ impl Timestamp {
         SystemTime::now().into()
     }
 
-    /// Whether it is at most `span` after `earlier`, and not before it.
-    pub(crate) fn is_within(self, span: Duration, earlier: Self) -> bool {
-        SystemTime::from(self).duration_since(earlier.into()).is_ok_and(|it| it <= span)
+    /// `None` if it is before that.
+    pub(crate) fn since(self, earlier: Self) -> Option<Duration> {
+        SystemTime::from(self).duration_since(earlier.into()).ok()
+    }
+
+    /// Since 1970, and at least one.
+    pub(crate) fn nanos(self) -> u64 {
+        self.since(Self::default()).map_or(0, |it| it.as_nanos() as u64).max(1)
     }
 }
 
@@ -128,8 +133,10 @@ pub struct AttrChanges {
 pub struct NewInode {
     /// Its type.
     pub kind: Kind,
-    /// With the umask already applied.
+    /// What is asked for.
     pub mode: u16,
+    /// The bits to take from that, unless the directory has a default access control list.
+    pub umask: u16,
     /// Its owner.
     pub uid: u32,
     /// Its group.
@@ -141,9 +148,9 @@ pub struct NewInode {
 }
 
 impl NewInode {
-    /// One with no device number and no target.
+    /// One with no umask, no device number and no target.
     pub fn new(kind: Kind, mode: u16, uid: u32, gid: u32) -> Self {
-        Self { kind, mode, uid, gid, device: 0, target: Bytes::new() }
+        Self { kind, mode, umask: 0, uid, gid, device: 0, target: Bytes::new() }
     }
 }
 

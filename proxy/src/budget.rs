@@ -7,7 +7,8 @@ use bytes::Bytes;
 use lru::LruCache;
 use parking_lot::Mutex;
 use tokio::sync::{OnceCell, Semaphore};
-use weftfs_kvstore::BlockRef;
+
+use crate::dblocks::Dblock;
 
 /// What a block costs beyond its bytes.
 const OVERHEAD_BYTES: usize = 256;
@@ -16,7 +17,7 @@ const OVERHEAD_BYTES: usize = 256;
 pub(crate) type Slot = Arc<OnceCell<Bytes>>;
 
 /// A block, and the mount that it is cached for. No other may read it by knowing its hash.
-pub(crate) type Name = (u64, BlockRef);
+pub(crate) type Name = (u64, Dblock);
 
 struct Cache {
     blocks: LruCache<Name, Slot>,
@@ -54,8 +55,8 @@ impl Budget {
     }
 
     /// The permits that a transfer of `block` takes. The floor caps the number of small ones.
-    pub fn permits(&self, block: BlockRef) -> u32 {
-        block.len.max(64 << 10).min((self.total_bytes / 8) as u32)
+    pub fn permits(&self, block: Dblock) -> u32 {
+        block.len().max(64 << 10).min((self.total_bytes / 8) as u32)
     }
 
     /// What the drafts of one mount may add up to.
@@ -74,7 +75,7 @@ impl Budget {
 
     /// The block's place in the cache, made if need be.
     pub fn slot(&self, block: Name) -> Slot {
-        let weight = |(_, block): Name| block.len as usize + OVERHEAD_BYTES;
+        let weight = |(_, block): Name| block.len() as usize + OVERHEAD_BYTES;
         let mut cache = self.cache.lock();
         if let Some(slot) = cache.blocks.get(&block) {
             return slot.clone();

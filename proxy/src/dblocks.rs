@@ -11,15 +11,39 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use tokio::task::JoinHandle;
 use weftfs_kvstore::{Block, BlockRef, BlockStore, MAX_BLOCK_BYTES};
 
 use crate::Error;
 use crate::budget::Budget;
 use crate::error::Result;
+use crate::packing::Packing;
 
 /// A written block up to this size stays cached: it is an index block, or likely to be merged.
 const KEEP_BYTES: u32 = 256 << 10;
+
+/// A block as a file's bytes lie in it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub(crate) struct Dblock {
+    pub stored: BlockRef,
+    /// If it is packed. An index block has it apart.
+    #[serde(skip)]
+    pub plain_len: Option<u32>,
+}
+
+impl Dblock {
+    pub fn len(&self) -> u32 {
+        self.plain_len.unwrap_or(self.stored.len)
+    }
+}
+
+/// Just as it is stored.
+impl From<BlockRef> for Dblock {
+    fn from(stored: BlockRef) -> Self {
+        Self { stored, plain_len: None }
+    }
+}
 
 /// The uploads that one session has started and not yet seen the end of.
 #[derive(Default)]
@@ -52,29 +76,50 @@ pub(crate) struct Dblocks {
     id: u64,
     pub store: Arc<dyn BlockStore>,
     pub budget: Arc<Budget>,
+    pub packing: Packing,
     /// Each with the number of its uploads. The cluster can't be asked for these yet.
-    uploading: Mutex<HashMap<BlockRef, (Bytes, usize)>>,
+    uploading: Mutex<HashMap<Dblock, (Bytes, usize)>>,
 }
 
 impl Dblocks {
     pub fn new(store: Arc<dyn BlockStore>, budget: Arc<Budget>) -> Arc<Self> {
-        Arc::new(Self { id: rand::random(), store, budget, uploading: Mutex::default() })
+        Arc::new(Self {
+            id: rand::random(),
+            store,
+            budget,
+            packing: Packing::default(),
+            uploading: Mutex::default(),
+        })
     }
 
-    /// Starts an upload. It waits only while too many are under way.
-    pub async fn put(self: &Arc<Self>, bytes: Bytes, uploads: &Uploads) -> Result<BlockRef> {
-        let block = Block::new(bytes)?;
-        let name = block.reference();
+    /// Starts the upload of a file's bytes. It waits only while too many are under way.
+    pub async fn put(self: &Arc<Self>, bytes: Bytes, uploads: &Uploads) -> Result<Dblock> {
+        self.upload(self.packing.pack(&bytes)?, bytes, uploads).await
+    }
+
+    /// It is never packed, as a collection must read it without a key.
+    pub async fn put_index(self: &Arc<Self>, bytes: Bytes, uploads: &Uploads) -> Result<BlockRef> {
+        Ok(self.upload(None, bytes, uploads).await?.stored)
+    }
+
+    async fn upload(
+        self: &Arc<Self>,
+        packed: Option<Bytes>,
+        bytes: Bytes,
+        uploads: &Uploads,
+    ) -> Result<Dblock> {
+        let plain_len = packed.as_ref().map(|_| bytes.len() as u32);
+        let block = Block::new(packed.unwrap_or_else(|| bytes.clone()))?;
+        let name = Dblock { stored: block.reference(), plain_len };
         let permit =
             self.budget.uploads.clone().acquire_many_owned(self.budget.permits(name)).await;
-        self.uploading.lock().entry(name).or_insert_with(|| (block.bytes().clone(), 0)).1 += 1;
+        self.uploading.lock().entry(name).or_insert_with(|| (bytes.clone(), 0)).1 += 1;
         let this = self.clone();
         uploads.0.lock().push_back(tokio::spawn(async move {
             let outcome = this.store.put(&block).await;
-            if name.len <= KEEP_BYTES {
+            if name.len() <= KEEP_BYTES {
                 // A copy, as the bytes may be a small part of a large buffer.
-                let _ =
-                    this.budget.slot((this.id, name)).set(Bytes::copy_from_slice(block.bytes()));
+                let _ = this.budget.slot((this.id, name)).set(Bytes::copy_from_slice(&bytes));
             }
             if let Entry::Occupied(mut entry) = this.uploading.lock().entry(name) {
                 entry.get_mut().1 -= 1;
@@ -88,11 +133,18 @@ impl Dblocks {
         Ok(name)
     }
 
-    /// `range` must lie within the block. With `keep`, the whole block is fetched and cached.
-    pub async fn read(&self, block: BlockRef, range: Range<u32>, keep: bool) -> Result<Bytes> {
-        if block.len as usize > MAX_BLOCK_BYTES {
-            return Err(Error::Damaged(format!("a reference to block {}", block.hash)));
+    /// `range` must lie within the block. With `keep`, or if it is packed, the whole block is fetched and cached.
+    pub async fn read(
+        &self,
+        block: impl Into<Dblock>,
+        range: Range<u32>,
+        keep: bool,
+    ) -> Result<Bytes> {
+        let block = block.into();
+        if block.len().max(block.stored.len) as usize > MAX_BLOCK_BYTES {
+            return Err(Error::Damaged(format!("a reference to block {}", block.stored.hash)));
         }
+        let keep = keep || block.plain_len.is_some();
         let within = range.start as usize..range.end as usize;
         if let Some((bytes, _)) = self.uploading.lock().get(&block) {
             return Ok(bytes.slice(within));
@@ -103,22 +155,28 @@ impl Dblocks {
             self.budget.cached((self.id, block))
         } {
             Some(slot) => {
-                Ok(slot.get_or_try_init(|| self.fetch(block, 0..block.len)).await?.slice(within))
+                Ok(slot.get_or_try_init(|| self.fetch(block, 0..block.len())).await?.slice(within))
             }
             None => self.fetch(block, range).await,
         }
     }
 
-    async fn fetch(&self, block: BlockRef, range: Range<u32>) -> Result<Bytes> {
-        let bytes = self.store.read(block, range.clone()).await?;
-        if bytes.len() != range.len() {
-            return Err(Error::Damaged(format!("block {}", block.hash)));
-        }
-        Ok(bytes)
+    async fn fetch(
+        &self,
+        Dblock { stored, plain_len }: Dblock,
+        range: Range<u32>,
+    ) -> Result<Bytes> {
+        let bytes = match plain_len {
+            Some(len) => self.packing.unpack(self.store.read(stored, 0..stored.len).await?, len)?,
+            None => Some(self.store.read(stored, range.clone()).await?),
+        };
+        bytes
+            .filter(|it| it.len() == range.len())
+            .ok_or_else(|| Error::Damaged(format!("block {}", stored.hash)))
     }
 
     /// Starts to bring a block into the cache, unless too many are under way.
-    pub fn prefetch(self: &Arc<Self>, block: BlockRef) {
+    pub fn prefetch(self: &Arc<Self>, block: Dblock) {
         let permits = self.budget.permits(block);
         if self.budget.cached((self.id, block)).is_none()
             && let Ok(permit) = self.budget.prefetches.clone().try_acquire_many_owned(permits)

@@ -74,11 +74,35 @@ pub enum Error {
     #[error("another collection of this volume has begun; let that one finish")]
     Overtaken,
     #[error(
-        "a file's index can't be read, so nothing was deleted; run `weftfs fsck`, and delete that file"
+        "a file's index can't be read, so nothing was deleted; run `weftfs fsck`, and delete that file with its snapshots and versions"
     )]
     Unmarkable,
     #[error("{0} mounts did not say what they have open, so nothing was deleted; try again")]
     Unpinned(usize),
+    #[error("the volume is encrypted; mount it with --key-file, and without --proxy")]
+    NoKey,
+    #[error("the key is not this volume's; give the key file that it was created with")]
+    WrongKey,
+    #[error("the volume is not encrypted; leave out --key-file, or create one with it")]
+    NotEncrypted,
+    #[error("the volume has been mounted, and can no longer be encrypted; create another")]
+    InUse,
+    #[error("that is not an access control list")]
+    BadAcl,
+    #[error("a label is a file name without control characters; choose another")]
+    BadLabel,
+    #[error("there is a snapshot named {0:?} already; choose another label, or delete that one")]
+    SnapshotExists(String),
+    #[error("there is no snapshot named {0:?}; `weftfs snapshot list` shows those there are")]
+    NoSuchSnapshot(String),
+    #[error("a volume has at most {} snapshots; delete one first", crate::MAX_SNAPSHOTS)]
+    TooManySnapshots,
+    #[error("a snapshot can't be changed; clone it, and change the clone")]
+    Frozen,
+    #[error("there is no such version; `weftfs versions` shows those there are")]
+    NoSuchVersion,
+    #[error("{0}")]
+    CursorTooOld(String),
 }
 
 impl Error {
@@ -105,6 +129,8 @@ impl From<weftfs_kvstore::Error> for Error {
             weftfs_kvstore::Error::Full(_) => Self::Full(error.to_string()),
             weftfs_kvstore::Error::Quota(_) => Self::Quota(error.to_string()),
             weftfs_kvstore::Error::BlockLost { .. } => Self::Lost(error.to_string()),
+            weftfs_kvstore::Error::NoSuchSnapshot => Self::Stale,
+            weftfs_kvstore::Error::CursorTooOld => Self::CursorTooOld(error.to_string()),
             _ => Self::Cluster(error.to_string()),
         }
     }

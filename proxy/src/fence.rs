@@ -23,7 +23,7 @@ use crate::format::{Stored, encode};
 use crate::local::Local;
 use crate::records::{Versioned, get, parse};
 
-const LOOK_PAUSE: Duration = Duration::from_secs(1);
+pub(crate) const LOOK_PAUSE: Duration = Duration::from_secs(1);
 const DRAIN_PAUSE: Duration = Duration::from_millis(10);
 const LINKS_A_RECORD: usize = 4096;
 
@@ -105,7 +105,8 @@ pub(crate) async fn follow(local: Weak<Local>) {
 impl Local {
     /// Reads the first fence. An iblock that is read after its marking has only blocks that stay.
     pub async fn look(&self) -> Result<Option<Versioned<Fence>>> {
-        let [record] = get(&*self.background, [keys::fence(0)]).await?;
+        let [record, features] = get(&*self.background, [keys::fence(0), keys::features()]).await?;
+        self.note_features(features)?;
         let Some(fence) = parse::<Fence>(record)? else { return Ok(None) };
         let marked = if fence.phase == Phase::Pinning { fence.epoch } else { fence.swept };
         if marked > self.fences.vouched() {
@@ -144,6 +145,11 @@ impl Local {
 
     pub fn fence_key(&self, ino: Ino) -> Key {
         keys::fence(keys::partition(ino) % self.records.partitions())
+    }
+
+    pub async fn read_fence(&self, ino: Ino) -> Result<()> {
+        let [record] = get(&*self.records, [self.fence_key(ino)]).await?;
+        self.note_fence(ino, record)
     }
 
     /// Takes what was read at [`Self::fence_key`].

@@ -1,7 +1,7 @@
 //! A proxy that runs in this process: what its parts share, and how it starts and ends.
 
 use std::ops::Range;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, OnceLock, Weak};
 
 use bytes::Bytes;
@@ -21,12 +21,14 @@ use crate::format::{Iblock, MountId, Superblock, encode};
 use crate::namespace::Hints;
 use crate::records::{Attempts, get, parse};
 use crate::session::{Hold, Table, mend_tables};
+use crate::snapshots::WithSnapshots;
+use crate::snapshots::frozen::MAX_COUNTED_INO;
 use crate::{DBLOCK_BYTES, Error, Ino, Kind, NewInode, Options, Timestamp, Usage, lease, reaper};
 
 /// How many inode serial numbers a mount takes at a time.
 const SERIALS_AT_ONCE: u64 = 4096;
 /// A serial number shares an inode number with a partition.
-const MAX_SERIAL: i64 = 1 << 55;
+const MAX_SERIAL: i64 = ((MAX_COUNTED_INO >> 8) - SERIALS_AT_ONCE) as i64;
 
 pub(crate) struct Local {
     pub me: Weak<Self>,
@@ -39,6 +41,9 @@ pub(crate) struct Local {
     pub leases: Option<Leases>,
     /// Whether batches of different mounts can clash, and are put right afterwards.
     pub is_eventual: bool,
+    /// `None` over a store that is not a cluster's.
+    pub volume: Option<Volume>,
+    pub keeps_versions: AtomicBool,
     pub dblocks: Arc<Dblocks>,
     pub hints: Hints,
     pub sessions: Table,
@@ -68,21 +73,22 @@ impl Local {
             }
         };
         let (leasing, leases) = budget.record_bytes.and_then(|it| volume.with_leases(it)).unzip();
-        let records = [records(leasing.as_ref().unwrap_or(&volume)), records(&background)];
-        let eventual = is_eventual.then_some(background);
-        Self::start(Arc::new(volume), records, (eventual, leases), options, budget).await
+        let live = records(leasing.as_ref().unwrap_or(&volume));
+        let records =
+            [Arc::new(WithSnapshots { live, volume: volume.clone() }), records(&background)];
+        Self::start(Arc::new(volume), records, (Some(background), leases), options, budget).await
     }
 
-    /// `eventual` is the volume, if it is an eventual one.
     pub async fn start(
         blocks: Arc<dyn BlockStore>,
         [records, background]: [Arc<dyn RecordStore>; 2],
-        (eventual, leases): (Option<Volume>, Option<Leases>),
+        (volume, leases): (Option<Volume>, Option<Leases>),
         options: Options,
         budget: Arc<Budget>,
     ) -> Result<Arc<Self>> {
         budget.mounts.fetch_add(1, Ordering::Relaxed);
         let id = MountId(rand::random());
+        let eventual = volume.clone().filter(|it| it.info().quorums().is_some());
         let local = Arc::new_cyclic(|me| Self {
             me: me.clone(),
             options,
@@ -91,6 +97,8 @@ impl Local {
             background,
             leases,
             is_eventual: eventual.is_some(),
+            volume,
+            keeps_versions: false.into(),
             dblocks: Dblocks::new(blocks, budget),
             hints: Hints::new(),
             sessions: Table::new(),
@@ -100,6 +108,7 @@ impl Local {
             tasks: OnceLock::new(),
         });
         local.format_if_new().await?;
+        local.unlock().await?;
         if options.is_reader {
             return Ok(local);
         }
@@ -166,9 +175,9 @@ impl Local {
             }
             let mut batch = Batch::default();
             let first = if self.is_eventual {
-                // Two mounts could both move a counter. They can't well both draw one of 2^43
+                // Two mounts could both move a counter. They can't well both draw one of 2^42
                 // ranges in the time that it takes the one to hear of the other.
-                let first = (self.unique() >> 21).max(1) * SERIALS_AT_ONCE;
+                let first = (self.unique() >> 22).max(1) * SERIALS_AT_ONCE;
                 let key = keys::serial_range(first);
                 batch.expect(key.clone(), None).put(key, Bytes::new());
                 first
@@ -188,9 +197,17 @@ impl Local {
         }
     }
 
-    /// Whether no other mount hears of this one's locks.
-    pub fn has_own_locks(&self) -> bool {
-        self.is_eventual || self.options.is_reader
+    /// Whether no other mount hears of this one's locks on the file.
+    pub fn has_own_locks(&self, ino: Ino) -> bool {
+        self.is_eventual || self.options.is_reader || ino.is_frozen()
+    }
+
+    pub fn check_writable(&self, ino: Ino) -> Result<()> {
+        match (self.options.is_reader, ino.is_frozen()) {
+            (true, _) => Err(Error::ReadOnly),
+            (_, true) => Err(Error::Frozen),
+            _ => Ok(()),
+        }
     }
 
     /// Those that have a name.

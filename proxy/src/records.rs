@@ -5,14 +5,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use tokio::time::{Instant, sleep};
-use weftfs_kvstore::{Batch, Key, Outcome, Record, RecordStore, Version};
+use weftfs_kvstore::{Batch, Condition, Key, Outcome, Record, RecordStore, Version};
 
 use crate::error::Result;
-use crate::format::keys::Part;
+use crate::format::keys::{self, Part};
 use crate::format::{Stored, decode};
 use crate::local::Local;
 use crate::{Error, Ino};
 
+const PAGE_RECORDS: u32 = 1024;
 const CONFLICTS_BEFORE_TURN: u32 = 3;
 /// A turn that is held for this long is taken to be a dead mount's.
 const LONGEST_TURN: Duration = Duration::from_millis(200);
@@ -43,23 +44,44 @@ pub(crate) async fn get<const N: usize>(
     Ok(std::array::from_fn(|_| records.next().flatten()))
 }
 
+/// The rest of the records with a prefix.
+pub(crate) struct Scan {
+    prefix: Key,
+    /// `None` at the end.
+    from: Option<Vec<u8>>,
+}
+
+impl Scan {
+    pub fn of(prefix: Key) -> Self {
+        Self { prefix, from: Some(Vec::new()) }
+    }
+
+    pub async fn next(&mut self, store: &dyn RecordStore) -> Result<Option<Vec<(Key, Record)>>> {
+        let Some(from) = &self.from else { return Ok(None) };
+        let (page, partition) =
+            (store.scan(&self.prefix, from, PAGE_RECORDS).await?, self.prefix.partition);
+        // A page that is taken for the last one would have a collection delete what follows it.
+        let last =
+            page.records.last().and_then(|(name, _)| name.strip_prefix(&self.prefix.name[..]));
+        let cut = || weftfs_kvstore::Error::BadAnswer(format!("partition {partition}"));
+        self.from = if page.more { Some([last.ok_or_else(cut)?, &[0]].concat()) } else { None };
+        Ok(Some(page.records.into_iter().map(|(name, it)| (Key { partition, name }, it)).collect()))
+    }
+}
+
 /// The records with a prefix, or the first `limit` or so.
 pub(crate) async fn scan_all(
     store: &dyn RecordStore,
     prefix: &Key,
     limit: usize,
 ) -> Result<Vec<(Bytes, Record)>> {
-    let (mut records, mut from) = (Vec::new(), Vec::new());
-    loop {
-        let page = store.scan(prefix, &from, 1024).await?;
-        let rest = page.records.last().and_then(|(name, _)| name.get(prefix.name.len()..));
-        let next = rest.filter(|_| page.more).map(|rest| [rest, &[0]].concat());
-        records.extend(page.records);
-        match next {
-            Some(next) if records.len() < limit => from = next,
-            _ => return Ok(records),
-        }
+    let (mut records, mut scan) = (Vec::new(), Scan::of(prefix.clone()));
+    while records.len() < limit
+        && let Some(page) = scan.next(store).await?
+    {
+        records.extend(page.into_iter().map(|(key, record)| (key.name, record)));
     }
+    Ok(records)
 }
 
 /// The tries of one operation.
@@ -90,9 +112,12 @@ impl<'a> Attempts<'a> {
     /// `None` means that a condition failed: read again and retry. `swapped` are the inodes whose
     /// iblocks the batch replaces.
     pub async fn commit(&mut self, mut batch: Batch, swapped: &[Ino]) -> Result<Option<Version>> {
-        if self.local.options.is_reader {
-            return Err(Error::ReadOnly);
-        }
+        let expected = batch.conditions.iter().filter_map(|condition| match condition {
+            Condition::Unchanged(key, _) => keys::owner(key),
+            _ => None,
+        });
+        // Whatever changes an inode or a directory depends on one of its records.
+        self.local.check_writable(expected.max().unwrap_or(Ino::ROOT))?;
         for ino in &self.turns {
             batch.delete(Part::Turn.of(*ino));
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use rand::seq::IndexedRandom;
 use rand::{random, random_bool, random_range};
-use weftfs_kvstore::{Code, Consistency, Protocol, Quorums, RegisterCode};
+use weftfs_kvstore::{Code, Consistency, Protocol, Quorums, RegisterCode, Retention};
 use weftfs_lab::{Level, Model};
 
 /// What the clients use.
@@ -102,6 +102,10 @@ pub struct Plan {
     pub collect_every: Option<Duration>,
     pub storm: Duration,
     pub faults: Vec<Fault>,
+    /// Whether the janitor takes snapshots and makes clones.
+    pub archives: bool,
+    pub versions: Option<Retention>,
+    pub compresses: bool,
 }
 
 fn one_of<T: Copy, const N: usize>(choices: [T; N]) -> T {
@@ -172,6 +176,9 @@ impl Plan {
             collect_every: one_of([None, None, None, Some(Duration::from_secs(4))]),
             storm,
             faults: faults(subject, storm),
+            archives: random_bool(0.4),
+            versions: one_of(["", "", "", "2", "all"]).parse().ok(),
+            compresses: random_bool(0.2),
         }
     }
 

@@ -146,7 +146,7 @@ async fn set_up(run: &Run, client: &Client) -> Result<(), Failure> {
         settings.collect_every = run.plan.collect_every.unwrap_or(settings.collect_every);
     };
     achieve("new settings", async || client.change_settings(stormy).await).await?;
-    achieve("the first files", async || work::prepare(run).await).await?;
+    achieve("the first files", async || work::prepare(run, client).await).await?;
     become_healthy(run, client).await
 }
 

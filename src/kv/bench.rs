@@ -77,7 +77,8 @@ struct Row {
 pub async fn run(arguments: BenchKvArgs, cluster: &ClusterArg) -> Result<()> {
     let (client, stop) = (cluster.connect().await?, process::stop_signal()?);
     let name = format!("bench-{:08x}", rand::random::<u32>());
-    let keyspace = super::create(cluster, &client, &name, &arguments.flags).await?;
+    let protocol = arguments.flags.protocol(cluster.load()?.nodes().len(), client.node_count())?;
+    let keyspace = client.create_keyspace(&name, protocol).await?;
     let rows = tokio::select! {
         rows = measure(&arguments, &client, &keyspace) => rows,
         () = stop => Err(Error::Interrupted),

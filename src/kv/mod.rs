@@ -3,6 +3,7 @@
 pub mod bench;
 mod protocol;
 mod values;
+mod versions;
 
 use std::ffi::OsString;
 use std::io::{IsTerminal, Write};
@@ -13,10 +14,13 @@ use clap::{Args, Subcommand};
 use weftfs_kvstore::{Client, Expected, Keyspace, KeyspaceInfo, Outcome, Version};
 
 use self::protocol::{ProtocolFlags, describe, overhead};
-use self::values::{ValueArgs, emit, escaped, read_file};
+pub use self::values::emit;
+use self::values::{ValueArgs, escaped, read_file};
+use self::versions::{SpanArgs, WhenArgs};
 use crate::cli::ClusterArg;
 use crate::error::{Error, Result};
 use crate::say;
+use crate::settings::Keeping;
 use crate::table::table;
 
 const PAGE_KEYS: usize = 1000;
@@ -28,7 +32,15 @@ pub enum KvCommand {
         /// Letters, digits, '.', '_' and '-'
         keyspace: String,
         #[command(flatten)]
-        flags: ProtocolFlags,
+        flags: KeyspaceFlags,
+    },
+    /// Change which earlier versions of its keys a raft keyspace keeps
+    Set {
+        /// Its name
+        keyspace: String,
+        /// A count, a time, both as in 10,30d, all, or off
+        #[arg(long, value_name = "RULE")]
+        versions: Keeping,
     },
     /// List the keyspaces
     List,
@@ -51,6 +63,15 @@ pub enum KvCommand {
         /// Print its version first, on a line of its own
         #[arg(long)]
         with_version: bool,
+        #[command(flatten)]
+        when: WhenArgs,
+    },
+    /// Print a key's writes that are kept, the oldest first: put or delete, the version and the value
+    Versions {
+        #[command(flatten)]
+        at: KeyArgs,
+        #[command(flatten)]
+        span: SpanArgs,
     },
     /// Remove a key, if it is there
     Delete(KeyArgs),
@@ -80,6 +101,33 @@ pub enum KvCommand {
     },
     /// Print each change from now on: put or delete, the version, the key and the value
     Watch(RangeArgs),
+}
+
+#[derive(Args)]
+pub struct KeyspaceFlags {
+    #[command(flatten)]
+    protocol: ProtocolFlags,
+    /// raft: which earlier versions of keys stay: a count, a time, both as in 10,30d, or all [default: off]
+    #[arg(long, value_name = "RULE")]
+    versions: Option<Keeping>,
+}
+
+impl KeyspaceFlags {
+    /// In a cluster of so many nodes.
+    pub async fn create(&self, client: &Client, nodes: usize, name: &str) -> Result<Keyspace> {
+        let (protocol, rule) = (
+            self.protocol.protocol(nodes, client.node_count())?,
+            self.versions.and_then(|it| it.0),
+        );
+        if rule.is_some() && !matches!(protocol, weftfs_kvstore::Protocol::Raft(_)) {
+            return Err(Error::Usage("--versions is not for this --protocol".to_owned()));
+        }
+        let keyspace = client.create_keyspace(name, protocol).await?;
+        if rule.is_some() {
+            keyspace.set_retention(rule).await?;
+        }
+        Ok(keyspace)
+    }
 }
 
 #[derive(Args)]
@@ -157,24 +205,18 @@ impl RangeArgs {
     }
 }
 
-async fn create(
-    cluster: &ClusterArg,
-    client: &Client,
-    name: &str,
-    flags: &ProtocolFlags,
-) -> Result<Keyspace> {
-    let protocol = flags.protocol(cluster.load()?.nodes().len(), client.node_count())?;
-    Ok(client.create_keyspace(name, protocol).await?)
-}
-
 pub async fn run(command: KvCommand, cluster: &ClusterArg) -> Result<()> {
     let client = &cluster.connect().await?;
     match command {
         KvCommand::Create { keyspace, flags } => {
-            say(format_args!(
-                "created {}",
-                describe(create(cluster, client, &keyspace, &flags).await?.info())
-            ));
+            let keyspace = flags.create(client, cluster.load()?.nodes().len(), &keyspace).await?;
+            say(format_args!("created {}", describe(keyspace.info())));
+        }
+        KvCommand::Set { keyspace, versions } => {
+            client.keyspace(&keyspace).await?.set_retention(versions.0).await?
+        }
+        KvCommand::Versions { at, span } => {
+            versions::list(&client.keyspace(&at.keyspace).await?, at.key.as_bytes(), &span).await?
         }
         KvCommand::List => say(list(&client.keyspaces().await?)),
         KvCommand::Drop { keyspace } => client.delete_keyspace(&keyspace).await?,
@@ -182,7 +224,7 @@ pub async fn run(command: KvCommand, cluster: &ClusterArg) -> Result<()> {
             let value = value.read()?;
             at.with(client, async |keyspace, key| keyspace.put(key, value).await).await?;
         }
-        KvCommand::Get { at, with_version } => get(client, &at, with_version).await?,
+        KvCommand::Get { at, with_version, when } => get(client, &at, with_version, &when).await?,
         KvCommand::Delete(at) => {
             at.with(client, async |keyspace, key| keyspace.delete(key).await).await?
         }
@@ -217,8 +259,14 @@ fn list(keyspaces: &[KeyspaceInfo]) -> String {
     )
 }
 
-async fn get(client: &Client, at: &KeyArgs, with_version: bool) -> Result<()> {
+async fn get(client: &Client, at: &KeyArgs, with_version: bool, when: &WhenArgs) -> Result<()> {
     let read = async |keyspace: &Keyspace, key: &[u8]| match with_version {
+        _ if !when.is_now() => Ok(when.find(keyspace, key).await?.and_then(|it| {
+            Some((
+                if with_version { format!("{}\n", it.version.0) } else { String::new() },
+                it.value?,
+            ))
+        })),
         true => Ok(keyspace
             .get_versioned(key)
             .await?

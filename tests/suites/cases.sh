@@ -119,6 +119,35 @@ case_a_write_or_a_new_owner_takes_capabilities() {
   done
 }
 
+# Each step gives the same modes, lists and refusals as on the local disk, through the other mount.
+case_access_control_lists() {
+  steps() {
+    local here=$1 there=$2 probe
+    show() {
+      (cd "$there" && find d | sort | xargs getfacl -n && find d -printf '%p %m\n' | sort)
+      for probe in 'cat d/f' 'echo >>d/f' 'ls d/e' 'touch d/e/new && rm d/e/new'; do
+        (cd "$there" && as_nobody sh -c "$probe" >/dev/null 2>&1 && echo "may $probe") || true
+      done
+    }
+    umask 027
+    mkdir "$here/d"
+    for step in 'setfacl -m u:nobody:rx,d:u:nobody:rwx,d:o:- d' 'touch d/f; mkdir d/e; mkfifo d/p; ln -s f d/s' \
+      'chmod g-w d/f d/e' 'setfacl -m m:rwx d/e' 'setfacl -x u:nobody d/f' 'setfacl -b d/f' \
+      'setfacl -k d; touch d/plain' 'setfacl -m d:u::r,d:g::w,d:o::x d; mkdir d/minimal' 'cp -a d/e d/copy' \
+      'chown nobody:root d/f; chmod 2750 d/f'; do
+      (cd "$here" && sh -ec "$step")
+      show
+    done
+    (cd "$here" && as_nobody setfacl -m u:root:r d/f)
+    show
+  }
+  (steps "$L" "$L") >"$L/expected"
+  (steps "$A" "$B") >"$L/found"
+  diff "$L/expected" "$L/found"
+  grep -q '^may touch' "$L/found"
+  [[ $(stat -c %a "$B/d/f") == 750 ]]
+}
+
 # A private /dev, so that the machine's own /dev/fuse keeps its mode.
 private_dev() {
   mount -t tmpfs -o mode=755 none /dev

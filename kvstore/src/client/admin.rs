@@ -12,7 +12,8 @@ use crate::ids::{GroupId, VolumeId};
 use crate::map::{ClusterMap, MAP_KEY};
 use crate::records::{Operation, Query};
 use crate::{
-    Batch, Code, Consistency, Error, Key, KeyspaceInfo, Outcome, Protocol, Version, VolumeInfo,
+    Batch, Code, Consistency, Error, Key, KeyspaceInfo, Outcome, Protocol, Siting, Version,
+    VolumeInfo,
 };
 
 type Find = fn(&ClusterMap, &str) -> Result<VolumeId, Error>;
@@ -66,8 +67,38 @@ impl Client {
         code: Code,
         consistency: Consistency,
     ) -> Result<Volume, Error> {
+        self.create_volume_in(name, code, consistency, &Siting::default()).await
+    }
+
+    /// The same, with none of it ever anywhere but where `siting` allows.
+    pub async fn create_volume_in(
+        &self,
+        name: &str,
+        code: Code,
+        consistency: Consistency,
+        siting: &Siting,
+    ) -> Result<Volume, Error> {
         let info = VolumeInfo { name: name.to_owned(), code, consistency };
-        self.volume_by_id(self.add(|map| map.add_volume(info.clone())).await?)
+        let add = |map: &mut ClusterMap| {
+            map.add_volume(info.clone())?;
+            map.set_siting(map.last_volume, siting).and_then(|()| map.site_new(map.last_volume))
+        };
+        self.volume_by_id(self.add(add).await?)
+    }
+
+    /// Changes where a volume may be. The nodes then move what is elsewhere.
+    pub async fn change_siting(
+        &self,
+        name: &str,
+        change: impl Fn(&mut Siting),
+    ) -> Result<(), Error> {
+        let set = |map: &mut ClusterMap| {
+            let id = map.find(name)?;
+            let mut siting = map.extras.sitings.get(&id).cloned().unwrap_or_default();
+            change(&mut siting);
+            map.set_siting(id, &siting)
+        };
+        self.change_map(set).await.map(drop)
     }
 
     /// Adds an empty keyspace, and returns once it serves.

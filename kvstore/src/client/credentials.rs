@@ -59,6 +59,41 @@ impl Client {
         Ok(())
     }
 
+    /// The credential's number and access, if `token` is from [`ClusterFile::token`] of one that is not
+    /// revoked. `cluster` has the secret.
+    async fn bearer(&self, cluster: &ClusterFile, token: &str) -> Result<(u32, Access), Error> {
+        cluster.require_secret("checking tokens")?;
+        let unknown = || {
+            Error::BadCredential(
+                "the token is wrong or revoked; get one with `weftfs credential token`".to_owned(),
+            )
+        };
+        let id = cluster.identity.bearer(token).ok_or_else(unknown)?;
+        if id == OWNER {
+            return Ok((id, Access::Admin));
+        }
+        if let Some(node) = self.map().nodes.keys().find(|node| self.seems_up(**node)) {
+            self.refresh_map(*node).await;
+        }
+        Ok((id, self.map().grants.get(&id).ok_or_else(unknown)?.access))
+    }
+
+    /// Fails unless `token` is from [`ClusterFile::token`] of a credential that is not revoked.
+    /// `cluster` has the secret.
+    pub async fn check_token(&self, cluster: &ClusterFile, token: &str) -> Result<(), Error> {
+        self.bearer(cluster, token).await.map(drop)
+    }
+
+    /// The same check, and then a client that can do just what that credential allows.
+    pub async fn with_token(&self, cluster: &ClusterFile, token: &str) -> Result<Self, Error> {
+        Ok(match self.bearer(cluster, token).await? {
+            (OWNER, _) => self.clone(),
+            (id, access) => {
+                Self::over_tcp(&cluster.for_credential(id, access)?, self.map(), self.timeout)
+            }
+        })
+    }
+
     /// Waits a while for every node that answers to have `map`.
     pub(super) async fn await_map(&self, map: &ClusterMap) {
         let deadline = self.deadline();

@@ -58,6 +58,7 @@ struct Link {
     blocks: Lane,
     pinging: tokio::sync::Mutex<()>,
     suspicion: Mutex<Option<NetError>>,
+    distance: Mutex<Option<Duration>>,
 }
 
 impl Link {
@@ -84,7 +85,13 @@ impl Link {
         request: &Request,
         body: Bytes,
     ) -> Result<(Response, Bytes), NetError> {
-        let answer = self.connect(lane).await?.call(request, body).await?;
+        let (caller, start) = (self.connect(lane).await?, Instant::now());
+        let answer = caller.call(request, body).await?;
+        if matches!(request, Request::Ping | Request::Map) {
+            // It may grow, but not by one slow answer.
+            let mut distance = self.distance.lock();
+            *distance = Some(start.elapsed().min(distance.map_or(Duration::MAX, |it| 2 * it)));
+        }
         *lane.answered.lock() = Some(Instant::now());
         Ok(answer)
     }
@@ -166,9 +173,18 @@ impl Links {
         let mut links = self.links.write();
         for (&node, &address) in nodes {
             links.entry(node).or_insert_with(|| {
-                let (records, blocks, pinging, suspicion) = Default::default();
+                let (records, blocks, pinging, suspicion, distance) = Default::default();
                 let cluster = self.cluster.clone();
-                Arc::new(Link { node, address, cluster, records, blocks, pinging, suspicion })
+                Arc::new(Link {
+                    node,
+                    address,
+                    cluster,
+                    records,
+                    blocks,
+                    pinging,
+                    suspicion,
+                    distance,
+                })
             });
         }
     }
@@ -242,6 +258,10 @@ impl Transport for Links {
             .read()
             .get(&node)
             .map_or(Some(NetError::Removed), |it| it.suspicion.lock().clone())
+    }
+
+    fn distance(&self, node: NodeId) -> Option<Duration> {
+        *self.link(node)?.distance.lock()
     }
 
     fn credential(&self) -> u32 {

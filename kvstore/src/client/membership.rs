@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use super::Client;
 use crate::map::{ClusterMap, Member};
-use crate::{EngineKind, Error, NodeId, Settings, Standing};
+use crate::{EngineKind, Error, Labels, NodeId, Settings, Standing};
 
 /// A node that is to be added.
 #[derive(Clone, Debug)]
@@ -22,12 +22,15 @@ pub struct NewNode {
     pub replaces: Option<NodeId>,
     /// Whether to remove that one even if data may be lost with it.
     pub force: bool,
+    /// Where it stands. Without any, it has those of the node that it replaces.
+    pub labels: Labels,
 }
 
 impl NewNode {
     /// With the default engine, in place of no other.
     pub fn at(address: SocketAddr) -> Self {
-        Self { address, engine: EngineKind::default(), weight: None, replaces: None, force: false }
+        let (engine, weight, replaces, force, labels) = Default::default();
+        Self { address, engine, weight, replaces, force, labels }
     }
 }
 
@@ -40,6 +43,13 @@ fn remove(map: &mut ClusterMap, node: NodeId, up: &[NodeId], force: bool) -> Res
         (false, false) if !force => map.check_losses(|node| !up.contains(&node)),
         _ => Ok(()),
     }
+}
+
+fn set_draining(map: &mut ClusterMap, nodes: &[NodeId], drain: bool) -> Result<(), Error> {
+    for node in nodes {
+        map.member_mut(*node)?.standing = if drain { Standing::Draining } else { Standing::In };
+    }
+    if drain { map.check_room() } else { Ok(()) }
 }
 
 impl Client {
@@ -56,7 +66,14 @@ impl Client {
         let map = self
             .change_map(|map| {
                 new.replaces.map(|old| remove(map, old, &up, new.force)).transpose()?;
-                map.add_node(new.address, new.engine, member)?;
+                let id = map.add_node(new.address, new.engine, member)?;
+                let old = new.replaces.and_then(|old| map.extras.labels.get(&old)).cloned();
+                let labels = old.filter(|_| new.labels == Labels::default());
+                if let Some(labels) =
+                    labels.or(Some(new.labels.clone()).filter(|it| *it != Labels::default()))
+                {
+                    map.set_labels(id, &labels)?;
+                }
                 new.replaces.map_or(Ok(()), |_| map.check_room())
             })
             .await?;
@@ -66,11 +83,7 @@ impl Client {
     /// Has a node's data moved to the others, while it goes on serving. With `false`, it is given its
     /// share again. It is refused if too few nodes would be left for a volume.
     pub async fn drain_node(&self, node: NodeId, drain: bool) -> Result<(), Error> {
-        let change = |map: &mut ClusterMap| {
-            map.member_mut(node)?.standing = if drain { Standing::Draining } else { Standing::In };
-            if drain { map.check_room() } else { Ok(()) }
-        };
-        self.change_map(change).await.map(drop)
+        self.change_map(|map| set_draining(map, &[node], drain)).await.map(drop)
     }
 
     /// Takes a node that is drained or down out of the cluster for good. What it had is rebuilt on the
@@ -80,6 +93,40 @@ impl Client {
         self.change_map(|map| remove(map, node, &up, force).and_then(|()| map.check_room()))
             .await?;
         Ok(())
+    }
+
+    /// Changes where nodes are said to stand, all in one step. It is refused if that would put a
+    /// volume's data in a site that it may not use.
+    pub async fn label_nodes(
+        &self,
+        nodes: &[NodeId],
+        change: impl Fn(NodeId, &mut Labels),
+    ) -> Result<(), Error> {
+        let set = |map: &mut ClusterMap| {
+            nodes.iter().try_for_each(|node| {
+                let mut labels = map.extras.labels.get(node).cloned().unwrap_or_default();
+                change(*node, &mut labels);
+                map.set_labels(*node, &labels)
+            })?;
+            map.check_sitings()
+        };
+        self.change_map(set).await.map(drop)
+    }
+
+    /// As [`Self::drain_node`], for all nodes of a site at once. It returns them.
+    pub async fn drain_site(&self, site: &str, drain: bool) -> Result<Vec<NodeId>, Error> {
+        let change = |map: &mut ClusterMap| set_draining(map, &map.nodes_of(site)?, drain);
+        self.change_map(change).await?.nodes_of(site)
+    }
+
+    /// As [`Self::remove_node`], for all nodes of a site at once.
+    pub async fn remove_site(&self, site: &str, force: bool) -> Result<(), Error> {
+        let up = self.nodes_up().await?;
+        let change = |map: &mut ClusterMap| {
+            map.nodes_of(site)?.into_iter().try_for_each(|node| remove(map, node, &up, force))?;
+            map.check_room()
+        };
+        self.change_map(change).await.map(drop)
     }
 
     /// Sets a node's share of the data, in GiB. With `None`, it is the size of its disk.

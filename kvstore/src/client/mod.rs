@@ -7,6 +7,7 @@ mod clock;
 mod collection;
 mod credentials;
 mod eventual;
+mod feed;
 mod footprint;
 mod group;
 mod inventory;
@@ -18,6 +19,7 @@ mod pace;
 mod put;
 mod read;
 mod sequential;
+mod snapshots;
 mod status;
 mod transaction;
 mod volume;
@@ -37,6 +39,7 @@ use tokio::time::{Instant, timeout_at};
 pub use self::collection::{Collection, Swept};
 pub use self::credentials::CredentialInfo;
 pub use self::eventual::Reach;
+pub use self::feed::{Announcement, Cursor, Feed};
 pub use self::footprint::Footprint;
 use self::group::GroupState;
 pub use self::inventory::{BlockStatus, PieceStatus};
@@ -45,6 +48,7 @@ pub use self::keyspace::{Change, Expected, Keyspace, Listing, Watch};
 pub use self::leases::{Leases, Loan};
 use self::links::Links;
 pub use self::membership::NewNode;
+pub use self::snapshots::Kept;
 pub use self::status::{ClusterStatus, KeyspaceStatus, NodeStatus, VolumeStatus};
 pub use self::volume::Volume;
 use crate::ids::GroupId;
@@ -55,6 +59,8 @@ use crate::{ClusterFile, Error, Failures, NodeId};
 
 /// The pause before nodes that have all just failed are asked again.
 const RETRY_PAUSE: Duration = Duration::from_millis(40);
+/// Sites whose distances differ by less are equally near.
+const NEARER: Duration = Duration::from_millis(2);
 /// The timeout of a call that starts within this long of another's running out of time.
 const OUTAGE_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -70,6 +76,11 @@ pub(crate) trait Transport: Send + Sync {
 
     /// Why the node seems gone, if it does.
     fn suspicion(&self, node: NodeId) -> Option<NetError>;
+
+    /// About the shortest round trip to the node, if there has been one.
+    fn distance(&self, _node: NodeId) -> Option<Duration> {
+        None
+    }
 
     /// Learns the addresses of a newer map.
     fn follow(&self, map: &ClusterMap);
@@ -202,6 +213,15 @@ impl Client {
 
     pub(crate) fn seems_up(&self, node: NodeId) -> bool {
         self.shared.transport.suspicion(node).is_none()
+    }
+
+    /// How far each node's site is. Nodes without one are all equally near.
+    fn distances(&self, map: &ClusterMap, nodes: &[NodeId]) -> Vec<Duration> {
+        let of_site = |site| {
+            let there = map.extras.labels.keys().filter(|it| map.site(**it) == Some(site));
+            there.filter_map(|it| self.shared.transport.distance(*it)).min()
+        };
+        nodes.iter().map(|node| map.site(*node).and_then(of_site).unwrap_or_default()).collect()
     }
 
     pub(crate) fn map(&self) -> Arc<ClusterMap> {

@@ -2,6 +2,7 @@
 //!
 //! A healthy read fetches only that range of the data fragments. What is missing, overdue or fails its
 //! checksums comes from a complete copy, or is decoded from the same columns of other fragments.
+//! So is what lies in a site that is further away than enough others.
 
 use std::ops::Range;
 
@@ -9,7 +10,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 
 use super::volume::Placement;
-use super::{Miss, RETRY_PAUSE, Volume};
+use super::{Miss, NEARER, RETRY_PAUSE, Volume};
 use crate::ids::Part;
 use crate::wire::Response;
 use crate::{BlockHash, BlockRef, Error, Failures, checksum};
@@ -41,6 +42,7 @@ struct Attempt<'a> {
     block: BlockRef,
     range: Range<usize>,
     holders: Vec<Holder>,
+    distances: Vec<std::time::Duration>,
     failures: Failures,
     /// Some node didn't say what it has, so trying again may help.
     incomplete: bool,
@@ -139,14 +141,17 @@ impl Attempt<'_> {
             if short == 0 {
                 break rows;
             }
-            let untried = (0..layout.rows())
-                .filter(|row| rows[*row].is_none() && !self.holders[*row].fragment_failed);
+            let mut untried: Vec<_> = (0..layout.rows())
+                .filter(|row| rows[*row].is_none() && !self.holders[*row].fragment_failed)
+                .collect();
+            untried.sort_by_key(|row| self.distances[*row]);
             // A row in hand for other columns is fetched whole, so that it serves for both.
             let extent = |row: usize| match self.holders[row].span {
                 Some(_) => 0..layout.fragment_len,
                 None => columns.clone(),
             };
-            let next: Vec<_> = untried.take(short).map(|row| (row, extent(row))).collect();
+            let next: Vec<_> =
+                untried.into_iter().take(short).map(|row| (row, extent(row))).collect();
             if next.len() < short {
                 return None;
             }
@@ -161,7 +166,11 @@ impl Attempt<'_> {
     }
 
     async fn run(&mut self) -> Option<Bytes> {
-        self.fetch_rows(self.placement.layout.locate(self.range.clone()).collect()).await;
+        let mut nearest = self.distances.clone();
+        nearest.sort_unstable();
+        let reach = nearest[self.placement.layout.data - 1] + NEARER;
+        let rows = self.placement.layout.locate(self.range.clone());
+        self.fetch_rows(rows.filter(|(row, _)| self.distances[*row] < reach).collect()).await;
         if let Some(bytes) = self.assemble() {
             return Some(bytes);
         }
@@ -193,6 +202,7 @@ impl Volume {
             let holders = vec![Holder::default(); placement.holders.len()];
             let (range, failures) = (range.clone(), Failures::default());
             let mut attempt = Attempt {
+                distances: placement.distances(),
                 placement,
                 block,
                 range,

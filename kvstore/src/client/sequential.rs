@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use super::{Client, Miss, RETRY_PAUSE};
+use super::{Client, Miss, NEARER, RETRY_PAUSE};
 use crate::ids::GroupId;
 use crate::records::{Answer, Operation, Query};
 use crate::wire::{Request, Response};
@@ -25,8 +25,11 @@ impl Client {
         let primary = self.state(group, |state| {
             state.leader.filter(|_| state.last_write.is_some_and(|at| at.elapsed() < FOLLOWER_LAG))
         });
-        order.sort_by_key(|node| Some(*node) != primary);
-        order
+        let distances = self.distances(&self.map(), &order);
+        let reach = distances.iter().min().map(|nearest| *nearest + NEARER);
+        let mut order: Vec<_> = order.into_iter().zip(distances).collect();
+        order.sort_by_key(|(node, far)| (Some(*node) != primary, Some(*far).max(reach)));
+        order.into_iter().map(|(node, _)| node).collect()
     }
 
     pub(super) async fn read_any(&self, group: GroupId, query: Query) -> Result<Answer, Error> {

@@ -12,8 +12,8 @@ use crate::ids::{GroupId, VolumeId};
 use crate::map::{ClusterMap, Row, View};
 use crate::wire::{NodeReport, Request, Response, Usage};
 use crate::{
-    ChoreStatus, EngineKind, Error, Failures, KeyspaceInfo, NodeId, ScrubStatus, Space, Standing,
-    VolumeInfo,
+    ChoreStatus, EngineKind, Error, Failures, KeyspaceInfo, Labels, NodeId, ScrubStatus, Siting,
+    Space, Standing, VolumeInfo,
 };
 
 /// One node, as it describes itself.
@@ -48,6 +48,8 @@ pub struct NodeStatus {
     pub owes_scrub: bool,
     /// The pieces and elements that it has taken over or rebuilt since it started.
     pub filled_bytes: u64,
+    /// Where it stands.
+    pub labels: Labels,
 }
 
 /// One volume, as far as the nodes that are up know.
@@ -64,6 +66,8 @@ pub struct VolumeStatus {
     pub logical_bytes: Option<u64>,
     /// The limit of `deduplicated_bytes`.
     pub quota_bytes: Option<u64>,
+    /// Where it may be.
+    pub siting: Siting,
     /// Record partitions without a leader, which serve nothing. On an eventual volume, those with
     /// fewer than R or W replicas up.
     pub leaderless_partitions: usize,
@@ -298,6 +302,7 @@ impl Client {
                     engine: engines.get(&id).copied().unwrap_or(map.engine(id)),
                     clock_lead_micros,
                     standing: map.member(id).standing,
+                    labels: map.extras.labels.get(&id).cloned().unwrap_or_default(),
                     weight: map.member(id).weight,
                     seats: map.seat_count(id),
                     chores: up.map_or(Vec::new(), |up| up.chores.clone()),
@@ -341,6 +346,7 @@ impl Client {
                     deduplicated_bytes: deduplicated_bytes(&map, &reports, id),
                     logical_bytes: volume.logical_bytes,
                     quota_bytes: volume.quota_bytes,
+                    siting: map.extras.sitings.get(&id).cloned().unwrap_or_default(),
                     stored_bytes: usage(&reports, id).map(|usage| usage.stored_bytes).sum(),
                     leaderless_partitions,
                     lagging_replicas,

@@ -4,6 +4,9 @@
 //! share and locks its keys. Then the primary applies its own share, which decides the whole, and
 //! the secondaries are told. A client that finds a key locked holds no lock while it waits, so there
 //! is no deadlock. If the lock stays, it asks the primary to settle the batch, and finishes it.
+//!
+//! A snapshot is prepared in every partition, where it stops all other writes but those that finish a
+//! batch. It is decided once no other is prepared anywhere, so it has each batch whole or not at all.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -13,6 +16,7 @@ use tokio::time::Instant;
 
 use super::Client;
 use crate::ids::{GroupId, VolumeId};
+use crate::past::PastQuery;
 use crate::records::{Action, Answer, Operation, Query, TxnId, Verdict};
 use crate::{Batch, Error, Outcome, Version};
 
@@ -96,9 +100,17 @@ impl Client {
         {
             return Ok(answer);
         }
+        self.read_past_locks(group, Operation::Read(query)).await
+    }
+
+    pub(super) async fn recall(&self, group: GroupId, query: PastQuery) -> Result<Answer, Error> {
+        self.read_past_locks(group, Operation::Recall(query)).await
+    }
+
+    async fn read_past_locks(&self, group: GroupId, read: Operation) -> Result<Answer, Error> {
         let mut waiter = Waiter::new(self);
         loop {
-            match self.ask(group, Operation::Read(query.clone()), waiter.deadline).await?.0 {
+            match self.ask(group, read.clone(), waiter.deadline).await?.0 {
                 Answer::Blocked(txn) => waiter.wait_out(group, txn).await?,
                 answer => return Ok(answer),
             }
@@ -122,9 +134,12 @@ impl Client {
     }
 
     async fn commit_shares(&self, shares: Option<Shares>) -> Result<Outcome, Error> {
-        let Some(Shares { primary, own, others: shares }) = shares else {
+        let Some(Shares { primary, mut own, others: mut shares }) = shares else {
             return Ok(Outcome::Applied(Version(0)));
         };
+        if own.cuts() && !shares.is_empty() {
+            shares.insert(primary, std::mem::take(&mut own));
+        }
         let mut waiter = Waiter::new(self);
         loop {
             let ruling = if shares.is_empty() {
@@ -161,6 +176,10 @@ impl Client {
                 Ok((Verdict::Applied, _)) => prepared.push(group),
                 other => refusal = Some(other.map(|(verdict, index)| (verdict, group, index))),
             }
+        }
+        if refusal.is_none() && secondaries.values().any(Batch::cuts) {
+            let settled = prepared.iter().map(|group| self.recall(*group, PastQuery::Settled(txn)));
+            refusal = join_all(settled).await.into_iter().find_map(Result::err).map(Err);
         }
         let ruling = match refusal {
             Some(refusal) => refusal,

@@ -63,6 +63,12 @@ impl Placement<'_> {
         self.volume.client.seems_up(self.holders[position])
     }
 
+    /// Of each row's holder.
+    pub fn distances(&self) -> Vec<std::time::Duration> {
+        let client = &self.volume.client;
+        client.distances(&client.map(), &self.holders[..self.layout.rows()])
+    }
+
     pub fn is_outdated(&self) -> bool {
         self.volume.client.map().version != self.map_version
     }
@@ -170,6 +176,11 @@ impl Volume {
         &self.info
     }
 
+    /// Where it may be.
+    pub fn siting(&self) -> crate::Siting {
+        self.client.map().extras.sitings.get(&self.id).cloned().unwrap_or_default()
+    }
+
     /// What the credential allows here.
     pub fn access(&self) -> Access {
         self.client.access(self.id).unwrap_or(Access::ReadOnly)
@@ -264,7 +275,7 @@ impl Volume {
         })
     }
 
-    fn group(&self, key: &Key) -> GroupId {
+    pub(super) fn group(&self, key: &Key) -> GroupId {
         GroupId { volume: self.id, partition: key.partition % self.partitions }
     }
 
@@ -311,11 +322,14 @@ impl RecordStore for Volume {
         self.page(prefix, Bytes::copy_from_slice(from), limit).await.map_err(|it| self.named(it))
     }
 
-    async fn commit(&self, batch: Batch) -> Result<Outcome, Error> {
+    async fn commit(&self, mut batch: Batch) -> Result<Outcome, Error> {
         let Self { client, id, partitions, .. } = self;
         client.require(*id, Access::ReadWrite, "writing")?;
         match self.info.quorums() {
-            Some(quorums) => client.commit_eventually(*id, *partitions, quorums, batch).await,
+            Some(quorums) => {
+                batch.mutations.retain(|it| !matches!(it, crate::Mutation::Announce(..)));
+                client.commit_eventually(*id, *partitions, quorums, batch).await
+            }
             None => client.commit(*id, *partitions, batch).await,
         }
         .map_err(|error| self.named(error))

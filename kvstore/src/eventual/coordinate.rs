@@ -139,6 +139,8 @@ fn apply(register: &mut Register, mutation: Mutation, seen: Option<Version>, mut
                 own.value = Some(Value::Bytes(value));
             }
         }
+        // Only a log has a use for these.
+        Mutation::Announce(..) | Mutation::Past(..) => {}
         Mutation::Discard(_, version) => match value_of(register, version) {
             Some(Value::Count(_)) => register.empty(is_count),
             _ => register.empty(|slot| slot.stamp == version.0),

@@ -26,6 +26,9 @@ fn needs(request: &Request) -> Option<(VolumeId, Access)> {
             group: GroupId::MAP, operation: records::Operation::Read(_), ..
         } => return None,
         Request::Footprint => (GroupId::MAP.volume, Access::Admin),
+        Request::Records { group, operation, .. } if operation.forgets() => {
+            (group.volume, Access::Admin)
+        }
         Request::Records { group, operation, .. } => (group.volume, access(operation.is_read())),
         Request::Value { group, .. } => (group.volume, Access::ReadOnly),
         Request::Piece { piece, operation, .. } => {

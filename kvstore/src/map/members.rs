@@ -144,7 +144,7 @@ impl ClusterMap {
                 }
             }
         }
-        Ok(())
+        self.check_sitings()
     }
 
     /// Fails if the nodes that are removed, with those that are `down`, hold more of some row than
@@ -176,6 +176,7 @@ impl ClusterMap {
             self.nodes.remove(&node);
             self.engines.remove(&node);
             self.members.remove(&node);
+            self.extras.labels.remove(&node);
         }
     }
 }

@@ -4,11 +4,13 @@
 //! move one replica at a time.
 
 mod credentials;
+mod extras;
 mod keyspace;
 mod members;
 mod moves;
 mod placement;
 mod plan;
+mod sites;
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -18,11 +20,13 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use self::credentials::Grant;
+use self::extras::Extras;
 pub(crate) use self::members::Member;
 pub use self::members::Standing;
 pub(crate) use self::moves::{Kind, Move, Row, Table};
 use self::placement::Seats;
 pub(crate) use self::plan::View;
+pub use self::sites::{Labels, Siting, Unit};
 use crate::ids::{GroupId, VolumeId};
 use crate::quorums::MAX_REPLICAS;
 use crate::{BlockHash, Code, EngineKind, Error, NodeError, NodeId, Protocol, Quorums};
@@ -156,8 +160,12 @@ impl Default for Settings {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(remote = "Self")]
 pub(crate) struct ClusterMap {
+    #[serde(skip)]
     pub version: u64,
+    #[serde(skip)]
+    pub extras: Extras,
     pub nodes: BTreeMap<NodeId, SocketAddr>,
     /// As last heard. Which nodes are in memory never changes.
     pub engines: BTreeMap<NodeId, EngineKind>,
@@ -187,6 +195,7 @@ impl ClusterMap {
     ) -> Self {
         let map = Self {
             version: 1,
+            extras: Extras::default(),
             last_node: nodes.keys().last().copied().unwrap_or(NodeId(0)),
             nodes,
             engines,

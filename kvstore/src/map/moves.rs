@@ -218,6 +218,8 @@ impl ClusterMap {
 
     pub fn remove_volume(&mut self, volume: VolumeId) {
         self.volumes.remove(&volume);
+        self.extras.sitings.remove(&volume);
+        self.extras.retentions.remove(&volume);
         self.moves.retain(|row, _| row.volume != volume);
         self.founders.retain(|group, _| group.volume != volume);
     }

@@ -1,10 +1,10 @@
 //! Choosing the nodes of a partition.
 //!
 //! It is rendezvous hashing, a consistent hash: a partition goes to the nodes that score highest with
-//! it, but to a second node of one host only when every host has one. A host is an IP address.
+//! it, but to a second node of one site only when every site has one, and likewise for hosts.
 //! The planner then evens out the shares, before the volume has any data.
 
-use super::ClusterMap;
+use super::{ClusterMap, Unit};
 use crate::encoding::encode;
 use crate::ids::VolumeId;
 use crate::{BlockHash, NodeId};
@@ -42,7 +42,6 @@ impl ClusterMap {
     }
 
     fn choose(&self, mut ranked: Vec<NodeId>, seats: Seats) -> Vec<NodeId> {
-        let host = |node: NodeId| self.nodes[&node].ip();
         let mut chosen = Vec::new();
         // Memory nodes are the scarcer, and so choose their hosts first.
         for seat in 0..seats.in_memory + seats.on_disk {
@@ -51,7 +50,8 @@ impl ClusterMap {
                     chosen.iter().filter(|it| is_like(**it)).count()
                 };
                 let same_engine = count(&|it| seats.mixed && self.engine(it) == self.engine(*node));
-                (count(&|it| host(it) == host(*node)), same_engine)
+                let sharing = |unit| self.sharing(unit, *node, chosen.iter());
+                (sharing(Unit::Site), sharing(Unit::Host), same_engine)
             };
             let fits = |node: &NodeId| self.engine(*node).is_durable() == (seat >= seats.in_memory);
             let best = ranked.iter().copied().filter(fits).min_by_key(crowding);

@@ -21,7 +21,7 @@ use super::{NetError, Stream};
 use crate::identity::OWNER;
 use crate::{ClusterFile, NodeId};
 
-pub(super) const VERSION: u16 = 3;
+pub(super) const VERSION: u16 = 4;
 const MAGIC: &[u8; 4] = b"WEFT";
 const PATIENCE: Duration = Duration::from_secs(3);
 

@@ -8,6 +8,7 @@ mod frame;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod handshake;
+mod https;
 mod outbox;
 mod server;
 mod stream;
@@ -18,6 +19,7 @@ use std::io;
 pub use caller::Caller;
 pub(crate) use handshake::admit;
 pub use handshake::{Service, dial};
+pub use https::Https;
 pub(crate) use outbox::sent_bytes;
 pub use server::{Requests, Responder};
 pub use stream::{Duplex, Stream};

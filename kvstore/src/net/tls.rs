@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use rcgen::{
     BasicConstraints, CertificateParams, CertifiedIssuer, DnType, ExtendedKeyUsagePurpose, IsCa,
-    KeyPair, PKCS_ED25519,
+    KeyPair, KeyUsagePurpose, PKCS_ED25519,
 };
 use tokio::net::TcpStream;
 use tokio_rustls::rustls::crypto::aws_lc_rs::default_provider;
@@ -26,6 +26,7 @@ const NODE_NAME: &str = "node.weftfs.invalid";
 const PKCS8_HEAD: [u8; 16] =
     [0x30, 0x2e, 2, 1, 0, 0x30, 5, 6, 3, 0x2b, 0x65, 0x70, 4, 0x22, 4, 0x20];
 const AUTHORITY_KEY: &str = "weftfs 1 tls authority";
+const HTTP_KEY: &str = "weftfs 1 tls http";
 const HOLDER_KEY: &str = "weftfs 1 tls holder";
 
 type Made<T> = Result<T, Box<dyn std::error::Error>>;
@@ -39,15 +40,20 @@ fn key(purpose: &str, secret: &[u8; 32]) -> PrivatePkcs8KeyDer<'static> {
     [&PKCS8_HEAD[..], &blake3::derive_key(purpose, secret)].concat().into()
 }
 
-fn certify(cluster: &[u8; 32], holder: &[u8; 32], credential: u32) -> Made<(Vec<u8>, Vec<u8>)> {
-    let pair = |purpose, secret| {
-        KeyPair::from_pkcs8_der_and_sign_algo(&key(purpose, secret), &PKCS_ED25519)
-    };
+fn pair(purpose: &str, secret: &[u8; 32]) -> Made<KeyPair> {
+    Ok(KeyPair::from_pkcs8_der_and_sign_algo(&key(purpose, secret), &PKCS_ED25519)?)
+}
+
+fn authority(cluster: &[u8; 32]) -> Made<CertifiedIssuer<'static, KeyPair>> {
     let mut authority = CertificateParams::default();
     authority.distinguished_name.push(DnType::CommonName, "weftfs cluster");
     authority.is_ca = IsCa::Ca(BasicConstraints::Constrained(0));
-    let authority = CertifiedIssuer::self_signed(authority, pair(AUTHORITY_KEY, cluster)?)?;
+    authority.key_usages = vec![KeyUsagePurpose::KeyCertSign];
+    Ok(CertifiedIssuer::self_signed(authority, pair(AUTHORITY_KEY, cluster)?)?)
+}
 
+fn certify(cluster: &[u8; 32], holder: &[u8; 32], credential: u32) -> Made<(Vec<u8>, Vec<u8>)> {
+    let authority = authority(cluster)?;
     let mut leaf = CertificateParams::new(Vec::from_iter(
         (credential == OWNER).then(|| NODE_NAME.to_owned()),
     ))?;
@@ -67,6 +73,20 @@ impl Tls {
         credential: u32,
     ) -> Result<(Vec<u8>, Vec<u8>), NetError> {
         certify(cluster, holder, credential).map_err(|_| NetError::Credential)
+    }
+
+    /// For a server that is called by `names`, and whose callers have no certificates.
+    pub(super) fn for_names(cluster: &[u8; 32], names: Vec<String>) -> Made<TlsAcceptor> {
+        let mut leaf = CertificateParams::new(names)?;
+        leaf.distinguished_name.push(DnType::CommonName, "weftfs http");
+        leaf.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+        leaf.use_authority_key_identifier_extension = true;
+        let leaf = leaf.signed_by(&pair(HTTP_KEY, cluster)?, &*authority(cluster)?)?;
+        let server = ServerConfig::builder_with_provider(Arc::new(default_provider()))
+            .with_protocol_versions(&[&TLS13])?
+            .with_no_client_auth()
+            .with_single_cert(vec![leaf.der().clone()], key(HTTP_KEY, cluster).into())?;
+        Ok(Arc::new(server).into())
     }
 
     /// It fails if the certificates in a cluster file are damaged.

@@ -222,6 +222,8 @@ impl<'a> Driver<'a> {
                         | Answer::Page(..)
                         | Answer::Changes(..)
                         | Answer::Granted(..)
+                        | Answer::Lives(..)
+                        | Answer::Announced { .. }
                 );
                 let answer =
                     if is_read && !responder.has_room() { Answer::Deposed } else { answer };

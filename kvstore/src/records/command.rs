@@ -4,7 +4,8 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::leases::{Grant, Holder, Leased, Tenure};
-use crate::{Batch, MAX_KEY_BYTES, NodeId, Page, Record};
+use crate::past::{Life, PastChange, PastQuery, Place};
+use crate::{Batch, MAX_KEY_BYTES, Mutation, NodeId, Page, Record};
 
 pub(crate) const MAX_QUERY_KEYS: usize = 512;
 
@@ -104,6 +105,7 @@ pub(crate) enum Operation {
     Surrender(Holder),
     /// A write that revokes nothing from the writer.
     WriteAs(Writer, Command),
+    Recall(PastQuery),
 }
 
 /// A holder of leases, as it writes.
@@ -119,6 +121,18 @@ impl Operation {
         !matches!(self, Self::Write(_) | Self::WriteAs(..))
     }
 
+    /// Whether it may do away with a snapshot or an earlier version.
+    pub fn forgets(&self) -> bool {
+        let (Self::Write(command) | Self::WriteAs(_, command)) = self else { return false };
+        let (Action::Commit(batch) | Action::Prepare(_, batch) | Action::Decide(batch)) =
+            &command.action
+        else {
+            return false;
+        };
+        let forgets = |change| !matches!(change, PastChange::Cut | PastChange::Time(_));
+        batch.mutations.iter().any(|it| matches!(it, Mutation::Past(_, change) if forgets(*change)))
+    }
+
     /// Clients check the limits first, so only a faulty one fails this.
     pub fn is_within_limits(&self) -> bool {
         match self {
@@ -126,6 +140,7 @@ impl Operation {
                 query.is_within_limits()
             }
             Self::Renew { .. } | Self::Surrender(_) => true,
+            Self::Recall(query) => query.is_within_limits(),
             Self::Watch { prefix, .. } => prefix.len() <= MAX_KEY_BYTES,
             Self::Write(command) | Self::WriteAs(_, command) => {
                 let batch_fits = match &command.action {
@@ -156,9 +171,17 @@ pub(crate) enum Answer {
     Deposed,
     /// All that there are up to a log index.
     Changes(Vec<Changed>, u64),
-    /// Some of the changes asked for are no longer kept, or the holder has no lease.
+    /// Some of the changes asked for are no longer kept, or there is no such lease or snapshot.
     Forgotten,
     Granted(Grant, Leased),
+    /// With where the next page starts.
+    Lives(Vec<Life>, Option<Place>),
+    /// As [`Self::Changes`], with whether the log goes on.
+    Announced {
+        changes: Vec<Changed>,
+        through: u64,
+        more: bool,
+    },
 }
 
 /// A record's new value, or that it has none, and the log index of the write.

@@ -23,6 +23,8 @@ fn size_bytes(change: &Changed) -> usize {
 pub(super) struct History {
     /// Zero for a group that nobody can watch.
     pub budget_bytes: usize,
+    /// Whether it is of a volume, whose watchers hear what batches announce instead of their records.
+    pub is_announced: bool,
     /// All changes after this log index are kept.
     start: u64,
     changes: VecDeque<Changed>,
@@ -30,8 +32,10 @@ pub(super) struct History {
 }
 
 impl History {
-    pub fn after(start: u64, budget_bytes: usize) -> Self {
-        Self { budget_bytes, start, ..Self::default() }
+    /// An empty one, with the same settings.
+    pub fn after(&self, start: u64) -> Self {
+        let Self { budget_bytes, is_announced, .. } = *self;
+        Self { budget_bytes, is_announced, start, ..Self::default() }
     }
 
     pub fn note(&mut self, index: u64, name: &Bytes, value: Option<&Bytes>) {
@@ -55,7 +59,7 @@ impl History {
     }
 
     /// The changes after `after`, and the index up to which they are all. `None` if some are gone.
-    fn since(&self, after: u64, prefix: &[u8], applied: u64) -> Option<(Vec<Changed>, u64)> {
+    pub fn since(&self, after: u64, prefix: &[u8], applied: u64) -> Option<(Vec<Changed>, u64)> {
         let first = self.changes.partition_point(|change| change.index <= after);
         let (mut found, mut bytes) = (Vec::<Changed>::new(), 0);
         (after >= self.start).then_some(())?;
@@ -120,7 +124,10 @@ mod tests {
 
     #[test]
     fn a_watcher_hears_every_change_or_that_it_cannot() {
-        let (mut history, value) = (History::after(0, 1 << 20), Bytes::from(vec![0; 100_000]));
+        let (mut history, value) = (
+            History { budget_bytes: 1 << 20, ..History::default() },
+            Bytes::from(vec![0; 100_000]),
+        );
         for index in 1..=14 {
             history.note(index, &["a", "b"][index as usize % 2].into(), Some(&value));
         }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::command::{Query, TxnId};
+use crate::past::PastQuery;
 use crate::{Batch, Condition, Mutation};
 
 /// One use of a key, or of all keys with a prefix.
@@ -33,7 +34,9 @@ fn accesses(batch: &Batch) -> impl Iterator<Item = Access<'_>> {
         Condition::NoneWithPrefix(key) => Access::ReadPrefix(&key.name),
     });
     reads.chain(batch.mutations.iter().map(|mutation| match mutation {
-        Mutation::Add(key, _) => Access::Add(&key.name),
+        Mutation::Add(key, _) | Mutation::Announce(key, _) | Mutation::Past(key, _) => {
+            Access::Add(&key.name)
+        }
         Mutation::Put(key, _) | Mutation::Delete(key) | Mutation::Discard(key, _) => {
             Access::Write(&key.name)
         }
@@ -45,7 +48,21 @@ pub(super) struct Intents(pub BTreeMap<TxnId, Batch>);
 
 impl Intents {
     pub fn blocking_batch(&self, batch: &Batch) -> Option<TxnId> {
-        accesses(batch).find_map(|access| self.blocking(access))
+        let cutting = || self.find(|_, it| !batch.mutations.is_empty() && it.cuts());
+        cutting().or_else(|| accesses(batch).find_map(|access| self.blocking(access)))
+    }
+
+    pub fn blocking_recall(&self, query: &PastQuery) -> Option<TxnId> {
+        let changes_cuts = |it: &Mutation| matches!(it, Mutation::Past(..));
+        self.find(|txn, batch| match query {
+            PastQuery::Settled(own) => txn != own,
+            PastQuery::Announced(_) => false,
+            _ => batch.mutations.iter().any(changes_cuts),
+        })
+    }
+
+    fn find(&self, is_it: impl Fn(&TxnId, &Batch) -> bool) -> Option<TxnId> {
+        self.0.iter().find(|(txn, batch)| is_it(txn, batch)).map(|(txn, _)| *txn)
     }
 
     pub fn blocking_query(&self, query: &Query) -> Option<TxnId> {
@@ -56,7 +73,6 @@ impl Intents {
     }
 
     fn blocking(&self, access: Access<'_>) -> Option<TxnId> {
-        let clashes = |batch| accesses(batch).any(|held| held.clashes(access));
-        self.0.iter().find(|(_, batch)| clashes(batch)).map(|(txn, _)| *txn)
+        self.find(|_, batch| accesses(batch).any(|held| held.clashes(access)))
     }
 }

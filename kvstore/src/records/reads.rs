@@ -9,11 +9,13 @@ use std::collections::VecDeque;
 use super::command::Query;
 use super::leases::Holder;
 use super::replicas::Ticket;
+use crate::past::PastQuery;
 
 pub(super) enum Read {
     Plain(Query),
     Leased(Holder, Query),
     Renewal(Holder),
+    Past(PastQuery),
 }
 
 struct Round {

@@ -24,7 +24,7 @@ use crate::{NodeError, NodeId};
 pub(crate) const TICK: Duration = Duration::from_millis(100);
 /// The shared log is rewritten, shorter, whenever it has grown by this much.
 const CHECKPOINT_BYTES: usize = 24 << 20;
-/// The changes that are kept for watchers, shared among the groups of keyspaces.
+/// The changes that are kept for watchers, shared among the groups.
 const HISTORY_BYTES: usize = 32 << 20;
 /// The keys and prefixes that are leased, at about 60 bytes each, shared among the groups that lease any.
 const LEASED_TOPICS: usize = 512 << 10;
@@ -183,10 +183,12 @@ impl Replicas {
                 }
             }
         }
-        let watched = self.groups.iter_mut().filter(|(id, _)| map.protocol(id.volume).is_some());
-        let watched: Vec<_> = watched.map(|(_, group)| &mut group.machine.history).collect();
-        let budget_bytes = HISTORY_BYTES / watched.len().max(1);
-        watched.into_iter().for_each(|history| history.budget_bytes = budget_bytes);
+        let budget_bytes = HISTORY_BYTES / self.groups.len().max(1);
+        for (id, group) in self.groups.iter_mut().filter(|(id, _)| **id != GroupId::MAP) {
+            let history = &mut group.machine.history;
+            history.budget_bytes = budget_bytes;
+            history.is_announced = map.protocol(id.volume).is_none();
+        }
         Ok(())
     }
 

@@ -55,7 +55,7 @@ impl Draft {
     /// Its sealed dblocks.
     pub fn links(&self) -> impl Iterator<Item = Link> {
         self.spans.iter().filter_map(|span| match span.source {
-            Source::Block { block, .. } => Some(Link { block, level: None }),
+            Source::Block { block, .. } => Some(Link { block: block.stored, level: None }),
             _ => None,
         })
     }
@@ -197,7 +197,11 @@ impl Draft {
             let spans = self.view(base, 0..size, usize::MAX).data(dblocks, usize::MAX).await?;
             let end = spans.last().map_or(0, |span| span.range.end);
             let bytes = Bytes::copy_from_slice(&assemble(dblocks, spans, 0..end, false).await?);
-            return Ok(Content { stamp, size, data: Data::Inline(bytes) });
+            return Ok(Content {
+                stamp,
+                size,
+                data: Data::Inline(bytes).sealed(&dblocks.packing)?,
+            });
         }
         // What a file is closed with may stay for good, and takes more room in records than in blocks.
         let room = if self.is_last { INLINE_BYTES } else { PATCH_BYTES };
@@ -205,11 +209,16 @@ impl Draft {
             // Once, however often this is laid over another content.
             self.seal(dblocks, uploads).await?;
         }
-        let spans = base.own_spans().into_iter().chain(self.spans.iter().cloned()).collect();
+        let spans = base
+            .own_spans(&dblocks.packing)?
+            .into_iter()
+            .chain(self.spans.iter().cloned())
+            .collect();
         let mut all = Self { spans, ..Self::default() };
         let root = base.root().cloned().unwrap_or(Node::empty(0));
         if let Some(patches) = patches::of(&all.spans, &root, room).filter(|it| !it.is_empty()) {
-            return Ok(Content { stamp, size, data: Data::Patched(root, patches) });
+            let data = Data::Patched(root, patches).sealed(&dblocks.packing)?;
+            return Ok(Content { stamp, size, data });
         }
         all.seal(dblocks, uploads).await?;
         let root = Rewrite { dblocks, uploads, changes: &all.spans }.root(root, size).await?;

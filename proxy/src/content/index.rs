@@ -10,7 +10,7 @@ use weftfs_kvstore::{BlockRef, MAX_BLOCK_BYTES};
 
 use super::{CHUNK, Source, Span};
 use crate::Error;
-use crate::dblocks::Dblocks;
+use crate::dblocks::{Dblock, Dblocks};
 use crate::error::Result;
 use crate::format::{Stored, decode};
 
@@ -23,7 +23,7 @@ pub(super) const MAX_LEVEL: u8 = 5;
 pub(crate) struct Extent {
     pub start: u64,
     pub len: u32,
-    pub block: BlockRef,
+    pub block: Dblock,
     pub skip: u32,
 }
 
@@ -39,7 +39,9 @@ impl Extent {
 
     fn is_within_block(&self) -> bool {
         let end = u64::from(self.skip) + u64::from(self.len);
-        self.len > 0 && end <= self.block.len.into() && self.block.len as usize <= MAX_BLOCK_BYTES
+        self.len > 0
+            && end <= self.block.len().into()
+            && self.block.len() as usize <= MAX_BLOCK_BYTES
     }
 }
 
@@ -52,11 +54,47 @@ pub(crate) struct Child {
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(from = "StoredNode", into = "StoredNode")]
 pub(crate) enum Node {
     /// In order. None crosses the end of a chunk.
     Leaf(Vec<Extent>),
     /// In order of slot. Leaves are at level zero.
     Branch { level: u8, children: Vec<Child> },
+}
+
+#[derive(Serialize, Deserialize)]
+enum StoredNode {
+    Leaf(Vec<Extent>),
+    Branch {
+        level: u8,
+        children: Vec<Child>,
+    },
+    /// A leaf with the plain length of each dblock, if any is packed.
+    Packed(Vec<(Extent, Option<u32>)>),
+}
+
+impl From<Node> for StoredNode {
+    fn from(node: Node) -> Self {
+        match node {
+            Node::Leaf(all) if all.iter().all(|it| it.block.plain_len.is_none()) => Self::Leaf(all),
+            Node::Leaf(all) => {
+                Self::Packed(all.into_iter().map(|it| (it, it.block.plain_len)).collect())
+            }
+            Node::Branch { level, children } => Self::Branch { level, children },
+        }
+    }
+}
+
+impl From<StoredNode> for Node {
+    fn from(node: StoredNode) -> Self {
+        let extent =
+            |(it, plain_len): (Extent, _)| Extent { block: Dblock { plain_len, ..it.block }, ..it };
+        match node {
+            StoredNode::Leaf(all) => Self::Leaf(all),
+            StoredNode::Packed(all) => Self::Leaf(all.into_iter().map(extent).collect()),
+            StoredNode::Branch { level, children } => Self::Branch { level, children },
+        }
+    }
 }
 
 impl Stored for Node {

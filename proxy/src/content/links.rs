@@ -39,7 +39,7 @@ impl Node {
     fn links(&self) -> Vec<Link> {
         let mut links: Vec<_> = match self {
             Self::Leaf(extents) => {
-                extents.iter().map(|it| Link { block: it.block, level: None }).collect()
+                extents.iter().map(|it| Link { block: it.block.stored, level: None }).collect()
             }
             Self::Branch { level, children } => {
                 let level = Some(level.saturating_sub(1));

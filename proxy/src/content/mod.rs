@@ -23,6 +23,10 @@ pub(crate) use self::links::{Link, restore, walk};
 pub(crate) use self::patches::Patch;
 pub(crate) use self::spans::{Source, Span};
 pub(crate) use self::view::View;
+use crate::Error;
+use crate::error::Result;
+use crate::format::{from_bytes, to_bytes};
+use crate::packing::Packing;
 
 /// The size of a full dblock, and of the aligned chunks that a file is cut into.
 pub const DBLOCK_BYTES: u32 = 1 << 20;
@@ -39,6 +43,24 @@ pub(crate) enum Data {
     Tree(Node),
     /// The patches are in order, and lie over the tree.
     Patched(Node, Vec<Patch>),
+    /// The same on an encrypted volume, with what the patches add up to. A small file is one patch.
+    Sealed(Node, u32, Bytes),
+}
+
+impl Data {
+    /// With no plaintext, if the volume is encrypted.
+    fn sealed(self, packing: &Packing) -> Result<Self> {
+        let Some(cipher) = packing.cipher()? else { return Ok(self) };
+        let (root, patches) = match self {
+            Self::Inline(bytes) if !bytes.is_empty() => {
+                (Node::empty(0), vec![Patch { start: 0, bytes }])
+            }
+            Self::Patched(root, patches) => (root, patches),
+            other => return Ok(other),
+        };
+        let total = patches::total_bytes(&patches) as u32;
+        Ok(Self::Sealed(root, total, cipher.seal(&to_bytes(&patches)).into()))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -62,30 +84,42 @@ impl Content {
             Data::Patched(root, patches) => {
                 root.allocated().saturating_add(patches::total_bytes(patches)).min(self.size)
             }
+            Data::Sealed(root, total, _) => {
+                root.allocated().saturating_add((*total).into()).min(self.size)
+            }
         }
     }
 
     fn root(&self) -> Option<&Node> {
         match &self.data {
             Data::Inline(_) => None,
-            Data::Tree(root) | Data::Patched(root, _) => Some(root),
+            Data::Tree(root) | Data::Patched(root, _) | Data::Sealed(root, ..) => Some(root),
         }
     }
 
     /// The bytes that are in the iblock itself.
-    fn own_spans(&self) -> Vec<Span> {
-        match &self.data {
+    fn own_spans(&self, packing: &Packing) -> Result<Vec<Span>> {
+        Ok(match &self.data {
             Data::Inline(bytes) => vec![Span::memory(0, bytes.clone())],
             Data::Tree(_) => Vec::new(),
             Data::Patched(_, patches) => patches.iter().map(Patch::span).collect(),
-        }
+            Data::Sealed(.., sealed) => {
+                let plain = packing.cipher()?.and_then(|cipher| cipher.open(sealed));
+                let all = plain.and_then(|it| from_bytes::<Vec<Patch>>(&it));
+                let all = all.filter(|it| patches::are_sound(it, self.size));
+                all.ok_or_else(|| Error::Damaged("an iblock".to_owned()))?
+                    .iter()
+                    .map(Patch::span)
+                    .collect()
+            }
+        })
     }
 
     pub fn is_sound(&self) -> bool {
         self.size <= MAX_FILE_BYTES
             && match &self.data {
                 Data::Inline(bytes) => bytes.len() as u64 <= self.size.min(INLINE_BYTES),
-                Data::Tree(root) => root.fits(0),
+                Data::Tree(root) | Data::Sealed(root, ..) => root.fits(0),
                 Data::Patched(root, all) => root.fits(0) && patches::are_sound(all, self.size),
             }
     }

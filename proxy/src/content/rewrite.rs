@@ -50,7 +50,7 @@ impl Rewrite<'_> {
         if allocated == 0 {
             return Ok(None);
         }
-        let block = self.dblocks.put(encode(node), self.uploads).await?;
+        let block = self.dblocks.put_index(encode(node), self.uploads).await?;
         Ok(Some(Child { slot, block, allocated }))
     }
 
@@ -117,7 +117,7 @@ impl Rewrite<'_> {
         let spans = extents[run.clone()].iter().map(Extent::span).collect();
         let bytes = assemble(self.dblocks, spans, range.clone(), false).await?;
         let block = self.dblocks.put(bytes, self.uploads).await?;
-        extents.splice(run, [Extent { start: range.start, len: block.len, block, skip: 0 }]);
+        extents.splice(run, [Extent { start: range.start, len: block.len(), block, skip: 0 }]);
         Ok(())
     }
 }

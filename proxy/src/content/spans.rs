@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use bytes::Bytes;
-use weftfs_kvstore::BlockRef;
+
+use crate::dblocks::Dblock;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Source {
@@ -12,7 +13,7 @@ pub(crate) enum Source {
     Memory(Bytes),
     /// From `skip` bytes into the block.
     Block {
-        block: BlockRef,
+        block: Dblock,
         skip: u32,
     },
 }

@@ -5,11 +5,10 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use futures_util::{StreamExt, stream};
-use weftfs_kvstore::BlockRef;
 
 use super::spans::Spans;
 use super::{Content, Source, Span};
-use crate::dblocks::Dblocks;
+use crate::dblocks::{Dblock, Dblocks};
 use crate::error::Result;
 
 const READS_AT_ONCE: usize = 32;
@@ -38,7 +37,7 @@ impl View {
         let covered = self.changes.iter().map(Span::len).sum::<u64>();
         let mut own = Vec::new();
         if covered < self.range.end - self.range.start {
-            own = self.base.own_spans();
+            own = self.base.own_spans(&dblocks.packing)?;
             if let Some(root) = self.base.root() {
                 root.collect(dblocks, 0, &mut self.range, limit, &mut found).await?;
             }
@@ -69,8 +68,8 @@ impl View {
 }
 
 /// Not if the span is a scrap of a dblock that packs scattered writes.
-fn is_worth_caching(block: BlockRef, span: &Span) -> bool {
-    span.len() * 16 >= block.len.into()
+fn is_worth_caching(block: Dblock, span: &Span) -> bool {
+    span.len() * 16 >= block.len().into()
 }
 
 /// The bytes of `range`, with zeros where no span lies.

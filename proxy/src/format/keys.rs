@@ -11,6 +11,11 @@
 //! | `e` ino hash | the directory's | an entry |
 //! | `c` | each | the fence of the last collection of garbage |
 //! | `g` epoch kind number | each | blocks for that collection to [`Keep`] |
+//! | `f` | 0 | the features |
+//! | `t` hash | 0 | a snapshot's label |
+//! | `T` | 0 | a counter: the number of the last snapshot |
+//! | `v` ino time | the inode's | a version: an iblock |
+//! | `w` ino hash time | the directory's | a former: what had that name until then |
 //!
 //! An inode's partition is the low byte of its number. An eventual volume has no `a` counter, and:
 //!
@@ -25,6 +30,7 @@ use weftfs_kvstore::Key;
 
 use super::MountId;
 use crate::Ino;
+use crate::snapshots::frozen::COPIES_NAME;
 
 /// Cursors below this are for "." and "..".
 pub const FIRST_NAME_HASH: u64 = 3;
@@ -180,9 +186,14 @@ pub struct Place {
 
 impl Place {
     pub fn of(dir: Ino, name: &[u8]) -> Self {
-        let hash = blake3::Hasher::new().update(&dir.0.to_be_bytes()).update(name).finalize();
+        let stored = dir.thawed().map_or(dir, |(_, ino)| ino);
+        let hash = blake3::Hasher::new().update(&stored.0.to_be_bytes()).update(name).finalize();
         let hash = last_number(hash.as_bytes()).unwrap_or_default() >> 2;
-        Self { dir, hash: hash.max(FIRST_NAME_HASH) }
+        // A listing starts after zero.
+        Self {
+            dir,
+            hash: if name == COPIES_NAME.as_bytes() { 0 } else { hash.max(FIRST_NAME_HASH) },
+        }
     }
 
     pub fn key(self) -> Key {
@@ -258,4 +269,74 @@ pub fn marks_for(key: &Key) -> Vec<Key> {
         return vec![Key::new(partition(ino), mark.name.clone()), mark];
     }
     Vec::from_iter(split(key, b'i').filter(|(_, part)| is_checked(part)).map(|(ino, _)| mark(ino)))
+}
+
+pub fn features() -> Key {
+    Key::new(0, "f")
+}
+
+pub fn snapshots() -> Key {
+    Key::new(0, "t")
+}
+
+pub fn snapshot_count() -> Key {
+    Key::new(0, "T")
+}
+
+/// Where an entry of `.snapshots` is, or all of them.
+pub fn listed(entry: &Key) -> Key {
+    Key::new(0, [&b"t"[..], split(entry, b'e').map_or(&[][..], |(_, hash)| hash)].concat())
+}
+
+/// The inode whose part or entry this is.
+pub fn owner(key: &Key) -> Option<Ino> {
+    split(key, b'i').or_else(|| split(key, b'e')).map(|(ino, _)| ino)
+}
+
+pub fn is_frozen(key: &Key) -> bool {
+    owner(key).is_some_and(Ino::is_frozen)
+}
+
+/// For a key that has an [`owner`].
+pub fn with_owner(key: &Key, ino: Ino) -> Key {
+    numbered(key.partition, key.name[0], ino.0, &key.name[1 + size_of::<u64>()..])
+}
+
+pub fn versions(partition: u16) -> Key {
+    Key::new(partition, "v")
+}
+
+pub fn versions_of(ino: Ino) -> Key {
+    numbered(partition(ino), b'v', ino.0, &[])
+}
+
+/// `nanos` is when its handle was opened.
+pub fn version(ino: Ino, nanos: u64) -> Key {
+    numbered(partition(ino), b'v', ino.0, &nanos.to_be_bytes())
+}
+
+pub fn is_version(key: &Key) -> bool {
+    split(key, b'v').is_some()
+}
+
+pub fn formers(partition: u16) -> Key {
+    Key::new(partition, "w")
+}
+
+pub fn formers_of(place: Place) -> Key {
+    numbered(partition(place.dir), b'w', place.dir.0, &place.hash.to_be_bytes())
+}
+
+pub fn former(place: Place, nanos: u64) -> Key {
+    let rest = [place.hash, nanos].map(u64::to_be_bytes);
+    numbered(partition(place.dir), b'w', place.dir.0, rest.as_flattened())
+}
+
+pub fn is_former(key: &Key) -> bool {
+    split(key, b'w').is_some()
+}
+
+pub fn entry_of_former(key: &Key) -> Option<Key> {
+    let (dir, rest) = split(key, b'w')?;
+    Some(Place { dir, hash: u64::from_be_bytes(*rest.first_chunk()?) }.key())
 }

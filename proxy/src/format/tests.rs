@@ -30,7 +30,7 @@ fn iblock(data: Data) -> Iblock {
 
 fn leaf() -> Node {
     let block = Block::new("abc".into()).unwrap().reference();
-    Node::Leaf(vec![Extent { start: 100, len: 2, block, skip: 1 }])
+    Node::Leaf(vec![Extent { start: 100, len: 2, block: block.into(), skip: 1 }])
 }
 
 #[test]
@@ -119,4 +119,31 @@ proptest! {
             prop_assert!(attr.size <= crate::MAX_FILE_BYTES);
         }
     }
+}
+
+#[test]
+fn packed_blocks_and_their_extents_are_pinned() {
+    let key = "07".repeat(32).parse().unwrap();
+    let packing = crate::packing::Packing::default();
+    packing.compresses.store(true, std::sync::atomic::Ordering::Relaxed);
+    assert_eq!(packing.pack(b"too short").unwrap(), None);
+    let compressed = packing.pack(&[b'a'; 100]).unwrap().unwrap();
+    let _ = packing.cipher.set(crate::cipher::KeyCheck::new(&key, [1; 16]).cipher(&key));
+    let sealed = packing.pack(b"hi").unwrap().unwrap();
+    assert_eq!(packing.unpack(sealed.clone(), 2), Ok(Some("hi".into())));
+    assert_eq!(packing.unpack([&[!sealed[0]], &sealed[1..]].concat().into(), 2), Ok(None));
+    let Node::Leaf(mut extents) = leaf() else { panic!() };
+    extents[0].block.plain_len = Some(9);
+    let root = crate::snapshots::frozen::Frozen::Cut(3.try_into().unwrap()).number(Ino::ROOT);
+    let listed = crate::snapshots::Listed { label: "a".into(), time: Timestamp::default(), root };
+    let found = [hex(&compressed), hex(&sealed), pinned(Node::Leaf(extents)), pinned(listed)];
+    assert_eq!(
+        found,
+        [
+            "011f6101004a60616161616161",
+            "2354f58ba94aa96626dca17e959e4a5c3bcf3a89edc2017c944d805b9feeadeb99524b0dcdcc181d760a1a",
+            "01020164026437b3ac38465133ffb63b75273a8db548c558465d79db03fd359c6cd5bd9d8503010109",
+            "0101610000818080808080b0808001"
+        ]
+    );
 }

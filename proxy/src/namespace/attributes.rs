@@ -12,6 +12,7 @@ use crate::format::keys::Part;
 use crate::format::{Iblock, MODE_BITS};
 use crate::local::Local;
 use crate::records::{Attempts, Versioned};
+use crate::watch::{Notice, What, announce};
 use crate::{Attr, AttrChanges, Error, Handle, Ino, Kind, Timestamp};
 
 /// A ctime this recent is not moved by a call that changes nothing else, as on a local disk.
@@ -48,6 +49,7 @@ impl Local {
         handle: Option<Handle>,
         mut changes: AttrChanges,
     ) -> Result<Attr> {
+        self.check_writable(ino)?;
         if let Some(size) = changes.size.take() {
             let attr = self.resize(ino, handle, size, changes.mtime.take()).await?;
             if changes == AttrChanges::default() {
@@ -88,12 +90,13 @@ impl Local {
             let old = &inode.iblock;
             let (new, now) = (old.value.clone().with(&changes), Timestamp::now());
             let is_same = new == old.value && (changes.mtime.is_none() || inode.modified.is_none());
-            if is_same && now.is_within(CTIME_GRAIN, old.ctime) {
+            if is_same && now.since(old.ctime).is_some_and(|it| it <= CTIME_GRAIN) {
                 return Ok(self.attr_of(inode));
             }
             let new = Iblock { ctime: now, ..new };
             let mut batch = Batch::default();
             swap(&mut batch, ino, old, &new);
+            announce(&mut batch, ino, &[Notice::of_inode(What::Changed, ino, &new)]);
             if new.is_directory() && changes.mtime.is_some() {
                 batch.delete(Part::Modified.of(ino));
                 inode.modified = None;

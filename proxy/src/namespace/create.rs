@@ -9,6 +9,7 @@ use crate::format::keys::{self, Part};
 use crate::format::{Entry, Iblock, SET_GID, encode};
 use crate::local::Local;
 use crate::records::{Attempts, Versioned, get};
+use crate::watch::{Notice, What, announce};
 use crate::{Attr, Error, Ino, Kind, NewInode, OpenMode, Opened, Timestamp};
 
 const MAX_TARGET_BYTES: usize = 4095;
@@ -49,14 +50,18 @@ impl Local {
                 iblock.gid = parent.gid;
                 iblock.mode |= if iblock.is_directory() { SET_GID } else { 0 };
             }
+            let xattrs = self.inherit(dir, &parent, &mut iblock, new.umask).await?;
             if let Some(name) = name.clone() {
-                self.attach_entry(&mut batch, dir, &Entry { name, ino, kind: new.kind }, now);
+                let entry = Entry { name, ino, kind: new.kind };
+                self.attach_entry(&mut batch, dir, &entry, now);
+                announce(&mut batch, dir, &[Notice::of(What::Created, dir, &entry)]);
                 batch.add(keys::inode_count(keys::partition(ino)), 1);
             } else {
                 (iblock.links, iblock.linkable) = (0, true);
                 batch.put(keys::orphan(ino), Bytes::new());
             }
             batch.put(Part::Iblock.of(ino), encode(&iblock));
+            xattrs.map(|it| batch.put(Part::Xattrs.of(ino), it));
             if let Some(version) = attempts.commit(batch, &[]).await? {
                 if let Some(name) = &name {
                     self.hints.names.lock().put(keys::entry(dir, name).name, ino);
@@ -118,12 +123,9 @@ impl Local {
             if old.links == 0 {
                 batch.delete(keys::orphan(ino)).add(keys::inode_count(keys::partition(ino)), 1);
             }
-            self.attach_entry(
-                &mut batch,
-                dir,
-                &Entry { name: name.clone(), ino, kind: old.kind },
-                now,
-            );
+            let entry = Entry { name: name.clone(), ino, kind: old.kind };
+            self.attach_entry(&mut batch, dir, &entry, now);
+            announce(&mut batch, dir, &[Notice::of(What::Linked, dir, &entry)]);
             if let Some(version) = attempts.commit(batch, &[ino]).await? {
                 let new = Versioned { version, value: new };
                 return Ok(self.sessions.attr(ino, new, self.options.close_to_open));

@@ -13,7 +13,7 @@ use crate::{Ino, Kind};
 const TREE_INODES: u64 = 1024;
 
 impl Local {
-    pub(super) async fn number(&self, dir: Ino, kind: Kind) -> Result<Ino> {
+    pub async fn number(&self, dir: Ino, kind: Kind) -> Result<Ino> {
         let (serial, is_directory) = (self.serial().await?, kind == Kind::Directory);
         let earlier = std::mem::replace(&mut *self.hints.mkdir.lock(), is_directory.then_some(dir));
         let is_young = dir != Ino::ROOT && serial.wrapping_sub(keys::serial(dir)) <= TREE_INODES;

@@ -12,6 +12,7 @@ use crate::format::keys::{self, Part, Place};
 use crate::format::{Entry, decode};
 use crate::local::Local;
 use crate::records::{Versioned, get};
+use crate::snapshots::frozen::{SNAPSHOTS, SNAPSHOTS_NAME};
 use crate::{Attr, DirEntry, Error, Ino, Kind};
 
 const MAX_PAGE_ENTRIES: u32 = 1024;
@@ -24,7 +25,14 @@ const CLAIM_PAUSE: Duration = Duration::from_millis(20);
 
 impl Local {
     pub async fn lookup(&self, dir: Ino, name: Bytes) -> Result<Attr> {
-        Ok(self.attr_of(self.resolve(dir, &name).await?.1))
+        match self.resolve(dir, &name).await {
+            Err(Error::NotFound)
+                if dir == Ino::ROOT && name == SNAPSHOTS_NAME && self.volume.is_some() =>
+            {
+                self.getattr(SNAPSHOTS).await
+            }
+            found => Ok(self.attr_of(found?.1)),
+        }
     }
 
     /// An entry and its inode: in one round trip if the name is where it was last time.
@@ -78,7 +86,9 @@ impl Local {
     /// What is at an entry's key, if that is leased. Where names keep missing, the directory is listed,
     /// which leases them all, and that there are no others.
     async fn leased_entry(&self, dir: Ino, key: &Key) -> Result<Option<Option<Record>>> {
-        let Some(leases) = &self.leases else { return Ok(None) };
+        let Some(leases) = self.leases.as_ref().filter(|_| !dir.is_frozen()) else {
+            return Ok(None);
+        };
         if let Some(record) = leases.peek(key) {
             return Ok(Some(record));
         }
@@ -96,6 +106,7 @@ impl Local {
         dir: Ino,
         name: &[u8],
     ) -> Result<(Versioned<Entry>, Inode)> {
+        self.check_writable(dir)?;
         for _ in 0..CLAIM_LOOKS {
             let (entry, inode) = self.resolve(dir, name).await?;
             let claim = || [keys::claim(entry.ino, Place::of(dir, name))];

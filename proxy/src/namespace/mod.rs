@@ -1,5 +1,6 @@
 //! Names and attributes. Each change is one conditional batch, tried again after a conflict.
 
+mod acl;
 mod attributes;
 mod create;
 mod dealing;
@@ -25,7 +26,7 @@ use crate::{Error, Ino, Kind, Timestamp};
 /// The longest name of a file.
 pub const MAX_NAME_BYTES: usize = 255;
 
-fn check_name(name: &[u8]) -> Result<()> {
+pub(crate) fn check_name(name: &[u8]) -> Result<()> {
     if name.len() > MAX_NAME_BYTES {
         Err(Error::NameTooLong)
     } else if matches!(name, b"" | b"." | b"..") || name.contains(&b'/') || name.contains(&0) {
@@ -49,7 +50,7 @@ fn occupant(name: &[u8], record: Option<Record>) -> Result<Option<Versioned<Entr
 }
 
 /// The iblock of a directory that can take entries.
-fn live_directory(record: Option<Record>) -> Result<Versioned<Iblock>> {
+pub(crate) fn live_directory(record: Option<Record>) -> Result<Versioned<Iblock>> {
     let iblock = parse::<Iblock>(record)?.filter(|it| it.links > 0).ok_or(Error::NotFound)?;
     if iblock.is_directory() { Ok(iblock) } else { Err(Error::NotDirectory) }
 }

@@ -19,7 +19,9 @@ impl Local {
         files: impl IntoIterator<Item = Ino>,
     ) -> Result<()> {
         let Some(leases) = &self.leases else { return Ok(()) };
-        let missed = files.into_iter().filter(|ino| leases.peek(&Part::Iblock.of(*ino)).is_none());
+        let missed = files
+            .into_iter()
+            .filter(|ino| !ino.is_frozen() && leases.peek(&Part::Iblock.of(*ino)).is_none());
         let mut runs: Vec<_> = missed.map(keys::run_of).collect();
         runs.retain(|run| self.hints.note_miss(run) % MISSES_BETWEEN == MISSES_BEFORE);
         runs.sort();

@@ -8,6 +8,7 @@ use crate::error::Result;
 use crate::format::{Iblock, keys};
 use crate::local::Local;
 use crate::records::{Attempts, Versioned};
+use crate::watch::{Notice, What, announce};
 use crate::{Error, Ino, Kind, Timestamp};
 
 impl Local {
@@ -26,6 +27,8 @@ impl Local {
             let (mut batch, now) = (Batch::default(), Timestamp::now());
             self.detach_entry(&mut batch, dir, &entry, now);
             let left = self.drop_link(&mut batch, entry.ino, &inode.iblock, directory, now).await?;
+            self.leave_former(&mut batch, dir, &entry, &inode.iblock, false);
+            announce(&mut batch, dir, &[Notice::of(What::Removed, dir, &entry)]);
             if attempts.commit(batch, &[entry.ino]).await?.is_some() {
                 self.hints.names.lock().pop(&keys::entry(dir, name).name);
                 self.note_unlinked(entry.ino, &left);

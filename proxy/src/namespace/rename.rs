@@ -11,6 +11,7 @@ use crate::format::keys::{self, Part};
 use crate::format::{Entry, Iblock};
 use crate::local::Local;
 use crate::records::{Attempts, Versioned, get, parse};
+use crate::watch::{Notice, What, announce};
 use crate::{Error, Ino, RenameMode, Timestamp};
 
 /// A name and its inode, as they were read.
@@ -73,6 +74,7 @@ impl Local {
                     unlinked = Some((ino, left.await?));
                 }
             }
+            self.note_rename(&mut batch, &source, target.as_ref(), (new_dir, &new_name), mode);
             let swapped: Vec<_> = target.iter().chain([&source]).map(|it| it.entry.ino).collect();
             if attempts.commit(batch, &swapped).await?.is_some() {
                 self.hints.names.lock().put(keys::entry(new_dir, &new_name).name, source.entry.ino);
@@ -80,6 +82,33 @@ impl Local {
                 return Ok(());
             }
         }
+    }
+
+    /// For versions and watches.
+    fn note_rename(
+        &self,
+        batch: &mut Batch,
+        source: &Named,
+        target: Option<&Named>,
+        (new_dir, new_name): (Ino, &Bytes),
+        mode: RenameMode,
+    ) {
+        let moved = |it: &Named, dir, name: &Bytes| {
+            let entry = Entry { name: name.clone(), ..it.entry.value.clone() };
+            Notice::of(What::MovedFrom((it.dir, it.entry.name.clone())), dir, &entry)
+        };
+        let is_exchange = mode == RenameMode::Exchange;
+        let displaced = target.map(|it| match is_exchange {
+            true => moved(it, source.dir, &source.entry.name),
+            false => Notice::of(What::Removed, it.dir, &it.entry),
+        });
+        announce(
+            batch,
+            new_dir,
+            &Vec::from_iter(displaced.into_iter().chain([moved(source, new_dir, new_name)])),
+        );
+        self.leave_former(batch, source.dir, &source.entry, &source.iblock, true);
+        target.inspect(|it| self.leave_former(batch, it.dir, &it.entry, &it.iblock, is_exchange));
     }
 
     /// What has the new name. `batch` comes to depend on that, and on the directory being there.

@@ -10,11 +10,12 @@ use weftfs_kvstore::{Batch, Version};
 use super::Guard;
 use crate::content::Content;
 use crate::error::Result;
-use crate::format::Iblock;
-use crate::format::keys::Part;
+use crate::format::keys::{self, Part};
+use crate::format::{Iblock, encode};
 use crate::local::Local;
 use crate::namespace::swap;
 use crate::records::{Attempts, Versioned, get, parse};
+use crate::watch::{Notice, What, announce};
 use crate::{AttrChanges, Error};
 
 impl Local {
@@ -49,15 +50,33 @@ impl Local {
         changes: AttrChanges,
     ) -> Result<()> {
         state.touch(None);
-        state.expect_no_more();
+        state.expect_no_more(None);
         state.pending.iter_mut().for_each(|pending| pending.changes = changes);
         self.commit(state).await
+    }
+
+    /// For a writer that is done. On a volume with versions it leaves the one with that number, also if all
+    /// has been committed already.
+    pub(super) async fn commit_last(
+        &self,
+        state: &mut Guard<'_>,
+        version: Option<u64>,
+        merge: bool,
+    ) -> Result<()> {
+        let version = version.filter(|_| self.keeps_versions());
+        if let Some((number, latest)) =
+            version.zip(state.session.latest()).filter(|_| !state.is_dirty())
+        {
+            return self.leave_version(state.session.ino, latest, number).await;
+        }
+        state.expect_no_more(version);
+        self.commit_merging(state, merge).await
     }
 
     /// If another mount has committed meanwhile, the draft is laid over its content when `merge`
     /// is set, when every write is to land, under a lock, and for appends. Otherwise this
     /// session's content replaces it.
-    pub(super) async fn commit_merging(&self, state: &mut Guard<'_>, merge: bool) -> Result<()> {
+    async fn commit_merging(&self, state: &mut Guard<'_>, merge: bool) -> Result<()> {
         let Some(pending) = &state.pending else { return Ok(()) };
         let merge =
             merge || pending.appends || !self.options.close_to_open || !state.locks.own.is_empty();
@@ -96,6 +115,8 @@ impl Local {
             let new = new.with(&pending.changes);
             let mut batch = Batch::default();
             swap(&mut batch, ino, &old, &new);
+            pending.version.map(|number| batch.put(keys::version(ino, number), encode(&new)));
+            announce(&mut batch, ino, &[Notice::of_inode(What::Written, ino, &new)]);
             if !attempts.has_turn() {
                 batch.expect(Part::Turn.of(ino), None);
             }
@@ -125,7 +146,7 @@ impl Local {
 
     /// Of concurrent contents, the one with the highest stamp wins. So it is the time, and past
     /// that of the content that it replaces.
-    fn stamp_after(&self, replaced: u64) -> u64 {
+    pub(crate) fn stamp_after(&self, replaced: u64) -> u64 {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
         (now.as_nanos() as u64).max(replaced).saturating_add(1 + self.unique() % 1024)
     }
@@ -138,7 +159,7 @@ impl Local {
         let [iblock, locks, turn, fence] = get(&*self.records, keys).await?;
         self.note_fence(ino, fence)?;
         state.session.observe(parse(iblock)?.ok_or(Error::Stale)?);
-        if !self.has_own_locks() {
+        if !self.has_own_locks(state.session.ino) {
             self.adopt_locks(state, parse(locks)?)?;
         }
         Ok(turn.map(|turn| turn.version))

@@ -28,6 +28,10 @@ pub(super) struct OpenFile {
     pub is_writable: bool,
     /// Whether it has written since it last committed.
     pub has_written: AtomicBool,
+    /// Whether it has since it last left a version.
+    pub owes_version: AtomicBool,
+    /// The number of that. Each `close` of a duplicate leaves it again.
+    version: u64,
     pub stream: Mutex<Stream>,
     /// The session's count of failures at the open, and when this handle last reported one.
     opened_at: u64,
@@ -58,11 +62,14 @@ impl Local {
     }
 
     pub async fn open(&self, ino: Ino, mode: OpenMode) -> Result<Opened> {
-        if self.options.is_reader && mode != OpenMode::Read {
-            return Err(Error::ReadOnly);
+        if mode != OpenMode::Read {
+            self.check_writable(ino)?;
         }
         let session = self.hold(ino);
         let iblock = self.file_iblock(ino).await?;
+        if mode != OpenMode::Read {
+            self.leave_first_version(ino, &iblock).await?;
+        }
         self.begin(session, iblock, mode).await
     }
 
@@ -104,6 +111,8 @@ impl Local {
             session,
             is_writable: mode != OpenMode::Read,
             has_written: (mode == OpenMode::Truncate).into(),
+            owes_version: (mode == OpenMode::Truncate).into(),
+            version: crate::Timestamp::now().nanos(),
             stream: Mutex::default(),
             opened_at: failures,
             reported: failures.into(),
@@ -140,8 +149,14 @@ impl Local {
     }
 
     /// Fails also if earlier writes were lost, which this handle has yet to report.
-    async fn commit_for(&self, file: &OpenFile, state: &mut Guard<'_>) -> Result<()> {
-        let outcome = self.commit(state).await.and_then(|()| file.check_failures(state));
+    async fn commit_for(&self, file: &OpenFile, state: &mut Guard<'_>, closes: bool) -> Result<()> {
+        let outcome = if closes {
+            let version = file.owes_version.swap(false, Ordering::Relaxed).then_some(file.version);
+            self.commit_last(state, version, false).await
+        } else {
+            self.commit(state).await
+        };
+        let outcome = outcome.and_then(|()| file.check_failures(state));
         file.has_written.store(false, Ordering::Relaxed);
         outcome
     }
@@ -157,8 +172,7 @@ impl Local {
         let mut state = file.session.lock().await;
         let mut outcome = Ok(());
         if file.is_writable {
-            state.expect_no_more();
-            outcome = self.commit_for(&file, &mut state).await;
+            outcome = self.commit_for(&file, &mut state, true).await;
         }
         let ends = |row: &Held| (row.lock.space, row.lock.owner) == (LockSpace::Range, lock_owner);
         let unlocked = self.drop_locks(&mut state, ends).await;
@@ -168,7 +182,7 @@ impl Local {
     pub async fn fsync(&self, handle: Handle) -> Result<Generation> {
         let file = self.file(handle)?;
         let mut state = file.session.lock().await;
-        let outcome = self.commit_for(&file, &mut state).await;
+        let outcome = self.commit_for(&file, &mut state, false).await;
         file.reported.store(state.failures.count, Ordering::Relaxed);
         outcome.map(|()| state.generation)
     }
@@ -177,14 +191,15 @@ impl Local {
     /// release, and a `stat` that follows must not find the session still there.
     pub async fn release(&self, handle: Handle) -> Result<()> {
         let file = self.sessions.handles.lock().remove(&handle).ok_or(Error::BadHandle)?;
-        let has_written = file.has_written.load(Ordering::Relaxed);
+        let has_written = file.has_written.load(Ordering::Relaxed)
+            || (self.keeps_versions() && file.owes_version.load(Ordering::Relaxed));
         if !has_written && file.session.summary().is_some_and(|summary| !summary.has_locks) {
             return Ok(());
         }
         let mut state = file.session.lock().await;
         let mut outcome = Ok(());
         if has_written {
-            outcome = self.commit_for(&file, &mut state).await;
+            outcome = self.commit_for(&file, &mut state, true).await;
         }
         if let Err(error) = &outcome
             && self.options.close_to_open

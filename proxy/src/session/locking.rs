@@ -126,7 +126,7 @@ impl Local {
         loop {
             // The first try hopes that neither the table nor the iblock has changed.
             let hopeful = attempts.is_first()
-                && !self.has_own_locks()
+                && !self.has_own_locks(state.session.ino)
                 && !state.locks.reservation.is_held
                 && !state.locks.foreign.iter().any(|row| row.blocks(&wanted));
             if !hopeful {
@@ -236,7 +236,7 @@ impl Local {
         own: &[Held],
         foreign: Vec<Held>,
     ) -> Result<bool> {
-        if self.has_own_locks() {
+        if self.has_own_locks(state.session.ino) {
             return Ok(true);
         }
         state.locks.reservation.end();
@@ -289,7 +289,7 @@ impl Local {
 
     /// The table may have other rows for this mount than `own`.
     pub(super) fn mark_stale(&self, state: &Guard<'_>) {
-        if !self.has_own_locks() {
+        if !self.has_own_locks(state.session.ino) {
             let hold = self.hold(state.session.ino);
             self.sessions.stale.lock().insert(hold.ino, hold);
         }

@@ -16,12 +16,12 @@ pub(super) const MAX_REQUEST_BYTES: u32 = 4 << 20;
 const SEEK_SPANS: usize = 64;
 
 /// The file as a read is to find it. It is dropped before any block is fetched.
-pub(super) enum Snapshot<'a> {
+pub(super) enum Sight<'a> {
     Session(Guard<'a>),
     Committed(Arc<Content>),
 }
 
-impl Snapshot<'_> {
+impl Sight<'_> {
     pub fn view(&self, range: Range<u64>, limit: usize) -> View {
         match self {
             Self::Session(state) => state.view(range, limit),
@@ -31,14 +31,14 @@ impl Snapshot<'_> {
 }
 
 impl Local {
-    pub(super) async fn snapshot<'a>(&self, file: &'a OpenFile) -> Result<Snapshot<'a>> {
+    pub(super) async fn sight<'a>(&self, file: &'a OpenFile) -> Result<Sight<'a>> {
         if self.options.close_to_open {
             let state = file.session.lock().await;
             file.check_reads(&state)?;
-            return Ok(Snapshot::Session(state));
+            return Ok(Sight::Session(state));
         }
         let latest = file.session.observe(self.iblock(file.session.ino).await?);
-        Ok(Snapshot::Committed(latest.value.content))
+        Ok(Sight::Committed(latest.value.content))
     }
 
     pub async fn read(&self, handle: Handle, offset: u64, len: u32) -> Result<Bytes> {
@@ -47,21 +47,21 @@ impl Local {
         }
         let (file, range) = (self.file(handle)?, offset..offset.saturating_add(len.into()));
         let ahead = file.stream.lock().note(range.clone(), self.dblocks.budget.window_bytes());
-        let snapshot = self.snapshot(&file).await?;
-        let view = snapshot.view(range, usize::MAX);
-        if let Some(ahead) = ahead.clone().map(|ahead| snapshot.view(ahead, usize::MAX))
+        let sight = self.sight(&file).await?;
+        let view = sight.view(range, usize::MAX);
+        if let Some(ahead) = ahead.clone().map(|ahead| sight.view(ahead, usize::MAX))
             && !ahead.range.is_empty()
         {
             tokio::spawn(ahead.prefetch(self.dblocks.clone()));
         }
-        drop(snapshot);
+        drop(sight);
         view.read(&self.dblocks, ahead.is_some()).await
     }
 
     pub async fn seek(&self, handle: Handle, offset: u64, sought: Seek) -> Result<Option<u64>> {
         let (file, mut from) = (self.file(handle)?, offset);
         loop {
-            let mut view = self.snapshot(&file).await?.view(from..u64::MAX, SEEK_SPANS);
+            let mut view = self.sight(&file).await?.view(from..u64::MAX, SEEK_SPANS);
             if view.range.is_empty() {
                 return Ok((sought == Seek::Hole && from > offset).then_some(from));
             }

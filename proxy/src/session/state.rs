@@ -23,6 +23,8 @@ pub(super) struct Pending {
     pub ctime: Timestamp,
     /// Made with it. Only a draft that is being committed has any.
     pub changes: AttrChanges,
+    /// Likewise, the number of the version that it leaves.
+    pub version: Option<u64>,
 }
 
 /// Writes that were acknowledged, or may have been made, and are lost.
@@ -142,8 +144,11 @@ impl State {
         self.is_dirty() && self.base.stamp == 0
     }
 
-    pub(super) fn expect_no_more(&mut self) {
-        self.pending.iter_mut().for_each(|pending| pending.draft.is_last = true);
+    /// Before a commit for a `close`, which may leave a version.
+    pub(super) fn expect_no_more(&mut self, version: Option<u64>) {
+        if let Some(pending) = &mut self.pending {
+            (pending.draft.is_last, pending.version) = (true, version);
+        }
     }
 
     /// Moves the draft's ctime on, and sets its mtime.

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 
-use super::read::{MAX_REQUEST_BYTES, Snapshot};
+use super::read::{MAX_REQUEST_BYTES, Sight};
 use super::state::Pending;
 use super::{Guard, Session};
 use crate::content::{Draft, Span};
@@ -94,15 +94,15 @@ impl Local {
         let wanted = from..from.saturating_add(len.min(COPY_BYTES));
         let _unpinned = self.fences.copies.read().await;
         let vouched = || source.session.vouched.load(Ordering::SeqCst);
-        let (before, mut snapshot) = (vouched(), self.snapshot(&source).await?);
+        let (before, mut sight) = (vouched(), self.sight(&source).await?);
         let vouched = before.min(vouched());
-        if let Snapshot::Session(state) = &mut snapshot {
+        if let Sight::Session(state) = &mut sight {
             // The target's commit won't wait for these.
             let uploaded = source.session.uploads.finish().await;
             self.or_fail(state, uploaded)?;
         }
-        let mut view = snapshot.view(wanted, COPY_SPANS);
-        drop(snapshot);
+        let mut view = sight.view(wanted, COPY_SPANS);
+        drop(sight);
         let spans = view.data(&self.dblocks, COPY_SPANS).await?;
         let copied = view.range.end - from;
         if copied > 0 {
@@ -128,10 +128,11 @@ impl Local {
         }
         let session = self.hold(ino);
         let iblock = self.file_iblock(ino).await?;
+        self.leave_first_version(ino, &iblock).await?;
         let mut state = session.lock().await;
         self.catch_up(&mut state, iblock)?;
         self.apply(&mut state, edit).await?;
-        self.commit_merging(&mut state, true).await?;
+        self.commit_last(&mut state, Some(Timestamp::now().nanos()), true).await?;
         drop(state);
         self.session_attr(&session)
     }
@@ -158,6 +159,7 @@ impl Local {
                 .filter(|_| state.failures.count > failures)
                 .map_or(Ok(()), Err)?;
         }
+        file.owes_version.store(true, Ordering::Relaxed);
         self.apply(&mut state, edit).await?;
         let size = state.size();
         drop(state);
@@ -188,6 +190,7 @@ impl Local {
             mtime: edit.mtime.unwrap_or(now),
             ctime: now,
             changes: AttrChanges::default(),
+            version: None,
         });
         let drafted = self.draft(&mut pending.draft, edit.change, size, session).await;
         self.or_fail(state, drafted)?;

@@ -143,6 +143,7 @@ impl RecordStore for Link {
                     let sum = records.get(&key).map_or(0, Record::counter).wrapping_add(amount);
                     (key, (sum != 0).then(|| sum.to_le_bytes().to_vec().into()))
                 }
+                Mutation::Announce(..) => continue,
                 other => panic!("{other:?}"),
             };
             match value {

@@ -2,11 +2,14 @@
 
 use std::sync::Arc;
 
-use weftfs_kvstore::{Key, Record, RecordStore, Volume};
+use weftfs_kvstore::{Kept, Key, Record, RecordStore, Volume};
 
+use crate::Ino;
+use crate::content::Content;
 use crate::error::Result;
-
-const PAGE_RECORDS: u32 = 1024;
+use crate::format::keys;
+use crate::records::Scan;
+use crate::versions::content_of;
 
 pub(crate) struct Census {
     pub records: Arc<dyn RecordStore>,
@@ -19,12 +22,12 @@ pub(super) struct Pages<'a> {
     census: &'a Census,
     prefix: fn(u16) -> Key,
     partition: u16,
-    from: Vec<u8>,
+    scan: Scan,
 }
 
 impl Census {
     pub(super) fn pages(&self, prefix: fn(u16) -> Key) -> Pages<'_> {
-        Pages { census: self, prefix, partition: 0, from: Vec::new() }
+        Pages { census: self, prefix, partition: 0, scan: Scan::of(prefix(0)) }
     }
 
     /// The last writer's first.
@@ -46,23 +49,55 @@ impl Census {
     }
 }
 
+/// The contents that only snapshots and versions may have.
+pub(super) struct Earlier<'a> {
+    census: &'a Census,
+    pages: [Pages<'a>; 2],
+    kept: Option<Kept>,
+}
+
+impl Census {
+    pub(super) fn earlier(&self, volume: Option<&Volume>) -> Earlier<'_> {
+        let pages = [keys::versions, keys::formers].map(|prefix| self.pages(prefix));
+        Earlier { census: self, pages, kept: volume.map(Volume::kept) }
+    }
+}
+
+impl Earlier<'_> {
+    /// Each with its inode, and whether it is not a sibling that has lost.
+    pub async fn next(&mut self) -> Result<Option<Vec<(Ino, Arc<Content>, bool)>>> {
+        let mut page = None;
+        for pages in &mut self.pages {
+            if page.is_none() {
+                page = pages.next().await?;
+            }
+        }
+        if let (None, Some(kept)) = (&page, &mut self.kept) {
+            // Nobody reads the versions in a snapshot.
+            let iblocks =
+                |all: Vec<_>| all.into_iter().filter(|(key, _)| keys::is_iblock(key)).collect();
+            page = kept.next().await?.map(iblocks);
+        }
+        let (Some(page), mut contents) = (page, Vec::new()) else { return Ok(None) };
+        for (key, siblings) in self.census.complete(page).await? {
+            for (at, record) in siblings.iter().enumerate() {
+                contents
+                    .extend(content_of(&key, &record.value)?.map(|(ino, it)| (ino, it, at == 0)));
+            }
+        }
+        Ok(Some(contents))
+    }
+}
+
 impl Pages<'_> {
     pub async fn next(&mut self) -> Result<Option<Vec<(Key, Record)>>> {
-        if self.partition == self.census.records.partitions() {
-            return Ok(None);
+        while self.partition < self.census.records.partitions() {
+            if let Some(page) = self.scan.next(&*self.census.records).await? {
+                return Ok(Some(page));
+            }
+            self.partition += 1;
+            self.scan = Scan::of((self.prefix)(self.partition));
         }
-        let prefix = (self.prefix)(self.partition);
-        let page = self.census.records.scan(&prefix, &self.from, PAGE_RECORDS).await?;
-        if page.more {
-            // A page that is taken for the last one would have a collection delete what follows it.
-            let last =
-                page.records.last().and_then(|(name, _)| name.strip_prefix(&prefix.name[..]));
-            let cut = || weftfs_kvstore::Error::BadAnswer(format!("partition {}", self.partition));
-            self.from = [last.ok_or_else(cut)?, &[0]].concat();
-        } else {
-            (self.partition, self.from) = (self.partition + 1, Vec::new());
-        }
-        let keyed = |(name, record)| (Key { partition: prefix.partition, name }, record);
-        Ok(Some(page.records.into_iter().map(keyed).collect()))
+        Ok(None)
     }
 }

@@ -7,6 +7,8 @@
 //!    Each mount lists that, or loses its lease.
 //! 3. The fence closes, and says that this epoch is swept. No list can be added any more, and all
 //!    are marked. A session that was not pinned now stores its blocks again before it commits.
+//! 4. Those of snapshots and versions. Either gets a content only while an iblock has it. So one that left its
+//!    iblock unseen, before the fence closed, is there by now. A clone passes the fence as any commit does.
 //!
 //! On an eventual volume every read is of all replicas, and leaves each with what was read. So no
 //! replica has an older fence or iblock afterwards, and one that is away stops the collection.
@@ -85,6 +87,7 @@ impl Round<'_> {
         self.await_pins().await?;
         self.set_fences(Phase::Closed, true).await?;
         self.mark_lists().await?;
+        self.mark_earlier().await?;
         // Another collector may have moved a fence at one replica, without a word of this sweep.
         try_join_all(self.partitions().map(|it| self.confirm(it, Phase::Closed))).await?;
         self.delete_lists().await.map(|()| logical_bytes)
@@ -208,6 +211,16 @@ impl Round<'_> {
                 .into_iter();
             let alive = leases().await?;
             waiting.retain(|mount| pins.next().flatten().is_none() && alive.contains(mount));
+        }
+        Ok(())
+    }
+
+    async fn mark_earlier(&self) -> Result<()> {
+        let mut earlier = self.census.earlier(self.local.volume.as_ref());
+        while let Some(page) = earlier.next().await? {
+            (self.report)(Progress { stage: "marking snapshots and versions", done: 0, total: 0 });
+            self.mark_trees(page.iter().map(|(_, it, is_whole)| (it.links(), *is_whole)).collect())
+                .await?;
         }
         Ok(())
     }

@@ -29,7 +29,7 @@ impl Upkeep {
             let mut view = View::of(content.clone(), from..content.size);
             let spans = view.data(&self.local.dblocks, EXTENTS_AT_ONCE).await?;
             let block = |source: &Source| {
-                if let Source::Block { block, .. } = source { Some(*block) } else { None }
+                if let Source::Block { block, .. } = source { Some(block.stored) } else { None }
             };
             let blocks: Vec<_> = spans.iter().filter_map(|span| block(&span.source)).collect();
             let mut found = self.volume.locate(&blocks, false).await?.into_iter();

@@ -1,4 +1,5 @@
 //! Work on a whole volume, beside its mounts: collecting garbage, checking, and finding blocks.
+//! Snapshots, clones, versions and watches add to [`Upkeep`] in their own modules.
 
 pub(crate) mod census;
 mod chore;
@@ -19,7 +20,7 @@ use crate::budget::Budget;
 use crate::error::Result;
 use crate::eventual::Converging;
 use crate::local::Local;
-use crate::{Error, Options};
+use crate::{Error, Features, Options};
 
 const BUDGET_BYTES: usize = 16 << 20;
 
@@ -39,14 +40,15 @@ pub(crate) type Report<'a> = &'a (dyn Fn(Progress) + Sync);
 
 /// A volume that is open for upkeep. To its mounts it is one more, until it is closed.
 pub struct Upkeep {
-    local: Arc<Local>,
-    volume: Volume,
+    pub(crate) local: Arc<Local>,
+    pub(crate) volume: Volume,
 }
 
 impl Upkeep {
     /// Opens the volume called `name`. `None` if it has never been mounted, and so has nothing.
     pub async fn open(client: &Client, name: &str) -> Result<Option<Self>> {
-        let (volume, options) = (client.volume(name).await?, Options::default());
+        let (volume, options) =
+            (client.volume(name).await?, Options { is_upkeep: true, ..Options::default() });
         if weftfs_kvstore::RecordStore::get(
             &volume.with_reach(Reach::Reachable),
             &[crate::format::keys::superblock()],
@@ -78,6 +80,9 @@ impl Upkeep {
         report: &(dyn Fn(Progress) + Sync),
     ) -> Result<Swept> {
         self.volume.may_collect()?;
+        self.local.trim_versions(Features::of(&self.volume).await?.versions).await?;
+        self.local.erase_stray_copies().await?;
+        self.volume.trim().await?;
         collect::reap(&self.local, report).await?;
         let collection = parking_lot::Mutex::new(self.volume.begin_collection().await?);
         let epoch = collection.lock().epoch();
@@ -86,6 +91,16 @@ impl Upkeep {
             collect::mark(&self.local, &self.census(Reach::All), epoch, &keep, report).await?;
         let swept = |done| report(Progress { stage: "sweeping", done, total: 256 });
         collection.into_inner().sweep(grace, logical_bytes, swept).await.map_err(Error::from)
+    }
+
+    /// How many mounts of the volume are alive. It takes a few seconds to tell.
+    pub async fn mounts(&self) -> Result<u32> {
+        self.local.other_mounts().await
+    }
+
+    /// On an eventual volume, takes what this has written to the other replicas that are up.
+    pub(crate) async fn spread(&self, keys: &[weftfs_kvstore::Key]) -> Result<()> {
+        self.census(Reach::Reachable).siblings(keys).await.map(drop)
     }
 
     /// Ends its lease.

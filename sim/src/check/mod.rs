@@ -3,6 +3,7 @@
 //! A last collection comes first. What is then read by a client that has nothing cached is what counts.
 
 mod ledgers;
+mod snapshots;
 mod tree;
 
 use weftfs_kvstore::Client;
@@ -99,6 +100,7 @@ pub async fn all(run: &Run, client: &Client) -> Result<(), Failure> {
         accesses.last().map(|last| outlasts(&accesses, last)).transpose()?;
     }
     check_accesses(&history.accesses.borrow(), level).map_err(Failure::History)?;
+    snapshots::check(run, is_atomic).await?;
     for ledger in Ledger::BOTH {
         // Where locks exclude nothing, a line may be written past the end, and leave a hole.
         let is_line = |line: &&[u8]| is_atomic || line.iter().any(|byte| *byte != 0);

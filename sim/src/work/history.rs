@@ -42,6 +42,14 @@ pub struct Keepsake {
     pub data: Option<Bytes>,
 }
 
+/// A snapshot that was acknowledged, and that nobody has tried to delete.
+#[derive(Clone, Debug)]
+pub struct Archived {
+    pub label: String,
+    /// Those that were closed before it was begun.
+    pub keepsakes: Vec<Keepsake>,
+}
+
 #[derive(Default)]
 pub struct History {
     /// Of the registers.
@@ -49,7 +57,8 @@ pub struct History {
     /// By value.
     pub lines: RefCell<BTreeMap<u64, (Ledger, Call<Who>)>>,
     pub keepsakes: RefCell<Vec<Keepsake>>,
-    /// The names that exclusive creates have won.
+    pub snapshots: RefCell<Vec<Archived>>,
+    /// The names that exclusive creates and clones have won.
     pub claims: RefCell<Vec<String>>,
     /// Contents that were stored and are garbage by now, or soon.
     pub discarded: RefCell<Vec<Bytes>>,

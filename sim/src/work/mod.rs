@@ -3,6 +3,7 @@
 //! A call that fails, or whose client crashes, is unknown: it may take effect at any later time, or
 //! never. In the calm each worker goes on until it has succeeded once more.
 
+mod archive;
 mod files;
 mod history;
 mod keys;
@@ -15,15 +16,15 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use rand::random_range;
-use weftfs_kvstore::Client;
-use weftfs_proxy::{Options, Proxy, Upkeep};
+use weftfs_kvstore::{Client, Protocol};
+use weftfs_proxy::{Features, Options, Proxy, Upkeep};
 
-pub use self::history::{History, Keepsake, Ledger, Who};
+pub use self::history::{Archived, History, Keepsake, Ledger, Who};
 pub use self::values::{REGISTERS, content, value_of};
 #[cfg(test)]
 pub use self::view::Found;
-pub use self::view::{View, look};
-use crate::plan::Subject;
+pub use self::view::{View, look, walk};
+use crate::plan::{Plan, Subject};
 use crate::run::{JANITOR, NAME, Phase, Run};
 use crate::world::{Host, note, sleep};
 
@@ -63,7 +64,18 @@ pub async fn open(run: &Run, through: Option<Host>) -> Result<Opened, Setback> {
 }
 
 /// Makes what the workers count on.
-pub async fn prepare(run: &Run) -> Result<(), Setback> {
+pub async fn prepare(run: &Run, client: &Client) -> Result<(), Setback> {
+    let Plan { subject, versions, compresses, .. } = run.plan;
+    match subject {
+        Subject::Volume(..) => {
+            let set = |it: &mut Features| (it.versions, it.compresses) = (versions, compresses);
+            Features::change(&client.volume(NAME).await?, set).await?;
+        }
+        Subject::Keyspace(Protocol::Raft(_)) => {
+            client.keyspace(NAME).await?.set_retention(versions).await?
+        }
+        Subject::Keyspace(_) => {}
+    }
     if let Opened::Volume(proxy) = open(run, None).await? {
         files::prepare(&proxy).await?;
         proxy.close().await?;
@@ -110,7 +122,12 @@ pub async fn client(run: Rc<Run>, host: Host) {
     if host == JANITOR {
         let round =
             async || collect(&run, &Client::connect(&run.cluster, run.plan.timeout).await?).await;
-        worker.repeat("collecting", async || round().await.map(drop)).await;
+        let archive = async {
+            if run.plan.archives && matches!(run.plan.subject, Subject::Volume(..)) {
+                worker.repeat("archiving", async || worker.archive().await).await;
+            }
+        };
+        tokio::join!(worker.repeat("collecting", async || round().await.map(drop)), archive);
         run.history.finish(host);
         return std::future::pending().await;
     }

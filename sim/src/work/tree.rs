@@ -37,7 +37,7 @@ fn is_refusal(error: &Error) -> bool {
     matches!(error, Error::NotFound | Error::Exists | Error::NotEmpty | Error::Loop | Error::Stale)
 }
 
-fn unless_refused(outcome: Result<(), Error>) -> Result<(), Error> {
+pub(super) fn unless_refused(outcome: Result<(), Error>) -> Result<(), Error> {
     outcome.or_else(|error| if is_refusal(&error) { Ok(()) } else { Err(error) })
 }
 

@@ -29,8 +29,8 @@ async fn data(proxy: &Proxy, handle: Handle) -> Result<Bytes, Error> {
     Ok(bytes.into())
 }
 
-async fn walk(proxy: &Proxy) -> Result<View, String> {
-    let (mut view, mut dirs) = (View::new(), vec![Ino::ROOT]);
+pub async fn walk(proxy: &Proxy, top: Ino) -> Result<View, String> {
+    let (mut view, mut dirs) = (View::new(), vec![top]);
     for next in 0.. {
         let Some(&dir) = dirs.get(next) else { break };
         let mut cursor = 0;
@@ -67,7 +67,7 @@ async fn walk(proxy: &Proxy) -> Result<View, String> {
 
 pub async fn look(opened: &Opened) -> Result<View, String> {
     let keyspace = match opened {
-        Opened::Volume(proxy) => return walk(proxy).await,
+        Opened::Volume(proxy) => return walk(proxy, Ino::ROOT).await,
         Opened::Keyspace(keyspace) => keyspace,
     };
     let mut view = View::new();

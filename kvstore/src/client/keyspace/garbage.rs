@@ -75,6 +75,15 @@ impl Keyspace {
                 }
             }
         }
+        self.trim().await?;
+        let mut kept = volume.kept();
+        while let Some((_, lives)) = kept.next_lives().await? {
+            for record in
+                lives.into_iter().filter(|it| !it.name.is_empty()).filter_map(|it| it.value)
+            {
+                self.parse(&record)?.blocks.into_iter().for_each(|it| collection.mark(it));
+            }
+        }
         collection.sweep(grace, logical_bytes, drop).await
     }
 }

@@ -9,6 +9,7 @@ mod scan;
 mod stragglers;
 #[cfg(test)]
 pub(super) mod tests;
+mod versions;
 mod watch;
 
 use std::collections::HashMap;
@@ -143,6 +144,31 @@ impl Keyspace {
     ) -> Result<Outcome, Error> {
         self.needs_consensus("compare-and-swap")?;
         self.named(self.swap(checked(key.as_ref())?, expected, checked_value(value.into())?).await)
+    }
+
+    /// Removes `key` if its value has `version`. It needs [`Protocol::Raft`].
+    pub async fn compare_and_delete(
+        &self,
+        key: impl AsRef<[u8]>,
+        version: Version,
+    ) -> Result<Outcome, Error> {
+        self.needs_consensus("compare-and-swap")?;
+        self.named(self.delete_if(checked(key.as_ref())?, version).await)
+    }
+
+    /// As [`Self::put`], and returns the value's version. It needs [`Protocol::Raft`].
+    pub async fn put_versioned(
+        &self,
+        key: impl AsRef<[u8]>,
+        value: impl Into<Bytes>,
+    ) -> Result<Version, Error> {
+        self.needs_consensus("versions")?;
+        match self
+            .named(self.set(&checked(key.as_ref())?, None, checked_value(value.into())?).await)?
+        {
+            Outcome::Applied(version) => Ok(version),
+            Outcome::Conflict => Err(self.bad_answer()),
+        }
     }
 
     /// Adds `bytes` to the end of the value of `key`, or of an empty one, and returns its new

@@ -108,7 +108,7 @@ impl Keyspace {
                         .get(std::slice::from_ref(&key))
                         .await?;
                 }
-                batch.delete(key);
+                self.date(batch.delete(key.clone()), &key);
                 self.0.volume.commit(batch).await?
             }
         };
@@ -118,8 +118,14 @@ impl Keyspace {
         }
     }
 
+    pub(super) async fn delete_if(&self, name: Bytes, version: Version) -> Result<Outcome, Error> {
+        let (mut batch, key) = (Batch::default(), self.key(name));
+        self.date(batch.expect(key.clone(), Some(version)).delete(key.clone()), &key);
+        self.0.volume.commit(batch).await
+    }
+
     /// With `expected`, only if that is the key's version.
-    async fn set(
+    pub(super) async fn set(
         &self,
         name: &Bytes,
         expected: Option<Option<Version>>,
@@ -146,7 +152,7 @@ impl Keyspace {
         let fence = (!new.blocks.is_empty()).then_some(fence);
         expected.map(|old| batch.expect(key.clone(), old));
         fence.as_ref().map(|it| batch.expect(it.key.clone(), it.version));
-        batch.put(key, new.encode());
+        self.date(batch.put(key.clone(), new.encode()), &key);
         Ok(match (self.0.volume.commit(batch).await?, fence) {
             (Outcome::Conflict, Some(fence))
                 if self.has_moved(&fence).await? || expected.is_none() =>

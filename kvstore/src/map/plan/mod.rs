@@ -6,10 +6,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{ClusterMap, Kind, MAP_REPLICAS, Row, Standing};
-use crate::NodeId;
+use super::{ClusterMap, Kind, MAP_REPLICAS, Row, Standing, Unit};
 use crate::ids::{GroupId, VolumeId};
 use crate::wire::NodeReport;
+use crate::{Error, NodeId};
 
 /// Bounds the size of the map.
 const MAX_MOVES: usize = 1024;
@@ -83,15 +83,16 @@ impl ClusterMap {
         self.member(node).standing == Standing::In
     }
 
-    /// How many of a row's other nodes share a host with `node`, and an engine where that matters.
-    fn crowding(&self, row: Row, seat: usize, node: NodeId) -> (usize, usize) {
-        let others = || self.seats(row).iter().enumerate().filter(|(at, _)| *at != seat);
-        let host = |node: &NodeId| self.nodes.get(node).map(|address| address.ip());
+    /// How many of a row's other nodes share a site with `node`, a host, and an engine where that matters.
+    fn crowding(&self, row: Row, seat: usize, node: NodeId) -> [usize; 3] {
+        let seats = || self.seats(row).iter().enumerate();
+        let others = || seats().filter(|(at, _)| *at != seat).map(|(_, it)| it);
         let mixes = self.kind(row) == Kind::Eventual && self.protocol(row.volume).is_some();
-        (
-            others().filter(|(_, it)| host(it) == host(&node)).count(),
-            others().filter(|(_, it)| mixes && self.engine(**it) == self.engine(node)).count(),
-        )
+        [
+            self.sharing(Unit::Site, node, others()),
+            self.sharing(Unit::Host, node, others()),
+            others().filter(|it| mixes && self.engine(**it) == self.engine(node)).count(),
+        ]
     }
 
     /// One that is leaving the row can only have its own seat back, as its pieces are of that. Replicas
@@ -104,7 +105,7 @@ impl ClusterMap {
         };
         let is_elsewhere = |(at, it)| it == node && at != seat && !fits_any;
         let is_in_row = self.seats(row).contains(&node) || self.occupants(row).any(is_elsewhere);
-        !is_in_row && !view.down.contains(&node)
+        !is_in_row && !view.down.contains(&node) && self.may_seat(row, seat, node)
     }
 
     /// `is_empty` is for a volume that has just been placed, and has nothing to move.
@@ -126,6 +127,7 @@ impl ClusterMap {
         let is_filling = is_joining.is_some() && self.kind(row) == Kind::Blocks;
         has_room
             && match self.member(node).standing {
+                Standing::In if !self.may_seat(row, seat, node) => !is_moving || is_filling,
                 Standing::In => is_filling && view.full.contains(&node),
                 Standing::Draining => !is_moving || is_filling,
                 // It may have taken writes that no other replica has.
@@ -134,12 +136,13 @@ impl ClusterMap {
             }
     }
 
-    fn vacate(&mut self, rows: &[Row], is_durable: bool, view: &View) {
+    fn vacate(&mut self, rows: &[Row], is_durable: bool, view: &View, is_empty: bool) {
         let mut ledger = Ledger::of(self, rows, is_durable);
         for &row in rows {
             for seat in 0..self.seats(row).len() {
                 if self.engine(self.seats(row)[seat]).is_durable() != is_durable
-                    || !self.is_due(row, seat, view)
+                    || !(self.is_due(row, seat, view)
+                        || (is_empty && !self.may_seat(row, seat, self.seats(row)[seat])))
                 {
                     continue;
                 }
@@ -149,7 +152,7 @@ impl ClusterMap {
                     .filter(|node| !view.full.contains(node) || !self.is_in(self.seats(row)[seat]))
                     .min_by_key(|node| (view.full.contains(node), self.crowding(row, seat, *node)));
                 if let Some(to) = best {
-                    self.hand_over(row, seat, to, &mut ledger, false);
+                    self.hand_over(row, seat, to, &mut ledger, is_empty);
                 }
             }
         }
@@ -169,7 +172,7 @@ impl ClusterMap {
                         .seat_of(row, from)
                         .filter(|seat| self.can_take(row, *seat, to, view))?;
                     let [old, new] = [from, to].map(|node| self.crowding(row, seat, node));
-                    (new.0 <= old.0 && new.1 <= old.1).then_some((row, seat, to))
+                    new.iter().zip(old).all(|(new, old)| *new <= old).then_some((row, seat, to))
                 });
                 if found.is_some() {
                     return found;
@@ -194,6 +197,52 @@ impl ClusterMap {
             for is_durable in [true, false] {
                 self.level(&rows, is_durable, &View::default(), true);
             }
+        }
+    }
+
+    /// Seats a volume that has just been placed by the rule that it has just been given.
+    pub fn site_new(&mut self, volume: VolumeId) -> Result<(), Error> {
+        if !self.extras.sitings.contains_key(&volume) {
+            return Ok(());
+        }
+        for rows in self.tables().into_iter().filter(|rows| rows[0].volume == volume) {
+            self.vacate(&rows, true, &View::default(), true);
+            let keeps_rule = |row: &Row| {
+                (0..).zip(self.seats(*row)).all(|(seat, it)| self.may_seat(*row, seat, *it))
+            };
+            if !rows.iter().all(keeps_rule) {
+                let name = self.name_of(rows[0]);
+                return Err(Error::Siting(format!(
+                    "{name} needs nodes that have long been down; bring them back, or add others"
+                )));
+            }
+        }
+        self.level_new(volume);
+        Ok(())
+    }
+
+    /// Moves one of the map's replicas, if labels show a site or host that has fewer.
+    fn spread_keepers(&mut self, view: &View) {
+        let row = GroupId::MAP.into();
+        let is_sound = |node: &NodeId| self.is_in(*node) && !view.down.contains(node);
+        if self.extras.labels.is_empty()
+            || self.moves.contains_key(&row)
+            || !self.keepers.iter().all(is_sound)
+        {
+            return;
+        }
+        let takers = self.nodes.keys().filter(|it| is_sound(it) && self.engine(**it).is_durable());
+        let steps = takers.flat_map(|to| (0..self.keepers.len()).map(move |seat| (seat, *to)));
+        let is_better = |(seat, to): &(usize, NodeId)| {
+            self.can_take(row, *seat, *to, view)
+                && self.crowding(row, *seat, *to) < self.crowding(row, *seat, self.keepers[*seat])
+        };
+        if let Some((seat, to)) =
+            steps.filter(is_better).min_by_key(|it| self.crowding(row, it.0, it.1))
+        {
+            let mut keepers = self.keepers.clone();
+            keepers[seat] = to;
+            self.reseat(row, keepers);
         }
     }
 
@@ -227,8 +276,9 @@ impl ClusterMap {
     pub fn plan(&mut self, view: &View) {
         let tables = self.tables();
         self.resize_keepers(view);
+        self.spread_keepers(view);
         for is_durable in [true, false] {
-            tables.iter().for_each(|rows| self.vacate(rows, is_durable, view));
+            tables.iter().for_each(|rows| self.vacate(rows, is_durable, view, false));
         }
         for is_durable in [true, false] {
             tables[1..].iter().for_each(|rows| self.level(rows, is_durable, view, false));

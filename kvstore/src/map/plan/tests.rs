@@ -9,7 +9,7 @@ use rand::{RngExt, SeedableRng};
 use super::*;
 use crate::map::Member;
 use crate::map::tests::{cluster, volume};
-use crate::{Consistency, EngineKind, Error, Quorums, VolumeInfo};
+use crate::{Consistency, EngineKind, Error, Labels, Quorums, Siting, VolumeInfo};
 
 fn with_volume(nodes: u32, code: &str) -> ClusterMap {
     let mut map = cluster(nodes);
@@ -182,5 +182,52 @@ fn moves_end_whatever_losses_and_absences_fell_into_them() {
         }
         map.forget_removed();
         assert_eq!((map.moves.len(), map.nodes.len()), (0, 4), "seed {seed}");
+    }
+}
+
+fn label(map: &mut ClusterMap, node: NodeId, site: u32) -> Result<(), Error> {
+    map.set_labels(node, &Labels { site: Some(format!("s{site}")), host: None })
+}
+
+#[test]
+fn no_plan_seats_a_forbidden_site_and_each_ends_able_to_lose_any_other() {
+    for seed in 0..12 {
+        let (mut rng, mut map) = (SmallRng::seed_from_u64(seed), cluster(11));
+        (1..=11).for_each(|node| label(&mut map, NodeId(node), (node - 1) / 3).unwrap());
+        map.add_volume(volume("v", "4+2")).unwrap();
+        let rule =
+            Siting { avoid: vec!["s1".to_owned()], survive: Unit::Site, ..Siting::default() };
+        map.set_siting(VolumeId(1), &rule).unwrap();
+        let mut short = map.clone();
+        short.member_mut(NodeId(11)).unwrap().standing = Standing::Out;
+        assert!(short.site_new(VolumeId(1)).is_err());
+        map.site_new(VolumeId(1)).unwrap();
+        for _ in 0..4 {
+            let rows = || map.tables().into_iter().skip(1).flatten();
+            assert!(rows().all(|row| map.occupants(row).all(|(_, it)| map.site(it) != Some("s1"))));
+            settle(&mut map);
+            for row in map.tables().into_iter().flatten() {
+                let seats = map.seats(row);
+                assert!(
+                    seats.iter().all(|it| map.sharing(Unit::Site, *it, seats.iter()) <= 2),
+                    "{seed}"
+                );
+            }
+            let (mut next, site) = (map.clone(), rng.random_range(0..5));
+            let node = *map.nodes.keys().choose(&mut rng).unwrap();
+            let changed = match rng.random_range(0..3) {
+                0 => {
+                    let new = add(&mut next, 0);
+                    label(&mut next, new, site)
+                }
+                1 => label(&mut next, node, site),
+                _ => next.member_mut(node).map(|it| it.standing = Standing::Draining),
+            };
+            if changed.and_then(|()| next.check_room()).is_ok() {
+                map = next;
+                map.plan(&View::default());
+            }
+        }
+        assert_eq!(crate::encoding::decode(&crate::encoding::encode(&map)), Some(map));
     }
 }

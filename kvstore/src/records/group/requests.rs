@@ -35,6 +35,7 @@ impl Group {
             Operation::ReadLocal { .. } => out.answers.push(refusal),
             _ if !self.leads() => out.answers.push(refusal),
             Operation::Read(query) => self.reads.push(ticket, Read::Plain(query)),
+            Operation::Recall(query) => self.reads.push(ticket, Read::Past(query)),
             Operation::Watch { prefix, after } => self.watchers.add(ticket, prefix, after),
             Operation::Write(command) => self.write(ticket, command, None, out),
             Operation::WriteAs(writer, command) => self.write(ticket, command, Some(writer), out),
@@ -77,6 +78,7 @@ impl Group {
             for (ticket, read) in reads {
                 match read {
                     Read::Plain(query) => out.answers.push((ticket, self.machine.query(&query)?)),
+                    Read::Past(query) => out.answers.push((ticket, self.machine.recall(&query)?)),
                     Read::Leased(holder, query) => {
                         let found = self.machine.query(&query)?;
                         out.answers.push((ticket, self.leases.grant(holder, term, &query, found)));

@@ -8,7 +8,7 @@ use super::clients::MAX_CLIENTS;
 use super::log::{Entry, Position};
 use super::*;
 use crate::encoding::{encode, hex};
-use crate::engine::{Engine, keys};
+use crate::engine::keys;
 use crate::ids::GroupId;
 use crate::{Batch, Condition, Key};
 

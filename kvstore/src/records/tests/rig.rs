@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use crate::engine::{Engine, LossyEngine};
+use crate::engine::LossyEngine;
 use crate::ids::{GroupId, VolumeId};
 use crate::map::tests::{cluster, volume, with_successor};
 use crate::records::*;

@@ -9,6 +9,7 @@ use super::{Check, Finding, MAX_FILES};
 use crate::content::Content;
 use crate::error::Result;
 use crate::upkeep::Upkeep;
+use crate::upkeep::census::Census;
 use crate::{Error, Ino};
 
 const BLOCKS_AT_ONCE: usize = 4096;
@@ -84,24 +85,51 @@ impl<'a> Blocks<'a> {
         Ok(())
     }
 
-    /// Returns also how many blocks there were.
+    /// For the files' own contents. Returns also how many blocks there were.
     pub async fn finish(mut self) -> Result<(u64, Vec<Finding>)> {
         self.locate().await?;
-        let (m, mut findings) = (self.upkeep.volume.info().code.m(), Vec::new());
-        for ((ino, stamp), Damage { unreadable, weak, mended }) in self.damage {
+        for (ino, stamp) in self.damage.keys().copied().collect::<Vec<_>>() {
             // The blocks of a content that has been replaced may have been collected.
             match self.upkeep.local.iblock(ino).await {
                 Ok(iblock) if iblock.content.stamp == stamp => {}
-                Ok(_) | Err(Error::Stale) => continue,
+                Ok(_) | Err(Error::Stale) => _ = self.damage.remove(&(ino, stamp)),
                 Err(error) => return Err(error),
             }
+        }
+        Ok(self.findings("its blocks"))
+    }
+
+    /// The same for those of snapshots and versions, from their start.
+    pub async fn check_earlier(mut self, census: &Census) -> Result<(u64, Vec<Finding>)> {
+        let mut earlier = census.earlier(Some(&self.upkeep.volume));
+        while let Some(page) = earlier.next().await? {
+            for (ino, content, _) in page.iter().filter(|(.., has_won)| *has_won) {
+                self.add(*ino, content).await?;
+            }
+        }
+        self.locate().await?;
+        let (mut doubted, mut again) =
+            (std::mem::take(&mut self.damage), census.earlier(Some(&self.upkeep.volume)));
+        while !doubted.is_empty()
+            && let Some(page) = again.next().await?
+        {
+            let still =
+                page.iter().filter_map(|(ino, it, _)| doubted.remove_entry(&(*ino, it.stamp)));
+            self.damage.extend(still);
+        }
+        Ok(self.findings("its blocks in a snapshot or version"))
+    }
+
+    fn findings(self, blocks: &str) -> (u64, Vec<Finding>) {
+        let (m, mut findings) = (self.upkeep.volume.info().code.m(), Vec::new());
+        for ((ino, _), Damage { unreadable, weak, mended }) in self.damage {
             let fragile = format!("would not survive {m} more lost nodes");
             for (count, what, is_mended) in [
                 (unreadable, "can't be read", false),
                 (weak, &fragile, false),
                 (mended, &fragile, true),
             ] {
-                let what = format!("{count} of its blocks {what}");
+                let what = format!("{count} of {blocks} {what}");
                 findings.extend((count > 0).then_some(Finding {
                     ino,
                     what,
@@ -110,6 +138,6 @@ impl<'a> Blocks<'a> {
                 }));
             }
         }
-        Ok((self.count, findings))
+        (self.count, findings)
     }
 }

@@ -181,9 +181,11 @@ impl Pass<'_> {
             let done = self.checked.inodes;
             (self.report)(Progress { stage: "checking files", done, total: total.max(done) });
         }
-        let (count, findings) = blocks.finish().await?;
-        self.checked.blocks = count;
-        self.findings.extend(findings);
+        let earlier = Blocks::new(self.upkeep, self.check).check_earlier(&census);
+        for (count, findings) in [blocks.finish().await?, earlier.await?] {
+            self.checked.blocks += count;
+            self.findings.extend(findings);
+        }
         Ok(())
     }
 

@@ -4,21 +4,24 @@
 //! log is replayed from exactly where the engine is. All state sits under a generation number. A
 //! snapshot is received into a new generation, and switching to it is one write too.
 
+mod past;
+
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::clients::Clients;
-use super::command::{Action, Answer, Command, CommandId, Query, Verdict};
-use super::history::History;
-use super::intent::Intents;
-use super::log::Position;
-use super::roster::Roster;
 use crate::encoding::encode;
 use crate::engine::{Engine, KeyRange, Pairs, keys, parse};
 use crate::ids::GroupId;
+use crate::past::PastChange;
+use crate::records::clients::Clients;
+use crate::records::command::{Action, Answer, Command, CommandId, Query, Verdict};
+use crate::records::history::History;
+use crate::records::intent::Intents;
+use crate::records::log::Position;
+use crate::records::roster::Roster;
 use crate::{Batch, Condition, Mutation, NodeError, Page, Record, Version};
 
 /// An answer takes no more records once it has this much.
@@ -33,6 +36,8 @@ enum Space {
     Intent = 3,
     Decision = 4,
     Roster = 5,
+    Cut = 6,
+    Past = 7,
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -44,25 +49,31 @@ struct Progress {
 
 type Changes = BTreeMap<Vec<u8>, Option<Vec<u8>>>;
 
-pub(super) struct Machine {
+pub(in crate::records) struct Machine {
     engine: Arc<dyn Engine>,
     group: GroupId,
     progress: Progress,
     clients: Clients,
     intents: Intents,
+    /// The log index of each snapshot, and the highest of those.
+    cuts: BTreeMap<Bytes, u64>,
+    last_cut: Option<u64>,
     pub history: History,
 }
 
 impl Machine {
     pub fn open(engine: Arc<dyn Engine>, group: GroupId) -> Result<Self, NodeError> {
         let progress: Progress = engine.load(&keys::group_progress(group))?.unwrap_or_default();
-        let (clients, intents) = Default::default();
-        let history = History::after(progress.applied.index, 0);
-        let mut machine = Self { engine, group, progress, clients, intents, history };
+        let (clients, intents, cuts, last_cut) = Default::default();
+        let history = History::default().after(progress.applied.index);
+        let mut machine =
+            Self { engine, group, progress, clients, intents, cuts, last_cut, history };
         machine.clients.table = machine.load_space(Space::Client)?;
         let horizon = machine.engine.load(&machine.key(Space::Horizon, &[]))?;
         machine.clients.horizon = horizon.unwrap_or(0);
         machine.intents.0 = machine.load_space(Space::Intent)?;
+        machine.cuts = machine.load_space(Space::Cut)?;
+        machine.last_cut = machine.cuts.values().max().copied();
         Ok(machine)
     }
 
@@ -79,22 +90,28 @@ impl Machine {
             return Ok(Answer::Blocked(txn));
         }
         match query {
-            Query::Get(names) => {
-                let (mut values, mut bytes) = (Vec::new(), 0);
-                for name in names {
-                    let record = self.get(name)?;
-                    bytes += record.as_ref().map_or(0, |record| record.value.len());
-                    values.push(record);
-                    if bytes > ANSWER_BYTES {
-                        break;
-                    }
-                }
-                Ok(Answer::Values(values, self.applied().index))
-            }
+            Query::Get(names) => self.values(names, |name| self.get(name)),
             Query::Scan { prefix, from, limit } => {
                 self.scan(prefix, from, *limit).map(|page| Answer::Page(page, self.applied().index))
             }
         }
+    }
+
+    fn values(
+        &self,
+        names: &[Bytes],
+        get: impl Fn(&Bytes) -> Result<Option<Record>, NodeError>,
+    ) -> Result<Answer, NodeError> {
+        let (mut values, mut bytes) = (Vec::new(), 0);
+        for name in names {
+            let record = get(name)?;
+            bytes += record.as_ref().map_or(0, |record| record.value.len());
+            values.push(record);
+            if bytes > ANSWER_BYTES {
+                break;
+            }
+        }
+        Ok(Answer::Values(values, self.applied().index))
     }
 
     fn scan(&self, prefix: &[u8], from: &[u8], limit: u32) -> Result<Page, NodeError> {
@@ -223,6 +240,10 @@ impl Machine {
     }
 
     fn mutate(&mut self, batch: Batch, index: u64, changes: &mut Changes) -> Result<(), NodeError> {
+        let time = batch.mutations.iter().find_map(|mutation| match mutation {
+            Mutation::Past(_, PastChange::Time(time)) => Some(*time),
+            _ => None,
+        });
         for mutation in batch.mutations {
             let name = mutation.key().name.clone();
             let key = self.key(Space::Record, &name);
@@ -243,8 +264,21 @@ impl Machine {
                     let sum = current()?.map_or(0, |record| record.counter()).wrapping_add(amount);
                     (sum != 0).then(|| Bytes::copy_from_slice(&sum.to_le_bytes()))
                 }
+                Mutation::Announce(_, bytes) => {
+                    if self.history.is_announced {
+                        self.history.note(index, &name, Some(&bytes));
+                    }
+                    continue;
+                }
+                Mutation::Past(_, change) => {
+                    self.change_past(&name, change, index, changes);
+                    continue;
+                }
             };
-            self.history.note(index, &name, value.as_ref());
+            self.keep(&name, value.is_none(), (index, time.unwrap_or(0)), changes)?;
+            if !self.history.is_announced {
+                self.history.note(index, &name, value.as_ref());
+            }
             changes
                 .insert(key, value.map(|value| encode(&Record { version: Version(index), value })));
         }
@@ -279,7 +313,7 @@ impl Machine {
         let old = self.generation_keys(self.progress.generation);
         self.progress = Progress { applied, generation, ..self.progress };
         self.save(Changes::new())?;
-        let history = History::after(applied.index, self.history.budget_bytes);
+        let history = self.history.after(applied.index);
         *self = Self { history, ..Self::open(self.engine.clone(), self.group)? };
         Ok(old)
     }

@@ -1,0 +1,76 @@
+//! The parts of the map that most clusters do without, and how a map is encoded.
+//!
+//! A map is its version and then its other fields. If the version's top bit is set, the extras follow.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::de::{Error, SeqAccess, Visitor};
+use serde::ser::SerializeTuple;
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+use super::{ClusterMap, Labels, Siting};
+use crate::ids::VolumeId;
+use crate::{NodeId, Retention};
+
+const HAS_EXTRAS: u64 = 1 << 63;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Extras {
+    pub labels: BTreeMap<NodeId, Labels>,
+    pub sitings: BTreeMap<VolumeId, Siting>,
+    /// Of keyspaces.
+    pub retentions: BTreeMap<VolumeId, Retention>,
+}
+
+struct Fields<T>(T);
+
+impl Serialize for Fields<&ClusterMap> {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        ClusterMap::serialize(self.0, serializer)
+    }
+}
+
+impl<'de> Deserialize<'de> for Fields<ClusterMap> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        ClusterMap::deserialize(deserializer).map(Self)
+    }
+}
+
+impl Serialize for ClusterMap {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        let extras = Some(&self.extras).filter(|it| **it != Extras::default());
+        let mut parts = serializer.serialize_tuple(3)?;
+        parts.serialize_element(&(self.version | extras.map_or(0, |_| HAS_EXTRAS)))?;
+        parts.serialize_element(&Fields(self))?;
+        extras.map(|it| parts.serialize_element(it)).transpose()?;
+        parts.end()
+    }
+}
+
+struct Parts;
+
+impl<'de> Visitor<'de> for Parts {
+    type Value = ClusterMap;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a cluster map")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut parts: A) -> Result<ClusterMap, A::Error> {
+        let short = || A::Error::custom("a cluster map ends early");
+        let first: u64 = parts.next_element()?.ok_or_else(short)?;
+        let Fields::<ClusterMap>(mut map) = parts.next_element()?.ok_or_else(short)?;
+        map.version = first & !HAS_EXTRAS;
+        if first & HAS_EXTRAS != 0 {
+            map.extras = parts.next_element()?.ok_or_else(short)?;
+        }
+        Ok(map)
+    }
+}
+
+impl<'de> Deserialize<'de> for ClusterMap {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_tuple(3, Parts)
+    }
+}

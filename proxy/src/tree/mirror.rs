@@ -1,0 +1,191 @@
+//! Making a directory's contents those of another. Files share their blocks, so only records are written.
+
+use std::collections::HashMap;
+
+use bytes::Bytes;
+use weftfs_kvstore::Batch;
+
+use super::{Listing, Original, Scion};
+use crate::error::Result;
+use crate::format::keys::{self, Part};
+use crate::format::{Entry, Iblock};
+use crate::local::Local;
+use crate::namespace::swap;
+use crate::records::{Attempts, parse};
+use crate::watch::{Notice, What, announce};
+use crate::{Error, Ino, Kind, Timestamp};
+
+struct Pair {
+    source: Ino,
+    target: Ino,
+    /// Whether the target has just been made from the source.
+    is_new: bool,
+}
+
+struct Mirror<'a> {
+    local: &'a Local,
+    left: Vec<Pair>,
+    /// The copies of files whose other names have yet to be met, with how many those are.
+    linked: HashMap<Ino, (Ino, u32)>,
+    /// A source that is moved around the copy must not be copied into itself without end.
+    top: Ino,
+}
+
+impl Original {
+    fn is_like(&self, other: &Self) -> bool {
+        let Iblock { parent, ctime, btime, atime, .. } = other.iblock;
+        Iblock { parent, ctime, btime, atime, ..self.iblock.clone() } == other.iblock
+            && self.xattrs == other.xattrs
+    }
+}
+
+impl Local {
+    /// Returns the copy.
+    pub async fn clone_tree(&self, source: Ino, dir: Ino, name: Bytes) -> Result<Ino> {
+        let call = self.fences.enter();
+        let vouched = self.fences.vouched();
+        let original = self.originals(&[source]).await?.pop().flatten().ok_or(Error::NotFound)?;
+        let is_directory = original.iblock.is_directory();
+        let target =
+            self.graft((dir, Timestamp::now()), &[Scion { name, original }], vouched).await?[0];
+        drop(call);
+        let left = Vec::from_iter(is_directory.then_some(Pair { source, target, is_new: true }));
+        Mirror { local: self, left, linked: HashMap::new(), top: target }
+            .run()
+            .await
+            .map(|()| target)
+    }
+
+    pub async fn mirror(&self, source: Ino, target: Ino) -> Result<()> {
+        let left = vec![Pair { source, target, is_new: false }];
+        Mirror { local: self, left, linked: HashMap::new(), top: target }.run().await
+    }
+}
+
+impl Mirror<'_> {
+    async fn run(mut self) -> Result<()> {
+        while let Some(pair) = self.left.pop() {
+            let original = match self.local.originals(&[pair.source]).await?.pop().flatten() {
+                Some(original) => original,
+                None if pair.source.is_frozen() => return Err(Error::Stale),
+                None => continue,
+            };
+            if !pair.is_new {
+                self.prune(&pair).await?;
+            }
+            let has_links = self.fill(&pair, original.iblock.mtime).await?;
+            if has_links || !pair.is_new {
+                self.finish(pair.target, &original).await?;
+            }
+        }
+        Ok(())
+    }
+
+    /// What `dir` has under the same names.
+    async fn namesakes(&self, dir: Ino, entries: &[Entry]) -> Result<Vec<Option<Entry>>> {
+        let mut keys: Vec<_> = entries.iter().map(|it| keys::entry(dir, &it.name)).collect();
+        keys.push(Part::Iblock.of(dir));
+        let mut records = self.local.records.get(&keys).await?;
+        // A snapshot that is deleted meanwhile has no records, and must not pass for an empty one.
+        records.pop().flatten().ok_or(Error::Stale)?;
+        records.into_iter().map(|it| Ok(parse::<Entry>(it)?.map(|it| it.value))).collect()
+    }
+
+    /// Removes all that is not as in the source. Directories that are in both are gone through later.
+    async fn prune(&mut self, pair: &Pair) -> Result<()> {
+        let (local, mut listing) = (self.local, Listing::of(pair.target));
+        while let Some(entries) = listing.next(local).await? {
+            let (namesakes, mut files) = (self.namesakes(pair.source, &entries).await?, Vec::new());
+            for (entry, namesake) in entries.into_iter().zip(namesakes) {
+                match namesake.filter(|it| (&it.name, it.kind) == (&entry.name, entry.kind)) {
+                    Some(it) if it.kind == Kind::Directory => {
+                        self.left.push(Pair { source: it.ino, target: entry.ino, is_new: false })
+                    }
+                    Some(it) => files.push((entry.name, [it.ino, entry.ino])),
+                    None => local.erase(pair.target, entry.name).await?,
+                }
+            }
+            let inodes: Vec<_> = files.iter().flat_map(|(_, both)| *both).collect();
+            let originals = local.originals(&inodes).await?;
+            for ((name, _), [old, new]) in files.into_iter().zip(originals.as_chunks().0) {
+                let old = old.as_ref().ok_or(Error::Stale)?;
+                if !new.as_ref().is_some_and(|new| old.iblock.links == 1 && old.is_like(new)) {
+                    local.erase(pair.target, name).await?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds what the target lacks. Returns whether any of that was a further name of a file.
+    async fn fill(&mut self, pair: &Pair, mtime: Timestamp) -> Result<bool> {
+        let (local, mut listing, mut has_links) = (self.local, Listing::of(pair.source), false);
+        while let Some(mut entries) = listing.next(local).await? {
+            entries.retain(|it| it.ino != self.top);
+            if !pair.is_new {
+                let mut namesakes = self.namesakes(pair.target, &entries).await?.into_iter();
+                entries.retain(|_| namesakes.next().flatten().is_none());
+            }
+            let (call, vouched) = (local.fences.enter(), local.fences.vouched());
+            let originals =
+                local.originals(&Vec::from_iter(entries.iter().map(|it| it.ino))).await?;
+            let (mut sources, mut scions, mut links) = (Vec::new(), Vec::new(), Vec::new());
+            for (Entry { name, ino, .. }, original) in entries.into_iter().zip(originals) {
+                match original {
+                    None if ino.is_frozen() => return Err(Error::Stale),
+                    None => {}
+                    Some(_) if self.linked.contains_key(&ino) || sources.contains(&ino) => {
+                        links.push((name, ino))
+                    }
+                    Some(original) => {
+                        sources.push(ino);
+                        scions.push(Scion { name, original });
+                    }
+                }
+            }
+            let targets = local.graft((pair.target, mtime), &scions, vouched).await?;
+            drop(call);
+            for ((source, target), scion) in sources.into_iter().zip(targets).zip(scions) {
+                match scion.original.iblock {
+                    Iblock { kind: Kind::Directory, .. } => {
+                        self.left.push(Pair { source, target, is_new: true })
+                    }
+                    Iblock { links: links @ 2.., .. } => {
+                        _ = self.linked.insert(source, (target, links - 1))
+                    }
+                    _ => {}
+                }
+            }
+            for (name, source) in links {
+                let Some((copy, names)) = self.linked.remove(&source) else { continue };
+                self.linked.extend((names > 1).then(|| (source, (copy, names - 1))));
+                local.link(copy, pair.target, name).await?;
+                has_links = true;
+            }
+        }
+        Ok(has_links)
+    }
+
+    /// Gives a directory the attributes of its source.
+    async fn finish(&self, dir: Ino, original: &Original) -> Result<()> {
+        let (local, mut attempts) = (self.local, Attempts::new(self.local));
+        while !local.originals(&[dir]).await?.pop().flatten().is_some_and(|it| it.is_like(original))
+        {
+            let (old, mut batch) = (local.iblock(dir).await?, Batch::default());
+            let Iblock { mode, uid, gid, mtime, .. } = original.iblock;
+            let (has_xattrs, ctime) = (original.xattrs.is_some(), Timestamp::now());
+            let new = Iblock { mode, uid, gid, mtime, has_xattrs, ctime, ..old.value.clone() };
+            swap(&mut batch, dir, &old, &new);
+            batch.delete(Part::Modified.of(dir));
+            match &original.xattrs {
+                Some(xattrs) => batch.put(Part::Xattrs.of(dir), xattrs.clone()),
+                None => batch.delete(Part::Xattrs.of(dir)),
+            };
+            announce(&mut batch, dir, &[Notice::of_inode(What::Changed, dir, &new)]);
+            if attempts.commit(batch, &[dir]).await?.is_some() {
+                break;
+            }
+        }
+        Ok(())
+    }
+}

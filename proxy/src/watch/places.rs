@@ -1,0 +1,142 @@
+//! Where inodes were at the point that a watch has come to.
+//!
+//! A notice names inodes, and by the time that it is read they may be elsewhere, or gone. So what is
+//! looked up counts only once the notices since have been read too: the first that takes a name from an
+//! inode says where it was until then.
+
+use std::collections::{HashMap, HashSet};
+
+use bytes::Bytes;
+
+use super::notice::{Notice, Spot, What};
+use crate::error::Result;
+use crate::local::Local;
+use crate::tree::Listing;
+use crate::{Error, Ino, Kind};
+
+const REMEMBERED: usize = 200_000;
+
+#[derive(Default)]
+pub(super) struct Places {
+    /// `None` for one that was looked for and not found.
+    spots: HashMap<Ino, Option<Spot>>,
+    /// Of files with several names, one within the watched path.
+    within: HashMap<Ino, Option<Vec<Bytes>>>,
+}
+
+impl Places {
+    pub fn make_room(&mut self) {
+        if self.spots.len() + self.within.len() > REMEMBERED {
+            *self = Self::default();
+        }
+    }
+
+    /// Takes in all notices that have yet to be passed, the latest first.
+    pub fn look_ahead<'a>(&mut self, notices: impl Iterator<Item = &'a Notice>) {
+        for notice in notices {
+            let before = match &notice.what {
+                What::Created | What::Removed => &notice.spot,
+                What::MovedFrom(spot) => spot,
+                _ => continue,
+            };
+            self.spots.insert(notice.ino, Some(before.clone()));
+        }
+    }
+
+    pub fn pass(&mut self, notice: &Notice) {
+        match notice.what {
+            What::Created | What::MovedFrom(_) => {
+                _ = self.spots.insert(notice.ino, Some(notice.spot.clone()))
+            }
+            What::Removed => _ = self.spots.remove(&notice.ino),
+            What::Linked => {}
+            What::Written | What::Changed => return,
+        }
+        match notice.kind {
+            Kind::Directory if notice.what != What::Created => self.within.clear(),
+            _ => _ = self.within.remove(&notice.ino),
+        }
+    }
+
+    pub fn path_of(&self, mut ino: Ino) -> Option<Vec<Bytes>> {
+        let mut names = Vec::new();
+        while ino != Ino::ROOT {
+            // Clocks that differ can put renames in an order that makes a loop.
+            let (dir, name) =
+                self.spots.get(&ino)?.as_ref().filter(|_| names.len() <= self.spots.len())?;
+            names.push(name.clone());
+            ino = *dir;
+        }
+        names.reverse();
+        Some(names)
+    }
+
+    pub fn path(&self, (dir, name): &Spot) -> Option<Vec<Bytes>> {
+        self.path_of(*dir).map(|above| [above, vec![name.clone()]].concat())
+    }
+
+    /// Looks up what is not known of the way up from `ino`, and returns whether there was any.
+    pub async fn find(&mut self, local: &Local, mut ino: Ino) -> Result<bool> {
+        let (mut has_looked, mut met) = (false, HashSet::new());
+        while ino != Ino::ROOT && met.insert(ino) {
+            if !self.spots.contains_key(&ino) {
+                has_looked = true;
+                self.look_up(local, ino).await?;
+            }
+            let Some((dir, _)) = self.spots.entry(ino).or_default() else { break };
+            ino = *dir;
+        }
+        Ok(has_looked)
+    }
+
+    async fn look_up(&mut self, local: &Local, ino: Ino) -> Result<()> {
+        let dir = match local.iblock(ino).await {
+            Ok(iblock) if iblock.links > 0 => iblock.parent,
+            Ok(_) | Err(Error::Stale) => return Ok(()),
+            Err(error) => return Err(error),
+        };
+        let mut listing = Listing::of(dir);
+        while !self.spots.contains_key(&ino)
+            && let Some(entries) = listing.next(local).await?
+        {
+            for entry in entries {
+                if entry.ino == ino || self.spots.len() < REMEMBERED / 2 {
+                    self.spots.entry(entry.ino).or_insert(Some((dir, entry.name)));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// A name that a file has now within `top`. An iblock knows of one directory only, so this goes through them all.
+    pub async fn search(
+        &mut self,
+        local: &Local,
+        ino: Ino,
+        top: &[Bytes],
+    ) -> Result<Option<Vec<Bytes>>> {
+        if let Some(known) = self.within.get(&ino) {
+            return Ok(known.clone());
+        }
+        let mut left = match local.walk(top).await {
+            Ok(start) => vec![(start, top.to_vec())],
+            Err(Error::NotFound) => Vec::new(),
+            Err(error) => return Err(error),
+        };
+        let mut found =
+            left.first().filter(|(start, _)| *start == ino).map(|(_, path)| path.clone());
+        while let Some((dir, path)) = left.pop().filter(|_| found.is_none()) {
+            let mut listing = Listing::of(dir);
+            while let Some(entries) = listing.next(local).await? {
+                for entry in
+                    entries.into_iter().filter(|it| it.ino == ino || it.kind == Kind::Directory)
+                {
+                    let path = [&path[..], &[entry.name]].concat();
+                    if entry.ino == ino { found = Some(path) } else { left.push((entry.ino, path)) }
+                }
+            }
+        }
+        self.within.insert(ino, found.clone());
+        Ok(found)
+    }
+}

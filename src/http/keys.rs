@@ -1,0 +1,263 @@
+//! The routes of keys. A value's version is its entity tag, so a conditional request is a compare-and-swap.
+
+use axum::body::Bytes;
+use axum::extract::rejection::BytesRejection;
+use axum::http::{HeaderMap, HeaderName, StatusCode, Uri, header};
+use axum::response::IntoResponse;
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
+use serde_json::json;
+use weftfs_kvstore::{Error, Expected, Keyspace, Outcome, Protocol, Version};
+
+use super::caller::Caller;
+use super::problem::{Answer, Problem};
+
+const MAX_LISTED_KEYS: usize = 1000;
+const ESCAPED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'/');
+
+fn decoded(text: &str) -> Bytes {
+    percent_decode_str(text).collect()
+}
+
+/// The keyspace and the key, which need not be text.
+fn named(uri: &Uri) -> (String, Bytes) {
+    let mut parts = uri.path().splitn(6, '/').skip(3).step_by(2).map(decoded);
+    (
+        String::from_utf8_lossy(&parts.next().unwrap_or_default()).into_owned(),
+        parts.next().unwrap_or_default(),
+    )
+}
+
+/// One that is not known is refused, as the caller may be relying on it.
+pub fn parameters<const N: usize>(
+    uri: &Uri,
+    names: [&str; N],
+) -> Result<[Option<Bytes>; N], Problem> {
+    let mut values = [const { None }; N];
+    for pair in uri.query().unwrap_or_default().split('&').filter(|it| !it.is_empty()) {
+        let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+        let at = names.iter().position(|it| *it == name);
+        let at = at.ok_or_else(|| {
+            Problem::bad(format!("{name:?} is no parameter here; see /openapi.json"))
+        })?;
+        values[at] = Some(decoded(&value.replace('+', " ")));
+    }
+    Ok(values)
+}
+
+fn number(name: &str, value: Option<Bytes>) -> Result<Option<u64>, Problem> {
+    let parse = |it: Bytes| str::from_utf8(&it).ok()?.parse().ok();
+    value
+        .map(|it| {
+            parse(it).ok_or_else(|| Problem::bad(format!("{name} is not a number; give one")))
+        })
+        .transpose()
+}
+
+/// The value of `If-Match` or `If-None-Match`.
+enum Tags {
+    Any,
+    /// A tag that is no version's matches none.
+    Of(Vec<Version>),
+}
+
+struct Conditions {
+    matches: Option<Tags>,
+    matches_none: Option<Tags>,
+}
+
+impl Tags {
+    fn of(headers: &HeaderMap, name: HeaderName) -> Option<Self> {
+        let lines = headers.get_all(&name).iter().map(|it| it.to_str().unwrap_or_default());
+        let tags: Vec<_> = lines.flat_map(|line| line.split(',')).map(str::trim).collect();
+        let version = |tag: &&str| {
+            let tag =
+                tag.strip_prefix("W/").filter(|_| name == header::IF_NONE_MATCH).unwrap_or(tag);
+            tag.strip_prefix('"')?.strip_suffix('"')?.parse().ok().map(Version)
+        };
+        match tags[..] {
+            [] => None,
+            _ if tags.contains(&"*") => Some(Self::Any),
+            _ => Some(Self::Of(tags.iter().filter_map(version).collect())),
+        }
+    }
+
+    fn has(&self, version: Option<Version>) -> bool {
+        version.is_some_and(
+            |version| if let Self::Of(all) = self { all.contains(&version) } else { true },
+        )
+    }
+}
+
+impl Conditions {
+    fn of(headers: &HeaderMap) -> Self {
+        Self {
+            matches: Tags::of(headers, header::IF_MATCH),
+            matches_none: Tags::of(headers, header::IF_NONE_MATCH),
+        }
+    }
+
+    fn are_none(&self) -> bool {
+        self.matches.is_none() && self.matches_none.is_none()
+    }
+
+    /// Writes `value`, or deletes, if they hold. `None` if they don't.
+    async fn write(
+        &self,
+        keyspace: Keyspace,
+        key: Bytes,
+        value: Option<Bytes>,
+    ) -> Result<Option<Version>, Error> {
+        loop {
+            let found = match (&self.matches, &self.matches_none) {
+                (Some(Tags::Of(all)), None) if all.len() == 1 => {
+                    return swap(&keyspace, &key, Some(all[0]), &value).await;
+                }
+                _ => keyspace.get_versioned(&key).await?.map(|it| it.version),
+            };
+            if self.matches.as_ref().is_some_and(|it| !it.has(found))
+                || self.matches_none.as_ref().is_some_and(|it| it.has(found))
+            {
+                return Ok(None);
+            }
+            if let Some(version) = swap(&keyspace, &key, found, &value).await? {
+                return Ok(Some(version));
+            }
+        }
+    }
+}
+
+async fn swap(
+    keyspace: &Keyspace,
+    key: &[u8],
+    old: Option<Version>,
+    value: &Option<Bytes>,
+) -> Result<Option<Version>, Error> {
+    let outcome = match (value, old) {
+        (Some(value), _) => {
+            keyspace
+                .compare_and_swap(
+                    key,
+                    old.map_or(Expected::Absent, Expected::Version),
+                    value.clone(),
+                )
+                .await?
+        }
+        (None, Some(old)) => keyspace.compare_and_delete(key, old).await?,
+        (None, None) => Outcome::Applied(Version(0)),
+    };
+    Ok(if let Outcome::Applied(version) = outcome { Some(version) } else { None })
+}
+
+fn tag(version: Option<Version>) -> Option<[(HeaderName, String); 1]> {
+    version.map(|it| [(header::ETAG, format!("\"{}\"", it.0))])
+}
+
+fn unmet() -> Problem {
+    Problem::new(
+        StatusCode::PRECONDITION_FAILED,
+        "the key is not as expected, and is left as it was; get it, and try again",
+    )
+}
+
+fn value(body: Result<Bytes, BytesRejection>) -> Result<Bytes, Problem> {
+    body.map_err(|why| Problem::new(why.status(), format!("{why}; send a value of up to 4 MiB")))
+}
+
+fn has_versions(keyspace: &Keyspace) -> bool {
+    matches!(keyspace.info().protocol, Protocol::Raft(_))
+}
+
+pub async fn get(caller: Caller, uri: Uri, headers: HeaderMap) -> Answer {
+    let ((name, key), conditions, [at]) =
+        (&named(&uri), &Conditions::of(&headers), parameters(&uri, ["version"])?);
+    let at = number("version", at)?;
+    let read = |keyspace: Keyspace| async move {
+        Ok(match at {
+            Some(at) => keyspace
+                .get_at(key, Version(at))
+                .await?
+                .and_then(|it| Some((it.value?, Some(it.version)))),
+            None if has_versions(&keyspace) || !conditions.are_none() => {
+                keyspace.get_versioned(key).await?.map(|it| (it.value, Some(it.version)))
+            }
+            None => keyspace.get(key).await?.map(|value| (value, None)),
+        })
+    };
+    let missing = || {
+        Problem::new(StatusCode::NOT_FOUND, "the key has no value; list the keys to see which do")
+    };
+    let (value, version) = caller.with_keyspace(name, read).await?.ok_or_else(missing)?;
+    if conditions.matches.as_ref().is_some_and(|it| !it.has(version)) {
+        return Err(unmet());
+    }
+    Ok(match conditions.matches_none.as_ref().is_some_and(|it| it.has(version)) {
+        true => (StatusCode::NOT_MODIFIED, tag(version), ()).into_response(),
+        false => {
+            (tag(version), [(header::X_CONTENT_TYPE_OPTIONS, "nosniff")], value).into_response()
+        }
+    })
+}
+
+async fn write(caller: Caller, uri: Uri, headers: HeaderMap, value: Option<Bytes>) -> Answer {
+    let ((name, key), conditions, value, []) =
+        (&named(&uri), &Conditions::of(&headers), &value, parameters(&uri, [])?);
+    let write = |keyspace: Keyspace| async move {
+        Ok(match value.clone() {
+            value if !conditions.are_none() => {
+                conditions.write(keyspace, key.clone(), value).await?.map(Some)
+            }
+            Some(value) if has_versions(&keyspace) => {
+                Some(Some(keyspace.put_versioned(key, value).await?))
+            }
+            Some(value) => keyspace.put(key, value).await.map(|()| Some(None))?,
+            None => keyspace.delete(key).await.map(|()| Some(None))?,
+        })
+    };
+    let version = caller.with_keyspace(name, write).await?.ok_or_else(unmet)?;
+    Ok((StatusCode::NO_CONTENT, tag(version.filter(|_| value.is_some())), ()).into_response())
+}
+
+pub async fn put(
+    caller: Caller,
+    uri: Uri,
+    headers: HeaderMap,
+    body: Result<Bytes, BytesRejection>,
+) -> Answer {
+    write(caller, uri, headers, Some(value(body)?)).await
+}
+
+pub async fn delete(caller: Caller, uri: Uri, headers: HeaderMap) -> Answer {
+    write(caller, uri, headers, None).await
+}
+
+pub async fn append(
+    caller: Caller,
+    uri: Uri,
+    headers: HeaderMap,
+    body: Result<Bytes, BytesRejection>,
+) -> Answer {
+    let ((name, key), value, []) = (&named(&uri), &value(body)?, parameters(&uri, [])?);
+    if !Conditions::of(&headers).are_none() {
+        return Err(Problem::bad("an append takes no condition; put the whole value"));
+    }
+    let append = |keyspace: Keyspace| async move { keyspace.append(key, value.clone()).await };
+    Ok(super::json(StatusCode::OK, json!({ "length": caller.with_keyspace(name, append).await? })))
+}
+
+pub async fn scan(caller: Caller, uri: Uri) -> Answer {
+    let [prefix, from, limit] = parameters(&uri, ["prefix", "from", "limit"])?;
+    let (prefix, from) = (&prefix.unwrap_or_default(), &from.unwrap_or_default());
+    let limit = number("limit", limit)?
+        .map_or(MAX_LISTED_KEYS, |it| it.min(MAX_LISTED_KEYS as u64) as usize);
+    let scan = |keyspace: Keyspace| async move { keyspace.scan(prefix, from, limit).await };
+    let listing = caller.with_keyspace(&named(&uri).0, scan).await?;
+    let shown = |key: &Bytes| percent_encode(key, ESCAPED).to_string();
+    let entry = |(key, value): &(_, _)| json!({ "key": shown(key), "value": BASE64_STANDARD.encode(value) });
+    let entries: Vec<_> = listing.entries.iter().map(entry).collect();
+    Ok(super::json(
+        StatusCode::OK,
+        json!({ "entries": entries, "next": listing.next.as_ref().map(shown) }),
+    ))
+}

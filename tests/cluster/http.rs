@@ -1,0 +1,127 @@
+//! The HTTP API, through curl.
+
+use std::fs;
+use std::process::Command;
+
+use rustix::process::Signal;
+use serde_json::{Value, json};
+
+use crate::rig::Rig;
+
+/// `weftfs serve` with TLS, until it is dropped.
+struct Api<'a> {
+    rig: &'a Rig,
+    url: String,
+}
+
+impl<'a> Api<'a> {
+    fn start(rig: &'a Rig) -> Self {
+        fs::write(rig.path("ca.pem"), rig.run("credential authority")).unwrap();
+        let report = rig.run("serve 127.0.0.1:0 --name localhost --daemon --pid-file http.pid");
+        Self { rig, url: report.trim().strip_prefix("serving ").unwrap().to_owned() }
+    }
+
+    /// The status, the entity tag and the body. `request` is a method, a path and perhaps a header.
+    fn call(&self, token: &str, request: &str, body: &str) -> (u16, String, String) {
+        let (mut words, mut curl) = (request.splitn(3, ' '), Command::new("curl"));
+        curl.current_dir(self.rig.path("")).args([
+            "-sS",
+            "--noproxy",
+            "*",
+            "--cacert",
+            "ca.pem",
+            "--oauth2-bearer",
+            token.trim(),
+        ]);
+        curl.args([
+            "-w",
+            "\n%header{etag}\n%{http_code}",
+            "--data-binary",
+            body,
+            "-X",
+            words.next().unwrap(),
+        ]);
+        curl.arg(format!("{}{}", self.url, words.next().unwrap()))
+            .args(words.flat_map(|it| ["-H", it]));
+        let output = String::from_utf8(curl.output().unwrap().stdout).unwrap();
+        let parts: Vec<_> = output.rsplitn(3, '\n').collect();
+        (parts[0].parse().unwrap(), parts[1].to_owned(), parts[2].to_owned())
+    }
+
+    fn json(&self, token: &str, request: &str, body: &str) -> Value {
+        serde_json::from_str(&self.call(token, request, body).2).unwrap()
+    }
+}
+
+impl Drop for Api<'_> {
+    fn drop(&mut self) {
+        self.rig.signal("http.pid", Signal::TERM);
+    }
+}
+
+#[test]
+fn it_manages_the_cluster_swaps_keys_by_their_tags_and_holds_a_token_to_its_credential() {
+    let rig = Rig::empty();
+    rig.run("local start cluster --nodes 3");
+    let (api, owner) = (Api::start(&rig), &rig.run("credential token"));
+    let status = |token: &str, request: &str, body: &str| api.call(token, request, body).0;
+    assert_eq!(status(owner, "PUT /v1/nodes/2/labels", r#"{"site":"a"}"#), 204);
+    assert_eq!(api.json(owner, "GET /v1/sites", "")[0]["nodes"], json!([2]));
+    assert_eq!(status(owner, "PUT /v1/volumes/v", r#"{"sites":["a"]}"#), 409);
+    assert_eq!(status(owner, "PUT /v1/volumes/v", r#"{"colour":1}"#), 400);
+    assert_eq!(
+        api.json(owner, "PUT /v1/volumes/v", r#"{"code":"1+1","compression":"lz4"}"#)["code"],
+        "1+1"
+    );
+    let changed = api.json(owner, "PATCH /v1/volumes/v", r#"{"versions":5}"#);
+    assert_eq!((&changed["compression"], &changed["versions"]), (&json!("lz4"), &json!("5")));
+    assert_eq!(
+        ["DELETE", "GET"].map(|it| status(owner, &format!("{it} /v1/volumes/v"), "")),
+        [204, 404]
+    );
+
+    assert_eq!(status(owner, "PUT /v1/keyspaces/k", r#"{"versions":"all"}"#), 201);
+    let key = |method: &str, rest: &str, body| {
+        api.call(owner, &format!("{method} /v1/keyspaces/k/keys/a/%FF{rest}"), body)
+    };
+    let (created, first, _) = key("PUT", " If-None-Match: *", "1");
+    assert_eq!((created, key("PUT", " If-None-Match: *", "x").0), (204, 412));
+    assert_eq!(key("GET", "", ""), (200, first.clone(), "1".to_owned()));
+    assert_eq!(key("GET", &format!(" If-None-Match: {first}"), "").0, 304);
+    let (_, second, _) = key("PUT", &format!(" If-Match: {first}"), "2");
+    for (method, tag) in
+        [("PUT", &first[..]), ("DELETE", &first), ("PUT", "junk"), ("PUT", &format!("W/{second}"))]
+    {
+        assert_eq!(key(method, &format!(" If-Match: {tag}"), "x").0, 412, "{method} {tag}");
+    }
+    assert_eq!(key("GET", &format!("?version={}", first.trim_matches('"')), "").2, "1");
+    let listing = json!({ "entries": [{ "key": "a/%FF", "value": "Mg==" }], "next": null });
+    assert_eq!(api.json(owner, "GET /v1/keyspaces/k/keys?prefix=a%2F", ""), listing);
+    assert_eq!(
+        [key("DELETE", &format!(" If-Match: {second}"), "").0, key("GET", "", "").0],
+        [204, 404]
+    );
+    assert_eq!(key("POST", "", "tail").2, "{\"length\":4}\n");
+    fs::write(rig.path("large"), vec![0; (4 << 20) + 1]).unwrap();
+    assert_eq!(key("PUT", "", "@large").0, 413);
+
+    rig.run("credential create reader reader.toml --volume k --access read-only");
+    let reader = &rig.run("credential token --cluster reader.toml");
+    let requests = [
+        "GET /v1/keyspaces/k/keys",
+        "PUT /v1/keyspaces/k/keys/a",
+        "DELETE /v1/keyspaces/k",
+        "PUT /v1/volumes/w",
+    ];
+    assert_eq!(requests.map(|it| status(reader, it, "")), [200, 403, 403, 403]);
+    rig.run("credential revoke reader");
+    let mistyped = format!("0{}", &reader[1..]);
+    assert_eq!([reader, &mistyped, "none"].map(|it| status(it, "GET /v1/status", "")), [401; 3]);
+
+    for (path, methods) in api.json("none", "GET /openapi.json", "")["paths"].as_object().unwrap() {
+        for method in methods.as_object().unwrap().keys().filter(|it| *it != "parameters") {
+            let request = format!("{} {}", method.to_uppercase(), path.replace(['{', '}'], ""));
+            assert_eq!(status("none", &request, ""), 401, "{request}");
+        }
+    }
+}
