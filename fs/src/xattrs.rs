@@ -22,9 +22,10 @@ fn speaks_for(thread: u32, group: u32) -> bool {
     let field = |name| status.lines().find_map(|line| line.strip_prefix(name)).unwrap_or_default();
     let mut groups =
         field("Groups:").split_whitespace().chain(field("Gid:").split_whitespace().last());
+    let users = |process: &str| std::fs::read_link(format!("/proc/{process}/ns/user")).ok();
+    let powers = u64::from_str_radix(field("CapEff:").trim(), 16).unwrap_or(0);
     groups.any(|it| it.parse() == Ok(group))
-        || u64::from_str_radix(field("CapEff:").trim(), 16)
-            .is_ok_and(|it| it >> CAP_FSETID & 1 == 1)
+        || (powers >> CAP_FSETID & 1 == 1 && users(&thread.to_string()) == users("self"))
 }
 
 fn kept(name: Bytes) -> Result<Bytes> {

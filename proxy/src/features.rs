@@ -44,7 +44,11 @@ impl Features {
 
     /// Those that a volume has.
     pub async fn of(volume: &Volume) -> Result<Self> {
-        let [record] = get(&volume.with_reach(Reach::Reachable), [keys::features()]).await?;
+        Self::read(&volume.with_reach(Reach::Reachable)).await
+    }
+
+    pub(crate) async fn read(records: &dyn RecordStore) -> Result<Self> {
+        let [record] = get(records, [keys::features()]).await?;
         Ok(parse(record)?.map(|it| it.value).unwrap_or_default())
     }
 
@@ -76,9 +80,7 @@ impl Local {
     pub async fn unlock(&self) -> Result<()> {
         let features = match &self.volume {
             Some(volume) => Features::of(volume).await?,
-            None => parse(self.records.get(&[keys::features()]).await?.remove(0))?
-                .map(|it| it.value)
-                .unwrap_or_default(),
+            None => Features::read(&*self.records).await?,
         };
         let cipher = match (features.key, &self.options.key) {
             (None, None) => None,

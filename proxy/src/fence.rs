@@ -1,7 +1,7 @@
 //! A mount's part in collecting garbage. `upkeep::collect` has the collector's, and the argument.
 //!
 //! Each partition has a *fence*, and a commit of blocks is conditional on it. While a collection
-//! marks, such a commit also leaves a list of its blocks to keep. When the marking is over, the mount
+//! marks, such a commit also leaves a list of the blocks that it adds. When the marking is over, the mount
 //! *pins* what its sessions hold. A session that missed a collection stores its blocks again.
 
 use std::collections::HashMap;
@@ -177,13 +177,17 @@ impl Local {
         }
         let known = self.fences.known.lock().get(&key.partition).cloned();
         let fence = known.as_ref().map_or(Fence::default(), |it| it.value);
-        let what = match fence.phase {
-            Phase::Closed => None,
-            Phase::Marking if !self.is_eventual => Some(Keep::Latest(ino)),
-            // A mount that has pinned may yet open each of these, as may one at another replica.
-            Phase::Marking | Phase::Pinning => Some(Keep::Unique(self.unique())),
-        };
-        what.map(|what| batch.put(keys::keep(key.partition, fence.epoch, what), encode(&links)));
+        if fence.phase != Phase::Closed {
+            // On an eventual volume `old` may be a sibling that the collection never meets.
+            let covered = if self.is_eventual { Vec::new() } else { old.links() };
+            let added: Vec<_> = links.iter().filter(|link| !covered.contains(link)).collect();
+            if !added.is_empty() {
+                batch.put(
+                    keys::keep(key.partition, fence.epoch, Keep::Unique(self.unique())),
+                    encode(&added),
+                );
+            }
+        }
         batch.expect(key, known.map(|it| it.version));
         if fence.swept > vouched {
             restore(&self.dblocks, links, old.links()).await?;

@@ -57,10 +57,18 @@ impl Local {
     pub async fn attach(
         client: &Client,
         name: &str,
+        options: Options,
+        budget: Arc<Budget>,
+    ) -> Result<Arc<Self>> {
+        Self::attach_to(client.with_timeout(options.timeout).volume(name).await?, options, budget)
+            .await
+    }
+
+    pub async fn attach_to(
+        volume: Volume,
         mut options: Options,
         budget: Arc<Budget>,
     ) -> Result<Arc<Self>> {
-        let volume = client.with_timeout(options.timeout).volume(name).await?;
         options.is_reader = volume.access() == Access::ReadOnly;
         options.is_sequential = volume.info().consistency == Consistency::Sequential;
         let (background, is_eventual) =

@@ -9,6 +9,13 @@ use weftfs_lab::{Delay, Side, Testbed};
 
 use crate::rig::{Rig, assert_holds, noise};
 
+/// What a node has read from its files.
+fn read_bytes(folder: &Path, node: u32) -> u64 {
+    let pid = fs::read_to_string(folder.join(format!("node-{node}/pid"))).unwrap();
+    let counts = fs::read_to_string(format!("/proc/{}/io", pid.trim())).unwrap();
+    counts.split_whitespace().nth(1).unwrap().parse().unwrap()
+}
+
 #[test]
 fn nine_nodes_in_three_distant_sites_go_on_without_one_and_keep_out_of_a_forbidden_one() {
     let (rig, weftfs) = (Rig::empty(), Path::new(env!("CARGO_BIN_EXE_weftfs")));
@@ -28,6 +35,13 @@ fn nine_nodes_in_three_distant_sites_go_on_without_one_and_keep_out_of_a_forbidd
         );
         bed.block_on(create).unwrap();
     }
+    bed.block_on(client.create_volume_in(
+        "copied",
+        "1+2".parse().unwrap(),
+        Consistency::Linearizable,
+        &spread,
+    ))
+    .unwrap();
     bed.wait_healthy().unwrap();
     // All nodes are this far apart, those of one site too.
     bed.network().set_delay(Delay { base: Duration::from_millis(15), jitter: Duration::ZERO });
@@ -37,6 +51,14 @@ fn nine_nodes_in_three_distant_sites_go_on_without_one_and_keep_out_of_a_forbidd
     let [before, during] = [noise(3 << 20), noise(3 << 20)];
     fs::write(east.join("before"), &before).unwrap();
     fs::write(kept_out.join("before"), &before).unwrap();
+
+    let (folder, copied) = (bed.cluster_path(Side::A).with_file_name(""), noise(12 << 20));
+    fs::write(mount("copied", Side::B).join("f"), &copied).unwrap();
+    let (reader, far) =
+        (mount("copied", Side::A), || (4..=9).map(|it| read_bytes(&folder, it)).sum::<u64>());
+    let far_before = far();
+    assert_holds(reader.join("f"), &copied);
+    assert!(far() - far_before < 1 << 20);
 
     bed.cut(3);
     assert_holds(west.join("before"), &before);
@@ -50,7 +72,6 @@ fn nine_nodes_in_three_distant_sites_go_on_without_one_and_keep_out_of_a_forbidd
     fs::write(kept_out.join("during"), &during).unwrap();
     bed.heal();
     bed.wait_healthy().unwrap();
-    let folder = bed.cluster_path(Side::A).with_file_name("");
     let holds = |node: &NodeId| folder.join(format!("node-{}/segments/2", node.0)).exists();
     assert_eq!(
         nodes.into_iter().filter(holds).map(|it| it.0).collect::<Vec<_>>(),

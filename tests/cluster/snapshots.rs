@@ -77,8 +77,9 @@ fn keeps_restores_and_frees(consistency: &str) {
         fs::set_permissions(kept.join("d"), fs::Permissions::from_mode(0o777)),
         fs::create_dir(a.join(".snapshots/two")),
         fs::remove_dir(&kept),
+        fs::rename(a.join("d"), a.join(".snapshots")),
     ];
-    assert_eq!(changes.map(errno), [Errno::ROFS; 8]);
+    assert_eq!(changes.map(errno), [Errno::ROFS; 9]);
 
     let untouched = fs::metadata(a.join("d/e/5")).unwrap().ino();
     rig.run("snapshot restore vol one");

@@ -55,12 +55,16 @@ fn each_closed_session_is_a_version_that_outlives_renames_deletion_and_collectio
     rig.refuses("versions a/never", "no version");
 
     rig.run("volume set vol --versions 2");
-    (1..=5).for_each(|len| fs::write(a.join("g"), noise(len)).unwrap());
+    let mut opened_first = fs::File::create(b.join("g")).unwrap();
+    (1..=4).for_each(|len| fs::write(a.join("g"), noise(len)).unwrap());
+    opened_first.write_all(b"55555").unwrap();
+    drop(opened_first);
+    fs::write(a.join("g"), "666666").unwrap();
     rig.run("gc vol");
-    assert_eq!(sizes(&rig, "a/g"), ["3", "4", "5"]);
+    assert_eq!(sizes(&rig, "a/g"), ["4", "5", "6"]);
     rig.run("volume set vol --versions 1s");
     rig.run("gc vol");
-    assert_eq!([sizes(&rig, "a/g"), sizes(&rig, "a/d/e/f")], [["5"], ["5"]]);
+    assert_eq!([sizes(&rig, "a/g"), sizes(&rig, "a/d/e/f")], [["6"], ["5"]]);
     eventually(|| (rig.run("gc vol"), rig.stored_bytes()).1 == 0);
 }
 

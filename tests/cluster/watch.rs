@@ -50,6 +50,9 @@ fn a_watch_tells_each_change_by_its_path_then_and_resumes_or_says_that_it_cannot
     fs::write(at("w/old/\"f\n"), "1").unwrap();
     fs::create_dir(at("w/d")).and_then(|()| fs::write(at("w/d/f"), "1")).unwrap();
     fs::write(at("out/g"), "elsewhere").unwrap();
+    fs::hard_link(at("w/old/\"f\n"), at("out/f"))
+        .and_then(|()| fs::remove_file(at("out/f")))
+        .unwrap();
     fs::rename(at("w/d"), at("w/old/e")).unwrap();
     fs::set_permissions(at("w/old/e/f"), fs::Permissions::from_mode(0o600)).unwrap();
     fs::rename(at("out/g"), at("w/g")).unwrap();

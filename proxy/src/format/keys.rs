@@ -117,8 +117,6 @@ pub fn fence(partition: u16) -> Key {
 /// What a list of blocks to keep is of.
 #[derive(Clone, Copy)]
 pub enum Keep {
-    /// A file's last commit.
-    Latest(Ino),
     /// One commit, or a part of a mount's pins.
     Unique(u64),
     /// Nothing: it says that the mount has pinned all that it has.
@@ -131,7 +129,6 @@ pub fn keeps(partition: u16) -> Key {
 
 pub fn keep(partition: u16, epoch: u64, what: Keep) -> Key {
     let (kind, number) = match what {
-        Keep::Latest(ino) => (0, ino.0),
         Keep::Unique(number) => (1, number),
         Keep::Pinned(mount) => (2, mount.0),
     };

@@ -36,7 +36,7 @@ fn records(&Scene { dir, file, .. }: &Scene) -> [(Key, RoundTrip); 13] {
         (Part::Locks.of(file), round_trip::<Vec<Held>>),
         (keys::lease(OTHER_MOUNT), round_trip::<Lease>),
         (keys::fence(partition), round_trip::<Fence>),
-        (keys::keep(partition, 1, Keep::Latest(file)), round_trip::<Vec<Link>>),
+        (keys::keep(partition, 1, Keep::Unique(1)), round_trip::<Vec<Link>>),
         (keys::superblock(), round_trip::<Superblock>),
         (Part::Modified.of(dir), round_trip::<Timestamp>),
         (Part::Subdirectories.of(dir), counter),

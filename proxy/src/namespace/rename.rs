@@ -11,6 +11,7 @@ use crate::format::keys::{self, Part};
 use crate::format::{Entry, Iblock};
 use crate::local::Local;
 use crate::records::{Attempts, Versioned, get, parse};
+use crate::snapshots::frozen::SNAPSHOTS_NAME;
 use crate::watch::{Notice, What, announce};
 use crate::{Error, Ino, RenameMode, Timestamp};
 
@@ -118,6 +119,9 @@ impl Local {
         let [parent_key, entry_key] = keys;
         batch.expect(parent_key, Some(live_directory(parent)?.version));
         let occupant = occupant(name, entry)?;
+        if occupant.is_none() && (dir, name) == (Ino::ROOT, SNAPSHOTS_NAME.as_bytes()) {
+            return Err(Error::Frozen);
+        }
         if occupant.is_some() {
             match self.resolve(dir, name).await {
                 Ok((entry, inode)) => return Ok(Some(Named { dir, entry, iblock: inode.iblock })),

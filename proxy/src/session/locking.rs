@@ -215,6 +215,7 @@ impl Local {
     }
 
     pub(super) async fn write_table(&self, state: &mut Guard<'_>) -> Result<()> {
+        self.mark_stale(state);
         let mut attempts = Attempts::new(self);
         loop {
             let (own, foreign) = (state.locks.own.clone(), state.locks.foreign.clone());

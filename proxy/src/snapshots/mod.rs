@@ -10,7 +10,7 @@ use std::num::NonZero;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use weftfs_kvstore::{Batch, Key, Outcome, Record};
+use weftfs_kvstore::{Batch, Key, Outcome, Reach, Record, RecordStore};
 
 use self::frozen::{COPIES, COPIES_NAME, Frozen, SNAPSHOTS};
 pub(crate) use self::store::WithSnapshots;
@@ -71,7 +71,7 @@ impl Upkeep {
         local.check_writable(Ino::ROOT)?;
         loop {
             let [count] = get(&*local.records, [keys::snapshot_count()]).await?;
-            let all = local.snapshots().await?;
+            let all = list(&*local.records).await?;
             if all.iter().any(|it| key(&it.label) == key(label)) {
                 return Err(Error::SnapshotExists(label.to_owned()));
             }
@@ -79,13 +79,13 @@ impl Upkeep {
                 return Err(Error::TooManySnapshots);
             }
             let mut batch = Batch::default();
-            let mut list = |root| {
+            let mut name = |root| {
                 let listed = Listed { label: label.to_owned(), time: Timestamp::now(), root };
                 batch.expect(key(label), None).put(key(label), encode(&listed));
             };
             let outcome = if local.is_eventual {
                 let root = if let Some(root) = copy { root } else { local.copy_tree().await? };
-                list(Frozen::Copy.number(*copy.insert(root)));
+                name(Frozen::Copy.number(*copy.insert(root)));
                 local.records.commit(batch).await?
             } else {
                 // Numbers go round, so that one that is freed is the last to be used again.
@@ -96,7 +96,7 @@ impl Upkeep {
                     all.iter().all(|it| it.root != root).then_some((step, number, root))
                 };
                 let (step, number, root) = (1..).find_map(root).ok_or(Error::TooManySnapshots)?;
-                list(root);
+                name(root);
                 batch.expect(keys::snapshot_count(), count.map(|it| it.version));
                 batch.add(keys::snapshot_count(), step);
                 self.volume.take_snapshot(number.get().into(), batch).await?
@@ -109,7 +109,7 @@ impl Upkeep {
 
     /// The oldest first.
     pub async fn snapshots(&self) -> Result<Vec<Snapshot>> {
-        let mut all = self.local.snapshots().await?;
+        let mut all = list(&*self.local.records).await?;
         all.sort_by_key(|it| it.time);
         Ok(all.into_iter().map(|it| Snapshot { label: it.label, time: it.time }).collect())
     }
@@ -138,18 +138,30 @@ impl Upkeep {
     }
 
     /// Makes the volume's files those of the snapshot again, by ordinary changes to what differs. One
-    /// that is cut short can be run again.
+    /// that is cut short can be run again. On an eventual volume it needs every replica.
     pub async fn restore_snapshot(&self, label: &str) -> Result<()> {
-        self.local.mirror(self.local.snapshot(label).await?.root, Ino::ROOT).await
+        let restore = async |local: &Local| {
+            let listed = local.snapshot(label).await?;
+            local.mirror(listed.root, Ino::ROOT, (key(label), listed.version)).await
+        };
+        if !self.local.is_eventual {
+            return restore(&self.local).await;
+        }
+        // What one replica lacks of the copy would be deleted.
+        let (all, budget) = (self.volume.with_reach(Reach::All), self.local.dblocks.budget.clone());
+        let local = Local::attach_to(all, self.local.options, budget).await?;
+        let outcome = restore(&local).await;
+        local.leave().await;
+        outcome
     }
 }
 
-impl Local {
-    async fn snapshots(&self) -> Result<Vec<Listed>> {
-        let all = scan_all(&*self.records, &keys::snapshots(), usize::MAX).await?;
-        all.iter().map(|(_, record)| decode(&record.value)).collect()
-    }
+async fn list(records: &dyn RecordStore) -> Result<Vec<Listed>> {
+    let all = scan_all(records, &keys::snapshots(), usize::MAX).await?;
+    all.iter().map(|(_, record)| decode(&record.value)).collect()
+}
 
+impl Local {
     async fn snapshot(&self, label: &str) -> Result<Versioned<Listed>> {
         let [record] = get(&*self.records, [key(label)]).await?;
         let listed = parse::<Listed>(record)?.filter(|it| it.label == label);
@@ -173,9 +185,9 @@ impl Local {
     }
 
     /// Removes what a snapshot of an eventual volume left, if taking or deleting it was cut short.
-    pub async fn erase_stray_copies(&self) -> Result<()> {
-        let copies = scan_all(&*self.records, &keys::entries(COPIES), usize::MAX).await?;
-        let listed = if copies.is_empty() { Vec::new() } else { self.snapshots().await? };
+    pub async fn erase_stray_copies(&self, records: &dyn RecordStore) -> Result<()> {
+        let copies = scan_all(records, &keys::entries(COPIES), usize::MAX).await?;
+        let listed = if copies.is_empty() { Vec::new() } else { list(records).await? };
         for (_, record) in copies {
             let Entry { name, ino, .. } = decode(&record.value)?;
             let age = |it: &Versioned<Iblock>| Timestamp::now().since(it.btime);

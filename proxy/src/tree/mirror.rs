@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use bytes::Bytes;
-use weftfs_kvstore::Batch;
+use weftfs_kvstore::{Batch, Key, Version};
 
 use super::{Listing, Original, Scion};
 use crate::error::Result;
@@ -11,7 +11,7 @@ use crate::format::keys::{self, Part};
 use crate::format::{Entry, Iblock};
 use crate::local::Local;
 use crate::namespace::swap;
-use crate::records::{Attempts, parse};
+use crate::records::{Attempts, get, parse};
 use crate::watch::{Notice, What, announce};
 use crate::{Error, Ino, Kind, Timestamp};
 
@@ -29,6 +29,8 @@ struct Mirror<'a> {
     linked: HashMap<Ino, (Ino, u32)>,
     /// A source that is moved around the copy must not be copied into itself without end.
     top: Ino,
+    /// A record that goes before any of the source does.
+    label: Option<(Key, Version)>,
 }
 
 impl Original {
@@ -50,15 +52,17 @@ impl Local {
             self.graft((dir, Timestamp::now()), &[Scion { name, original }], vouched).await?[0];
         drop(call);
         let left = Vec::from_iter(is_directory.then_some(Pair { source, target, is_new: true }));
-        Mirror { local: self, left, linked: HashMap::new(), top: target }
+        Mirror { local: self, left, linked: HashMap::new(), top: target, label: None }
             .run()
             .await
             .map(|()| target)
     }
 
-    pub async fn mirror(&self, source: Ino, target: Ino) -> Result<()> {
+    pub async fn mirror(&self, source: Ino, target: Ino, label: (Key, Version)) -> Result<()> {
         let left = vec![Pair { source, target, is_new: false }];
-        Mirror { local: self, left, linked: HashMap::new(), top: target }.run().await
+        Mirror { local: self, left, linked: HashMap::new(), top: target, label: Some(label) }
+            .run()
+            .await
     }
 }
 
@@ -78,16 +82,21 @@ impl Mirror<'_> {
                 self.finish(pair.target, &original).await?;
             }
         }
-        Ok(())
+        self.check_source().await
+    }
+
+    /// After a read. A snapshot that is being deleted must not pass for an empty one.
+    async fn check_source(&self) -> Result<()> {
+        let Some((key, version)) = &self.label else { return Ok(()) };
+        let [record] = get(&*self.local.records, [key.clone()]).await?;
+        record.filter(|it| it.version == *version).map(drop).ok_or(Error::Stale)
     }
 
     /// What `dir` has under the same names.
     async fn namesakes(&self, dir: Ino, entries: &[Entry]) -> Result<Vec<Option<Entry>>> {
-        let mut keys: Vec<_> = entries.iter().map(|it| keys::entry(dir, &it.name)).collect();
-        keys.push(Part::Iblock.of(dir));
-        let mut records = self.local.records.get(&keys).await?;
-        // A snapshot that is deleted meanwhile has no records, and must not pass for an empty one.
-        records.pop().flatten().ok_or(Error::Stale)?;
+        let keys: Vec<_> = entries.iter().map(|it| keys::entry(dir, &it.name)).collect();
+        let records = self.local.records.get(&keys).await?;
+        self.check_source().await?;
         records.into_iter().map(|it| Ok(parse::<Entry>(it)?.map(|it| it.value))).collect()
     }
 
@@ -107,6 +116,7 @@ impl Mirror<'_> {
             }
             let inodes: Vec<_> = files.iter().flat_map(|(_, both)| *both).collect();
             let originals = local.originals(&inodes).await?;
+            self.check_source().await?;
             for ((name, _), [old, new]) in files.into_iter().zip(originals.as_chunks().0) {
                 let old = old.as_ref().ok_or(Error::Stale)?;
                 if !new.as_ref().is_some_and(|new| old.iblock.links == 1 && old.is_like(new)) {

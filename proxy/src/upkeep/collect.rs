@@ -1,14 +1,13 @@
 //! Finding every block that must stay. The store has begun an epoch, and keeps all that is put or
 //! deduplicated against from then on. Of the older blocks, these are marked:
 //!
-//! 1. *Marking.* Those of every iblock. A commit that comes behind the scan leaves a list to keep,
-//!    as it can't pass the fence otherwise. So any iblock that is read after the scan is covered.
+//! 1. *Marking.* Those of every iblock, and then of every snapshot and version, which get a content only
+//!    while an iblock has it. A commit that comes behind the scan lists the blocks that it adds, as it can't
+//!    pass the fence otherwise. So any content that is read after the scan is covered.
 //! 2. *Pinning.* What mounts read before that, or wrote and have not committed, is in their sessions.
 //!    Each mount lists that, or loses its lease.
 //! 3. The fence closes, and says that this epoch is swept. No list can be added any more, and all
 //!    are marked. A session that was not pinned now stores its blocks again before it commits.
-//! 4. Those of snapshots and versions. Either gets a content only while an iblock has it. So one that left its
-//!    iblock unseen, before the fence closed, is there by now. A clone passes the fence as any commit does.
 //!
 //! On an eventual volume every read is of all replicas, and leaves each with what was read. So no
 //! replica has an older fence or iblock afterwards, and one that is away stops the collection.
@@ -83,11 +82,11 @@ impl Round<'_> {
     async fn run(&self) -> Result<u64> {
         self.set_fences(Phase::Marking, false).await?;
         let logical_bytes = self.mark_files().await?;
+        self.mark_earlier().await?;
         self.set_fences(Phase::Pinning, false).await?;
         self.await_pins().await?;
         self.set_fences(Phase::Closed, true).await?;
         self.mark_lists().await?;
-        self.mark_earlier().await?;
         // Another collector may have moved a fence at one replica, without a word of this sweep.
         try_join_all(self.partitions().map(|it| self.confirm(it, Phase::Closed))).await?;
         self.delete_lists().await.map(|()| logical_bytes)

@@ -80,8 +80,9 @@ impl Upkeep {
         report: &(dyn Fn(Progress) + Sync),
     ) -> Result<Swept> {
         self.volume.may_collect()?;
-        self.local.trim_versions(Features::of(&self.volume).await?.versions).await?;
-        self.local.erase_stray_copies().await?;
+        let all = self.census(Reach::All).records;
+        crate::versions::trim(&*all, Features::read(&*all).await?.versions).await?;
+        self.local.erase_stray_copies(&*all).await?;
         self.volume.trim().await?;
         collect::reap(&self.local, report).await?;
         let collection = parking_lot::Mutex::new(self.volume.begin_collection().await?);

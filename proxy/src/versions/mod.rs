@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use weftfs_kvstore::{Batch, Key};
 
 pub use self::history::FileVersion;
+pub(crate) use self::trim::trim;
 use crate::content::Content;
 use crate::error::Result;
 use crate::format::keys::{self, Part, Place};

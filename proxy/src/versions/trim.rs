@@ -2,42 +2,48 @@
 
 use std::collections::VecDeque;
 
-use weftfs_kvstore::{Batch, Key, Retention};
+use weftfs_kvstore::{Batch, Key, RecordStore, Retention};
 
 use super::Former;
 use crate::error::Result;
 use crate::format::keys::{self, Part};
 use crate::format::{Iblock, decode};
-use crate::local::Local;
 use crate::records::{Scan, get};
 use crate::{Ino, Timestamp};
 
 const DELETIONS_A_BATCH: usize = 512;
 
+/// What matters here of a former.
+struct Taken {
+    key: Key,
+    is_moved: bool,
+    /// The inode, if that was its last name.
+    ended: Option<Ino>,
+}
+
 struct Trim<'a> {
-    local: &'a Local,
+    records: &'a dyn RecordStore,
     rule: Retention,
     doomed: Vec<Key>,
 }
 
-impl Local {
-    /// Without a rule, all go.
-    pub async fn trim_versions(&self, rule: Option<Retention>) -> Result<()> {
-        let mut trim = Trim { local: self, rule: rule.unwrap_or_default(), doomed: Vec::new() };
-        for partition in 0..self.records.partitions() {
-            match rule {
-                Some(_) => {
-                    trim.formers(partition).await?;
-                    trim.versions(partition).await?;
-                }
-                None => {
-                    trim.doom_all(keys::formers(partition)).await?;
-                    trim.doom_all(keys::versions(partition)).await?;
-                }
+/// Without a rule, all go.
+pub(crate) async fn trim(records: &dyn RecordStore, rule: Option<Retention>) -> Result<()> {
+    let mut trim = Trim { records, rule: rule.unwrap_or_default(), doomed: Vec::new() };
+    for partition in 0..records.partitions() {
+        match rule {
+            Some(rule) if rule == Retention::default() => {}
+            Some(_) => {
+                trim.formers(partition).await?;
+                trim.versions(partition).await?;
+            }
+            None => {
+                trim.doom_all(keys::formers(partition)).await?;
+                trim.doom_all(keys::versions(partition)).await?;
             }
         }
-        trim.delete().await
     }
+    trim.delete().await
 }
 
 /// All but the time.
@@ -67,12 +73,12 @@ impl Trim<'_> {
     async fn delete(&mut self) -> Result<()> {
         let mut batch = Batch::default();
         self.doomed.drain(..).for_each(|key| _ = batch.delete(key));
-        Ok(self.local.background.commit(batch).await.map(drop)?)
+        Ok(self.records.commit(batch).await.map(drop)?)
     }
 
     async fn doom_all(&mut self, prefix: Key) -> Result<()> {
         let mut scan = Scan::of(prefix);
-        while let Some(page) = scan.next(&*self.local.background).await? {
+        while let Some(page) = scan.next(self.records).await? {
             for (key, _) in page {
                 self.doom(key).await?;
             }
@@ -80,44 +86,46 @@ impl Trim<'_> {
         Ok(())
     }
 
-    /// Each inode's newest stays, for as long as the inode or its former does.
     async fn versions(&mut self, partition: u16) -> Result<()> {
-        let (mut scan, mut kept) = (Scan::of(keys::versions(partition)), VecDeque::<Key>::new());
-        while let Some(page) = scan.next(&*self.local.background).await? {
+        let (mut scan, mut of_inode) =
+            (Scan::of(keys::versions(partition)), Vec::<(Timestamp, Key)>::new());
+        while let Some(page) = scan.next(self.records).await? {
             for (key, record) in page {
-                if kept.back().is_some_and(|it| owner(it) != owner(&key)) {
-                    kept.clear();
+                if of_inode.last().is_some_and(|(_, it)| owner(it) != owner(&key)) {
+                    self.end_inode(std::mem::take(&mut of_inode)).await?;
                 }
-                let ends_all = self.is_old(decode::<Iblock>(&record.value)?.ctime);
-                while (ends_all || self.is_surplus(kept.len()))
-                    && let Some(oldest) = kept.pop_front()
-                {
-                    self.doom(oldest).await?;
-                }
-                if self.rule.count.is_none() {
-                    kept.clear();
-                }
-                kept.push_back(key);
+                of_inode.push((decode::<Iblock>(&record.value)?.ctime, key));
+            }
+        }
+        self.end_inode(of_inode).await
+    }
+
+    /// Its newest stays, for as long as the inode or its last former does.
+    async fn end_inode(&mut self, mut versions: Vec<(Timestamp, Key)>) -> Result<()> {
+        // Their keys are in the order of the opens, and not of the closes.
+        versions.sort();
+        for (at, [(_, key), (replaced, _)]) in versions.array_windows().enumerate() {
+            if self.is_old(*replaced) || self.is_surplus(versions.len() - 1 - at) {
+                self.doom(key.clone()).await?;
             }
         }
         Ok(())
     }
 
     async fn formers(&mut self, partition: u16) -> Result<()> {
-        let (mut scan, mut kept) =
-            (Scan::of(keys::formers(partition)), VecDeque::<(Key, Ino, bool)>::new());
-        let mut last = None;
-        while let Some(page) = scan.next(&*self.local.background).await? {
+        let (mut scan, mut kept) = (Scan::of(keys::formers(partition)), VecDeque::<Taken>::new());
+        while let Some(page) = scan.next(self.records).await? {
             for (key, record) in page {
-                let Former { ino, time, is_moved, .. } = decode(&record.value)?;
-                if last.replace(key.clone()).is_some_and(|it| owner(&it) != owner(&key)) {
+                let Former { ino, time, is_moved, iblock, .. } = decode(&record.value)?;
+                if kept.back().is_some_and(|it| owner(&it.key) != owner(&key)) {
                     self.end_name(std::mem::take(&mut kept)).await?;
                 }
-                kept.push_back((key, ino, is_moved));
+                let ended = Some(ino).filter(|_| !is_moved && iblock.links == 1);
+                kept.push_back(Taken { key, is_moved, ended });
                 while (self.is_old(time) || self.is_surplus(kept.len()))
-                    && let Some((key, ino, is_moved)) = kept.pop_front()
+                    && let Some(oldest) = kept.pop_front()
                 {
-                    self.doom_former(key, ino, is_moved).await?;
+                    self.doom_former(oldest).await?;
                 }
             }
         }
@@ -125,21 +133,22 @@ impl Trim<'_> {
     }
 
     /// A name that has only been renamed, as a temporary one is, needs no history unless it is used again.
-    async fn end_name(&mut self, kept: VecDeque<(Key, Ino, bool)>) -> Result<()> {
-        if kept.iter().all(|(.., is_moved)| *is_moved)
-            && let Some(entry) = kept.front().and_then(|(key, ..)| keys::entry_of_former(key))
-            && matches!(get(&*self.local.background, [entry]).await?, [None])
+    async fn end_name(&mut self, kept: VecDeque<Taken>) -> Result<()> {
+        if kept.iter().all(|it| it.is_moved)
+            && let Some(entry) = kept.front().and_then(|it| keys::entry_of_former(&it.key))
+            && matches!(get(self.records, [entry]).await?, [None])
         {
-            for (key, ..) in kept {
-                self.doom(key).await?;
+            for taken in kept {
+                self.doom(taken.key).await?;
             }
         }
         Ok(())
     }
 
-    async fn doom_former(&mut self, key: Key, ino: Ino, is_moved: bool) -> Result<()> {
-        if !is_moved {
-            let [record] = get(&*self.local.background, [Part::Iblock.of(ino)]).await?;
+    async fn doom_former(&mut self, Taken { key, ended, .. }: Taken) -> Result<()> {
+        if let Some(ino) = ended {
+            // On an eventual volume it may have been given a name again.
+            let [record] = get(self.records, [Part::Iblock.of(ino)]).await?;
             if record.is_none_or(|it| decode::<Iblock>(&it.value).is_ok_and(|it| it.links == 0)) {
                 self.doom_all(keys::versions_of(ino)).await?;
             }

@@ -105,7 +105,7 @@ impl Watch {
         let due = loop {
             let is_due = |(_, all): &(_, Vec<Notice>)| all.first().map(|it| it.time) <= latest;
             let due = self.pending.iter().rposition(is_due).map_or(0, |last| last + 1);
-            self.places.look_ahead(self.pending.iter().flat_map(|(_, all)| all).rev());
+            self.places.look_ahead(self.pending.iter().flat_map(|(_, all)| all));
             let mut has_looked = false;
             for notice in self.pending.iter().take(due).flat_map(|(_, all)| all) {
                 let ways = match &notice.what {

@@ -31,25 +31,34 @@ impl Places {
         }
     }
 
-    /// Takes in all notices that have yet to be passed, the latest first.
+    /// Takes in all notices that have yet to be passed.
     pub fn look_ahead<'a>(&mut self, notices: impl Iterator<Item = &'a Notice>) {
-        for notice in notices {
-            let before = match &notice.what {
-                What::Created | What::Removed => &notice.spot,
-                What::MovedFrom(spot) => spot,
-                _ => continue,
+        let (mut placed, mut further_names) = (HashSet::new(), HashSet::new());
+        for Notice { what, ino, spot, .. } in notices {
+            let before = match what {
+                What::Created | What::Removed => Some(spot),
+                What::MovedFrom(from) => Some(from),
+                What::Linked => None,
+                What::Written | What::Changed => continue,
             };
-            self.spots.insert(notice.ino, Some(before.clone()));
+            match before.filter(|it| !further_names.contains(&(ino, *it))) {
+                Some(before) if placed.insert(ino) => {
+                    _ = self.spots.insert(*ino, Some(before.clone()))
+                }
+                Some(_) => {}
+                None => _ = further_names.insert((ino, spot)),
+            }
         }
     }
 
     pub fn pass(&mut self, notice: &Notice) {
-        match notice.what {
+        match &notice.what {
             What::Created | What::MovedFrom(_) => {
                 _ = self.spots.insert(notice.ino, Some(notice.spot.clone()))
             }
-            What::Removed => _ = self.spots.remove(&notice.ino),
-            What::Linked => {}
+            // A directory's stays, as a clock that is ahead can put the removal of its files after its own.
+            What::Removed if notice.kind != Kind::Directory => _ = self.spots.remove(&notice.ino),
+            What::Removed | What::Linked => {}
             What::Written | What::Changed => return,
         }
         match notice.kind {
