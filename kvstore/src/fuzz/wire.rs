@@ -14,11 +14,14 @@ use crate::encoding::{decode, encode};
 use crate::ids::{Part, PieceId};
 use crate::map::ClusterMap;
 use crate::net::fuzz::{framed, heads};
+use crate::past::{Lives, PastChange, PastQuery};
 use crate::records::{Action, Answer, CommandId, Holder, Operation, Query, Tenure, TxnId};
 use crate::registers::{self, Element, Tag};
 use crate::value::StoredValue;
 use crate::wire::*;
-use crate::{BlockHash, BlockRef, NodeError, NodeId, Record, Version, eventual};
+use crate::{
+    Batch, BlockHash, BlockRef, Key, Mutation, NodeError, NodeId, Record, Version, eventual,
+};
 
 /// The bytes of a connection.
 const STREAM: u8 = 0;
@@ -93,6 +96,12 @@ fn requests() -> Vec<Vec<Request>> {
     let upkeep = |operation| Request::Upkeep { map_version, volume, operation };
     let piece = PieceId { volume, hash: BlockHash::FIRST, part: Part::Fragment(1) };
     let piece = |operation| Request::Piece { map_version, piece, operation };
+    let change = |sequence, mutation| {
+        let batch = Batch { mutations: vec![mutation], ..Batch::default() };
+        command(ALONE, sequence, Action::Commit(batch))
+    };
+    let recall = |query| records(Operation::Recall(query));
+    let lives = |which| recall(PastQuery::Scan { which, from: (name.clone(), 0), limit: 5 });
     let get = Query::Get(vec![name.clone()]);
     let scan = Query::Scan { prefix: "k".into(), from: "e".into(), limit: 5 };
     let holder = Holder { id: 1, round: 0 };
@@ -118,6 +127,19 @@ fn requests() -> Vec<Vec<Request>> {
             command(ALONE, 2, Action::Finish { txn, commit: true }),
             command(ALONE, 3, Action::Decide(batch())),
             command(ALONE, 4, Action::Settle(txn.decision)),
+        ],
+        vec![
+            change(1, Mutation::Past(Key::new(0, "cut"), PastChange::Cut)),
+            command(ALONE, 2, Action::Commit(batch())),
+            change(3, Mutation::Announce(Key::new(0, "key"), "news".into())),
+            recall(PastQuery::Get { cut: "cut".into(), names: vec![name.clone()] }),
+            lives(Lives::At { cut: "cut".into(), prefix: "k".into() }),
+            lives(Lives::OfKey),
+            lives(Lives::Ended),
+            recall(PastQuery::Settled(txn)),
+            recall(PastQuery::Announced(1)),
+            change(4, Mutation::Past(Key::new(0, "cut"), PastChange::Uncut)),
+            change(5, Mutation::Past(Key::new(0, "key"), PastChange::Forget(1))),
         ],
         vec![
             proposal(1),
