@@ -52,13 +52,18 @@ fn nine_nodes_in_three_distant_sites_go_on_without_one_and_keep_out_of_a_forbidd
     fs::write(east.join("before"), &before).unwrap();
     fs::write(kept_out.join("before"), &before).unwrap();
 
-    let (folder, copied) = (bed.cluster_path(Side::A).with_file_name(""), noise(12 << 20));
-    fs::write(mount("copied", Side::B).join("f"), &copied).unwrap();
+    let (folder, writer) = (bed.cluster_path(Side::A).with_file_name(""), mount("copied", Side::B));
+    let files = ["1", "2", "3"].map(|name| (name, noise(8 << 20)));
+    files.iter().for_each(|(name, bytes)| fs::write(writer.join(name), bytes).unwrap());
     let (reader, far) =
         (mount("copied", Side::A), || (4..=9).map(|it| read_bytes(&folder, it)).sum::<u64>());
-    let far_before = far();
-    assert_holds(reader.join("f"), &copied);
-    assert!(far() - far_before < 1 << 20);
+    let read_from_far = files.map(|(name, bytes)| {
+        let far_before = far();
+        assert_holds(reader.join(name), &bytes);
+        far() - far_before
+    });
+    // A read rightly goes afar around a slow node, and a new mount has yet to learn what is slow.
+    assert!(read_from_far.iter().any(|bytes| *bytes < 1 << 20), "{read_from_far:?}");
 
     bed.cut(3);
     assert_holds(west.join("before"), &before);

@@ -261,7 +261,11 @@ impl Transport for Links {
     }
 
     fn distance(&self, node: NodeId) -> Option<Duration> {
-        *self.link(node)?.distance.lock()
+        let distance = *self.link(node)?.distance.lock();
+        if distance.is_none() {
+            self.call_roll();
+        }
+        distance
     }
 
     fn credential(&self) -> u32 {

@@ -61,6 +61,8 @@ use crate::{ClusterFile, Error, Failures, NodeId};
 const RETRY_PAUSE: Duration = Duration::from_millis(40);
 /// Sites whose distances differ by less are equally near.
 const NEARER: Duration = Duration::from_millis(2);
+/// How far a site counts as until it has answered. A client starts with the first answer, which is a near one.
+const UNHEARD: Duration = Duration::from_secs(1);
 /// The timeout of a call that starts within this long of another's running out of time.
 const OUTAGE_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -219,9 +221,9 @@ impl Client {
     fn distances(&self, map: &ClusterMap, nodes: &[NodeId]) -> Vec<Duration> {
         let of_site = |site| {
             let there = map.extras.labels.keys().filter(|it| map.site(**it) == Some(site));
-            there.filter_map(|it| self.shared.transport.distance(*it)).min()
+            there.filter_map(|it| self.shared.transport.distance(*it)).min().unwrap_or(UNHEARD)
         };
-        nodes.iter().map(|node| map.site(*node).and_then(of_site).unwrap_or_default()).collect()
+        nodes.iter().map(|node| map.site(*node).map(of_site).unwrap_or_default()).collect()
     }
 
     pub(crate) fn map(&self) -> Arc<ClusterMap> {
