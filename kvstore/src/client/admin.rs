@@ -94,7 +94,7 @@ impl Client {
     ) -> Result<(), Error> {
         let set = |map: &mut ClusterMap| {
             let id = map.find(name)?;
-            let mut siting = map.extras.sitings.get(&id).cloned().unwrap_or_default();
+            let mut siting = map.siting(id);
             change(&mut siting);
             map.set_siting(id, &siting)
         };

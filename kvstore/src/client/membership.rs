@@ -67,13 +67,9 @@ impl Client {
             .change_map(|map| {
                 new.replaces.map(|old| remove(map, old, &up, new.force)).transpose()?;
                 let id = map.add_node(new.address, new.engine, member)?;
-                let old = new.replaces.and_then(|old| map.extras.labels.get(&old)).cloned();
-                let labels = old.filter(|_| new.labels == Labels::default());
-                if let Some(labels) =
-                    labels.or(Some(new.labels.clone()).filter(|it| *it != Labels::default()))
-                {
-                    map.set_labels(id, &labels)?;
-                }
+                let inherits_from = new.replaces.filter(|_| new.labels == Labels::default());
+                let labels = inherits_from.map_or(new.labels.clone(), |old| map.labels(old));
+                map.set_labels(id, &labels)?;
                 new.replaces.map_or(Ok(()), |_| map.check_room())
             })
             .await?;
@@ -104,7 +100,7 @@ impl Client {
     ) -> Result<(), Error> {
         let set = |map: &mut ClusterMap| {
             nodes.iter().try_for_each(|node| {
-                let mut labels = map.extras.labels.get(node).cloned().unwrap_or_default();
+                let mut labels = map.labels(*node);
                 change(*node, &mut labels);
                 map.set_labels(*node, &labels)
             })?;

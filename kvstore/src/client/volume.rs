@@ -178,7 +178,7 @@ impl Volume {
 
     /// Where it may be.
     pub fn siting(&self) -> crate::Siting {
-        self.client.map().extras.sitings.get(&self.id).cloned().unwrap_or_default()
+        self.client.map().siting(self.id)
     }
 
     /// What the credential allows here.

@@ -94,6 +94,14 @@ fn check_names<'a>(mut names: impl Iterator<Item = &'a String>) -> Result<(), Er
 }
 
 impl ClusterMap {
+    pub fn labels(&self, node: NodeId) -> Labels {
+        self.extras.labels.get(&node).cloned().unwrap_or_default()
+    }
+
+    pub fn siting(&self, volume: VolumeId) -> Siting {
+        self.extras.sitings.get(&volume).cloned().unwrap_or_default()
+    }
+
     pub fn site(&self, node: NodeId) -> Option<&str> {
         self.extras.labels.get(&node)?.site.as_deref()
     }

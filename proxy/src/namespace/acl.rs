@@ -20,6 +20,10 @@ const GROUP: u16 = 0x08;
 const MASK: u16 = 0x10;
 const OTHER: u16 = 0x20;
 
+pub(super) fn is_named(name: &[u8]) -> bool {
+    name == ACCESS || name == DEFAULT
+}
+
 struct Rule {
     tag: u16,
     permissions: u16,

@@ -59,10 +59,7 @@ impl Local {
         if name.is_empty() || name.contains(&0) {
             return Err(Error::BadName);
         }
-        let acl = [acl::ACCESS, acl::DEFAULT]
-            .contains(&&name[..])
-            .then(|| Acl::parse(&value))
-            .transpose()?;
+        let acl = acl::is_named(&name).then(|| Acl::parse(&value)).transpose()?;
         self.change_xattrs(ino, |xattrs, iblock| {
             match (xattrs.insert(name.clone(), value.clone()), mode) {
                 (Some(_), XattrMode::Create) => return Err(Error::Exists),
@@ -109,7 +106,7 @@ impl Local {
     }
 
     pub async fn remove_xattr(&self, ino: Ino, name: Bytes) -> Result<()> {
-        let is_acl = [acl::ACCESS, acl::DEFAULT].contains(&&name[..]);
+        let is_acl = acl::is_named(&name);
         match self
             .change_xattrs(ino, |xattrs, _| xattrs.remove(&name).map(drop).ok_or(Error::NoXattr))
             .await

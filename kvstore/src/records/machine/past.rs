@@ -90,9 +90,11 @@ impl Machine {
         (index, ended_at): (u64, u64),
         changes: &mut Changes,
     ) -> Result<(), NodeError> {
+        let Some(last_cut) = self.last_cut else { return Ok(()) };
         // Only the first change of a batch meets a value that anyone could have seen.
-        let is_first = !changes.contains_key(&self.key(Space::Record, name));
-        let Some(last_cut) = self.last_cut.filter(|_| is_first) else { return Ok(()) };
+        if changes.contains_key(&self.key(Space::Record, name)) {
+            return Ok(());
+        }
         let deletion = self.past_key(name, NOW);
         let old = match self.get(name)? {
             Some(Record { version, value }) if version.0 <= last_cut => (version.0, Some(value)),
