@@ -33,6 +33,8 @@ mod registers;
 mod store;
 mod value;
 mod wire;
+#[cfg(test)]
+mod wire_vectors;
 
 pub use client::{
     Announcement, BlockStatus, Change, Client, ClusterStatus, Collection, CredentialInfo, Cursor,

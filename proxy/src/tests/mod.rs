@@ -8,6 +8,7 @@ mod names;
 mod races;
 mod sessions;
 pub(crate) mod store;
+mod wire;
 
 use std::sync::Arc;
 

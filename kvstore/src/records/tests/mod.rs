@@ -2,6 +2,7 @@
 
 mod leases;
 mod rig;
+mod wire;
 
 use self::rig::{GROUP, Rig, add, command, increment, read};
 use super::clients::MAX_CLIENTS;
