@@ -3,13 +3,13 @@
 use bytes::Bytes;
 use fuser::{Errno, FopenFlags, ReplyWrite, WriteFlags};
 use weftfs_proxy::{
-    Allocation, Attr, AttrChanges, Error, Handle, Ino, Kind, NewInode, OpenMode, Opened, Position,
-    Proxy, Seek,
+    Allocation, Attr, Error, Handle, Ino, Kind, NewInode, OpenMode, Opened, Position, Proxy, Seek,
 };
 
 use crate::dispatch::Reply;
 use crate::errno::Result;
 use crate::lifetimes::Lookups;
+use crate::locks::Waiters;
 use crate::pages::Pages;
 
 /// How often another mount may make and remove a name while this one tries to create or open it.
@@ -20,6 +20,7 @@ pub(crate) struct Volume {
     pub proxy: Proxy,
     pub pages: Pages,
     pub lookups: Lookups,
+    pub waiters: Waiters,
 }
 
 pub(crate) struct Write {
@@ -37,7 +38,8 @@ impl Volume {
         let only_writes =
             flags & libc::O_ACCMODE == libc::O_WRONLY && !self.pages.has_reader(opened.attr.ino);
         let is_direct = !self.proxy.close_to_open() || flags & libc::O_APPEND != 0 || only_writes;
-        (opened, self.pages.open(&opened, is_direct))
+        let is_writable = flags & libc::O_ACCMODE != libc::O_RDONLY;
+        (opened, self.pages.open(&opened, is_direct, is_writable))
     }
 
     /// An open file is brought up to date by any use of its path. Programs take sizes from `stat`
@@ -61,30 +63,17 @@ impl Volume {
         &self,
         ino: Ino,
         flags: i32,
-        uid: Option<u32>,
+        clears_set_id: bool,
     ) -> Result<(Opened, FopenFlags)> {
         let mode = match (flags & libc::O_TRUNC, flags & libc::O_ACCMODE) {
             (0, libc::O_RDONLY) => OpenMode::Read,
             (0, _) => OpenMode::Write,
             _ => OpenMode::Truncate,
         };
-        if mode == OpenMode::Truncate && uid != Some(0) {
+        if clears_set_id {
             self.clear_set_id(ino).await?;
         }
         Ok(self.with_flags(self.proxy.open(ino, mode).await?, flags))
-    }
-
-    /// The kernel leaves this to the filesystem, and in return doesn't ask for capabilities before each write.
-    pub async fn clear_set_id(&self, ino: Ino) -> Result<()> {
-        let attr = self.proxy.getattr(ino).await?;
-        let mode = u32::from(attr.mode);
-        let set_id = libc::S_ISUID | if mode & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 };
-        if mode & set_id != 0 && attr.kind != Kind::Directory {
-            let mut changes = AttrChanges::default();
-            changes.mode = Some((mode & !set_id) as u16);
-            self.proxy.setattr(ino, None, changes).await?;
-        }
-        Ok(())
     }
 
     pub async fn create(
@@ -93,6 +82,7 @@ impl Volume {
         name: Bytes,
         new: NewInode,
         flags: i32,
+        clears_set_id: bool,
     ) -> Result<(Opened, FopenFlags)> {
         for _ in 0..CREATE_TRIES {
             match self.proxy.create(dir, Some(name.clone()), new.clone()).await {
@@ -109,7 +99,7 @@ impl Volume {
             if attr.kind != Kind::File || !is_allowed {
                 break;
             }
-            return self.open(attr.ino, flags, Some(new.uid)).await;
+            return self.open(attr.ino, flags, clears_set_id).await;
         }
         Err(Errno::ESTALE.into())
     }

@@ -18,6 +18,7 @@ mod options;
 mod pages;
 mod recall;
 mod requests;
+mod set_id;
 mod xattrs;
 
 pub use error::MountError;

@@ -15,6 +15,7 @@ use weftfs_proxy::{DBLOCK_BYTES, Proxy};
 use crate::error::one_line;
 use crate::files::Volume;
 use crate::lifetimes::Lookups;
+use crate::locks::Waiters;
 use crate::mountpoint::Mounted;
 use crate::pages::Pages;
 use crate::requests::Requests;
@@ -35,8 +36,12 @@ pub struct Mount {
 impl Mount {
     /// Returns once the mount works. `volume` is what `df` shows. On failure the proxy is closed.
     pub async fn start(proxy: Proxy, volume: &str, at: Mountpoint) -> Result<Self, MountError> {
-        let shared =
-            Arc::new(Volume { proxy: proxy.clone(), pages: Pages::new(), lookups: Lookups::new() });
+        let shared = Arc::new(Volume {
+            proxy: proxy.clone(),
+            pages: Pages::new(),
+            lookups: Lookups::new(),
+            waiters: Waiters::default(),
+        });
         let requests =
             Requests { volume: shared.clone(), runtime: tokio::runtime::Handle::current() };
         let (config, path, (end, ended)) =

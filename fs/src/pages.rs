@@ -21,6 +21,7 @@ struct Open {
     /// The kernel has been told to drop all pages of any earlier one.
     generation: Generation,
     is_direct: bool,
+    is_writable: bool,
 }
 
 #[derive(Default)]
@@ -52,11 +53,11 @@ impl Pages {
         self.known.lock().files.get_mut(&ino).and_then(look)
     }
 
-    pub fn open(&self, opened: &Opened, is_direct: bool) -> FopenFlags {
+    pub fn open(&self, opened: &Opened, is_direct: bool, is_writable: bool) -> FopenFlags {
         let (ino, generation) = (opened.attr.ino, opened.generation);
         let mut known = self.known.lock();
         let file = known.files.entry(ino).or_default();
-        file.handles.insert(opened.handle, Open { generation, is_direct });
+        file.handles.insert(opened.handle, Open { generation, is_direct, is_writable });
         if is_direct {
             FopenFlags::FOPEN_DIRECT_IO
         } else if known.cached.get(&ino) == Some(&generation) {
@@ -92,6 +93,12 @@ impl Pages {
     pub fn has_reader(&self, ino: Ino) -> bool {
         let reader = |file: &mut File| file.handles.values().copied().find(|open| !open.is_direct);
         self.with_file(ino, reader).is_some()
+    }
+
+    /// Whether some handle was opened for writing.
+    pub fn has_writer(&self, ino: Ino) -> bool {
+        let writer = |file: &mut File| file.handles.values().copied().find(|open| open.is_writable);
+        self.with_file(ino, writer).is_some()
     }
 
     /// Drops the pages if the session has moved on to other bytes since `handle` last asked.

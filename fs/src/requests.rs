@@ -12,7 +12,8 @@ use fuser::{
     BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, InitFlags,
     KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
     ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxMask, TimeOrNow, WriteFlags,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId, StatxMask, TimeOrNow,
+    WriteFlags,
 };
 use weftfs_proxy::{AttrChanges, DBLOCK_BYTES, Handle, Ino, Kind, LockSpace, RenameMode};
 
@@ -22,6 +23,7 @@ use crate::errno::Result;
 use crate::files::{Volume, Write};
 use crate::lifetimes::Cached;
 use crate::locks;
+use crate::set_id::Caller;
 
 /// Requests that nobody waits for: read-ahead, write-back and releases.
 const MAX_BACKGROUND: u16 = 64;
@@ -66,6 +68,11 @@ impl Filesystem for Requests {
         Ok(())
     }
 
+    fn interrupt(&self, _: &Request, request: RequestId) -> std::result::Result<(), Errno> {
+        self.volume.waiters.interrupt(request);
+        Ok(())
+    }
+
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let (dir, name) = (Ino(dir.0), bytes(name));
         self.answer(reply, async move |it| {
@@ -97,7 +104,7 @@ impl Filesystem for Requests {
 
     fn setattr(
         &self,
-        _: &Request,
+        request: &Request,
         ino: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
@@ -118,10 +125,12 @@ impl Filesystem for Requests {
         (changes.mode, changes.uid, changes.gid) = (mode.map(permissions), uid, gid);
         (changes.size, changes.atime, changes.mtime) =
             (size, atime.map(timestamp), mtime.map(timestamp));
-        let handle = handle.map(|handle| Handle(handle.0));
+        let (handle, caller) = (handle.map(|handle| Handle(handle.0)), Caller::of(request));
         self.answer(reply, async move |it| {
-            // For `fallocate` and `copy_file_range` the kernel asks for no change, and means this.
-            if clears_set_id || changes == AttrChanges::default() {
+            if changes == AttrChanges::default() {
+                return Ok(Cached::not(it.set_no_attrs(Ino(ino.0), caller).await?));
+            }
+            if clears_set_id {
                 it.clear_set_id(Ino(ino.0)).await?;
             }
             Ok(Cached::not(it.proxy.setattr(Ino(ino.0), handle, changes).await?))
@@ -223,9 +232,15 @@ impl Filesystem for Requests {
         });
     }
 
-    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let uid = request.uid();
-        self.answer(reply, async move |it| it.open(Ino(ino.0), flags.0, uid).await);
+    fn open(
+        &self,
+        _: &Request,
+        ino: INodeNo,
+        flags: OpenFlags,
+        clears_set_id: bool,
+        reply: ReplyOpen,
+    ) {
+        self.answer(reply, async move |it| it.open(Ino(ino.0), flags.0, clears_set_id).await);
     }
 
     fn create(
@@ -236,12 +251,14 @@ impl Filesystem for Requests {
         mode: u32,
         umask: u32,
         flags: i32,
-        _: bool,
+        clears_set_id: bool,
         owner: Owner,
         reply: ReplyCreate,
     ) {
         let (name, new) = (bytes(name), new_inode(Kind::File, (mode, umask), owner));
-        self.answer(reply, async move |it| it.create(Ino(dir.0), name, new, flags).await);
+        self.answer(reply, async move |it| {
+            it.create(Ino(dir.0), name, new, flags, clears_set_id).await
+        });
     }
 
     fn tmpfile(
@@ -301,7 +318,7 @@ impl Filesystem for Requests {
 
     fn fallocate(
         &self,
-        _: &Request,
+        request: &Request,
         _: INodeNo,
         handle: FileHandle,
         offset: u64,
@@ -309,7 +326,11 @@ impl Filesystem for Requests {
         mode: i32,
         reply: ReplyEmpty,
     ) {
-        self.answer(reply, async move |it| it.allocate(Handle(handle.0), offset, len, mode).await);
+        let (handle, caller) = (Handle(handle.0), Caller::of(request));
+        self.answer(reply, async move |it| {
+            it.clear_set_id_unless_root(handle, caller).await?;
+            it.allocate(handle, offset, len, mode).await
+        });
     }
 
     fn lseek(
@@ -326,7 +347,7 @@ impl Filesystem for Requests {
 
     fn copy_file_range(
         &self,
-        _: &Request,
+        request: &Request,
         _: INodeNo,
         source: FileHandle,
         from: u64,
@@ -338,7 +359,9 @@ impl Filesystem for Requests {
         reply: ReplyWrite,
     ) {
         let (source, target, len) = (Handle(source.0), Handle(target.0), len.min(u32::MAX.into()));
+        let caller = Caller::of(request);
         self.answer(reply, async move |it| {
+            it.clear_set_id_unless_root(target, caller).await?;
             Ok(it.proxy.copy(source, from, target, to, len).await? as u32)
         });
     }
@@ -440,7 +463,7 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         let (name, value) = (bytes(name), Bytes::copy_from_slice(value));
-        let caller = request.pid();
+        let caller = Caller::of(request);
         self.answer(reply, async move |it| {
             it.set_xattr(Ino(ino.0), (name, value), flags, caller).await
         });
@@ -480,9 +503,24 @@ impl Filesystem for Requests {
         waits: bool,
         reply: ReplyEmpty,
     ) {
-        let (handle, waiter) = (Handle(handle.0), waits.then(|| request.pid()));
-        let space = locks::space(request, handle, owner.0);
-        let lock = locks::requested(space, owner.0, (first, last), kind, pid);
+        let (handle, waiter) = (Handle(handle.0), waits.then(|| request.request_id()));
+        let lock = locks::requested(LockSpace::Range, owner.0, (first, last), kind, pid);
+        self.answer(reply, async move |it| it.lock(Ino(ino.0), handle, lock?, waiter).await);
+    }
+
+    fn flock(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        kind: i32,
+        pid: u32,
+        waits: bool,
+        reply: ReplyEmpty,
+    ) {
+        let (handle, waiter) = (Handle(handle.0), waits.then(|| request.request_id()));
+        let lock = locks::requested(LockSpace::File, owner.0, locks::WHOLE_FILE, kind, pid);
         self.answer(reply, async move |it| it.lock(Ino(ino.0), handle, lock?, waiter).await);
     }
 }

@@ -2,31 +2,18 @@
 
 use bytes::Bytes;
 use fuser::Errno;
-use weftfs_proxy::{AttrChanges, Ino, XattrMode};
+use weftfs_proxy::{Ino, XattrMode};
 
 use crate::control;
 use crate::errno::Result;
 use crate::files::Volume;
+use crate::set_id::Caller;
 
 /// Of "system.", only the access control lists, which the kernel enforces.
 const NAMESPACES: [&str; 3] = ["user.", "trusted.", "security."];
 
 const ACCESS_LIST: &str = "system.posix_acl_access";
 const DEFAULT_LIST: &str = "system.posix_acl_default";
-const CAP_FSETID: u32 = 4;
-
-/// Whether a thread may keep the set-group-id bit of a file of `group`. fuser doesn't pass on the kernel's word.
-fn speaks_for(thread: u32, group: u32) -> bool {
-    let status = std::fs::read(format!("/proc/{thread}/status")).unwrap_or_default();
-    let status = String::from_utf8_lossy(&status);
-    let field = |name| status.lines().find_map(|line| line.strip_prefix(name)).unwrap_or_default();
-    let mut groups =
-        field("Groups:").split_whitespace().chain(field("Gid:").split_whitespace().last());
-    let users = |process: &str| std::fs::read_link(format!("/proc/{process}/ns/user")).ok();
-    let powers = u64::from_str_radix(field("CapEff:").trim(), 16).unwrap_or(0);
-    groups.any(|it| it.parse() == Ok(group))
-        || (powers >> CAP_FSETID & 1 == 1 && users(&thread.to_string()) == users("self"))
-}
 
 fn kept(name: Bytes) -> Result<Bytes> {
     match NAMESPACES.iter().find_map(|prefix| name.strip_prefix(prefix.as_bytes())) {
@@ -56,7 +43,7 @@ impl Volume {
         ino: Ino,
         (name, value): (Bytes, Bytes),
         flags: i32,
-        caller: u32,
+        caller: Caller,
     ) -> Result<()> {
         let mode = match flags {
             0 => XattrMode::Any,
@@ -65,12 +52,7 @@ impl Volume {
             _ => return Err(Errno::EINVAL.into()),
         };
         if name == ACCESS_LIST {
-            let (attr, set_gid) = (self.proxy.getattr(ino).await?, libc::S_ISGID as u16);
-            if attr.mode & set_gid != 0 && !speaks_for(caller, attr.gid) {
-                let mut changes = AttrChanges::default();
-                changes.mode = Some(attr.mode & !set_gid);
-                self.proxy.setattr(ino, None, changes).await?;
-            }
+            self.clear_set_gid_for_acl(ino, caller).await?;
         }
         Ok(self.proxy.set_xattr(ino, kept(name)?, value, mode).await?)
     }
