@@ -4,23 +4,23 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hyper::server::conn::http1;
-use hyper::service::service_fn;
-use hyper::{Request, Response, StatusCode, header};
-use hyper_util::rt::TokioIo;
+use axum::extract::State;
+use axum::http::{StatusCode, Uri, header};
+use axum::response::IntoResponse;
+use axum::{Extension, Router};
 use metrics::{Unit, counter, describe_counter, describe_gauge, describe_histogram, gauge};
 use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio::net::TcpListener;
-use tokio::sync::{Mutex, Semaphore};
+use tokio::sync::Mutex;
 use tokio::time::timeout;
 use weftfs_kvstore::{Client, ClusterFile, ClusterStatus, NodeId};
 use weftfs_proxy::{Ino, Proxy};
 
 use crate::error::{Error, Result};
+use crate::http::connections::{self, Connection};
 
 const PATIENCE: Duration = Duration::from_secs(4);
-const MAX_CONNECTIONS: usize = 16;
-const LONGEST_CONNECTION: Duration = Duration::from_secs(10);
+const MAX_CONNECTIONS: usize = 256;
 /// Samples pile up until they are counted into buckets.
 const UPKEEP_PAUSE: Duration = Duration::from_secs(5);
 const BUCKET_SECONDS: [f64; 12] =
@@ -71,7 +71,9 @@ impl Monitor {
                 sampled.run_upkeep();
             }
         });
-        tokio::spawn(Arc::new(Site { subject: subject.into(), live }).listen(socket));
+        let site = Arc::new(Site { subject: subject.into(), live });
+        let routes = Router::new().fallback(Site::answer).with_state(site);
+        tokio::spawn(connections::listen(socket, MAX_CONNECTIONS, None, routes));
         Ok(())
     }
 }
@@ -83,49 +85,30 @@ struct Site {
 }
 
 impl Site {
-    async fn listen(self: Arc<Self>, socket: TcpListener) {
-        let seats = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-        while let Ok(seat) = seats.clone().acquire_owned().await {
-            let Ok((stream, _)) = socket.accept().await else {
-                tokio::time::sleep(PATIENCE).await;
-                continue;
-            };
-            let site = self.clone();
-            let service = service_fn(move |request: Request<_>| {
-                site.clone().answer(request.uri().path().to_owned())
-            });
-            let connection = http1::Builder::new()
-                .keep_alive(false)
-                .serve_connection(TokioIo::new(stream), service);
-            tokio::spawn(async move {
-                (timeout(LONGEST_CONNECTION, connection).await.is_ok(), drop(seat))
-            });
-        }
+    async fn look(&self, connection: &Connection) -> (bool, String) {
+        let look = async { connection.serve(self.subject.lock().await.look()).await };
+        timeout(PATIENCE, look).await.unwrap_or_default()
     }
 
-    async fn look(&self) -> (bool, String) {
-        timeout(PATIENCE, async { self.subject.lock().await.look().await })
-            .await
-            .unwrap_or_default()
-    }
-
-    async fn answer(self: Arc<Self>, path: String) -> hyper::http::Result<Response<String>> {
-        let (status, text) = match &path[..] {
+    async fn answer(
+        State(site): State<Arc<Self>>,
+        Extension(connection): Extension<Arc<Connection>>,
+        uri: Uri,
+    ) -> impl IntoResponse {
+        let (status, text) = match uri.path() {
             "/health" => (StatusCode::OK, "running\n".to_owned()),
-            "/ready" if self.look().await.0 => (StatusCode::OK, "ready\n".to_owned()),
+            "/ready" if site.look(&connection).await.0 => (StatusCode::OK, "ready\n".to_owned()),
             "/ready" => (StatusCode::SERVICE_UNAVAILABLE, "no quorum\n".to_owned()),
             "/metrics" => {
-                let (is_ready, figures) = self.look().await;
+                let (is_ready, figures) = site.look(&connection).await;
                 let ready =
                     render(|| set("weftfs_ready", "Whether it can serve", &[], is_ready.into()));
-                (StatusCode::OK, self.live.render() + &ready + &figures)
+                (StatusCode::OK, site.live.render() + &ready + &figures)
             }
             _ => (StatusCode::NOT_FOUND, "try /metrics, /health or /ready\n".to_owned()),
         };
-        Response::builder()
-            .status(status)
-            .header(header::CONTENT_TYPE, "text/plain; version=0.0.4")
-            .body(text)
+        let kind = (header::CONTENT_TYPE, "text/plain; version=0.0.4");
+        (status, [kind, (header::CONNECTION, "close")], text)
     }
 }
 

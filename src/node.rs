@@ -7,7 +7,6 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use clap::Subcommand;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tracing::Level;
 use weftfs_kvstore::{Client, ClusterFile, EngineKind, Labels, NewNode, Node, NodeId, Standing};
 use weftfs_proxy::{Collector, Service};
@@ -181,8 +180,7 @@ pub async fn follow_drain(client: &Client, id: NodeId) {
 
 fn serve(dir: &Path, cluster: ClusterFile, flags: &ProcessFlags) -> Result<()> {
     let Some(mut server) = Server::start(flags, Level::INFO)? else { return Ok(()) };
-    let limit = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
+    process::raise_file_limit();
 
     let node = Node::open(&std::path::absolute(dir).at(dir)?, cluster.clone())?;
     let (node, monitor) = (node.with_chore(Collector::default()), Monitor::bind(flags.metrics)?);

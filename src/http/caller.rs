@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
-use axum::http::{StatusCode, header};
+use axum::http::{HeaderMap, StatusCode, header};
 use tokio::sync::Mutex;
 use weftfs_kvstore::{Client, ClusterFile, Error, Keyspace};
 
@@ -30,34 +30,37 @@ impl Gate {
     pub fn new(cluster: ClusterFile, owner: Client) -> Self {
         Self { cluster, owner, callers: Mutex::default() }
     }
-}
 
-impl FromRequestParts<Arc<Gate>> for Caller {
-    type Rejection = Problem;
-
-    async fn from_request_parts(request: &mut Parts, gate: &Arc<Gate>) -> Result<Self, Problem> {
-        let given = request
-            .headers
-            .get(header::AUTHORIZATION)
-            .and_then(|it| it.to_str().ok()?.split_once(' '));
+    pub async fn admit(&self, headers: &HeaderMap) -> Result<Caller, Problem> {
+        let given =
+            headers.get(header::AUTHORIZATION).and_then(|it| it.to_str().ok()?.split_once(' '));
         let Some((_, token)) = given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
         else {
             let why = "there is no bearer token; get one with `weftfs credential token`";
             return Err(Problem::new(StatusCode::UNAUTHORIZED, why));
         };
-        gate.owner.check_token(&gate.cluster, token).await?;
-        if let Some(caller) = gate.callers.lock().await.get(token) {
+        self.owner.check_token(&self.cluster, token).await?;
+        if let Some(caller) = self.callers.lock().await.get(token) {
             return Ok(caller.clone());
         }
-        let caller = Self {
-            client: gate.owner.with_token(&gate.cluster, token).await?,
+        let caller = Caller {
+            client: self.owner.with_token(&self.cluster, token).await?,
             keyspaces: Arc::default(),
         };
-        let mut callers = gate.callers.lock().await;
+        let mut callers = self.callers.lock().await;
         if callers.len() >= REMEMBERED_CALLERS {
             callers.clear();
         }
         Ok(callers.entry(token.to_owned()).or_insert(caller).clone())
+    }
+}
+
+/// The one that the gate has admitted.
+impl FromRequestParts<()> for Caller {
+    type Rejection = StatusCode;
+
+    async fn from_request_parts(request: &mut Parts, (): &()) -> Result<Self, StatusCode> {
+        request.extensions.remove().ok_or(StatusCode::UNAUTHORIZED)
     }
 }
 

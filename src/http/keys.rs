@@ -1,7 +1,6 @@
 //! The routes of keys. A value's version is its entity tag, so a conditional request is a compare-and-swap.
 
 use axum::body::Bytes;
-use axum::extract::rejection::BytesRejection;
 use axum::http::{HeaderMap, HeaderName, StatusCode, Uri, header};
 use axum::response::IntoResponse;
 use base64::Engine;
@@ -11,6 +10,7 @@ use serde_json::json;
 use weftfs_kvstore::{Error, Expected, Keyspace, Outcome, Protocol, Version};
 
 use super::caller::Caller;
+use super::conditions::{Conditions, Tags};
 use super::problem::{Answer, Problem};
 
 const MAX_LISTED_KEYS: usize = 1000;
@@ -20,13 +20,27 @@ fn decoded(text: &str) -> Bytes {
     percent_decode_str(text).collect()
 }
 
-/// The keyspace and the key, which need not be text.
-fn named(uri: &Uri) -> (String, Bytes) {
+/// The keyspace and the key, which need not be text. The key is in the path, or is the parameter `key`.
+fn named(uri: &Uri, parameter: Option<Bytes>) -> Result<(String, Bytes), Problem> {
     let mut parts = uri.path().splitn(6, '/').skip(3).step_by(2).map(decoded);
-    (
-        String::from_utf8_lossy(&parts.next().unwrap_or_default()).into_owned(),
-        parts.next().unwrap_or_default(),
-    )
+    let name = String::from_utf8_lossy(&parts.next().unwrap_or_default()).into_owned();
+    match (parts.next().filter(|key| !key.is_empty()), parameter) {
+        (Some(_), Some(_)) => Err(Problem::bad("the key is given twice; leave out `key`")),
+        (in_path, parameter) => Ok((name, in_path.or(parameter).unwrap_or_default())),
+    }
+}
+
+fn encoded(key: &[u8]) -> String {
+    let text = percent_encode(key, ESCAPED).to_string();
+    // Clients and proxies resolve the segments `.` and `..` of a path, and may drop empty ones.
+    let is_fragile = text.split('/').any(|segment| matches!(segment, "" | "." | ".."));
+    if is_fragile { text.replace('/', "%2F") } else { text }
+}
+
+/// What leads to `key`, and nowhere else, when it is put after `/keys/`.
+fn reference(key: &[u8]) -> String {
+    // These two are resolved even as `%2E`, so no path can have them.
+    if matches!(key, b"." | b"..") { format!("?key={}", encoded(key)) } else { encoded(key) }
 }
 
 /// One that is not known is refused, as the caller may be relying on it.
@@ -55,53 +69,7 @@ fn number(name: &str, value: Option<Bytes>) -> Result<Option<u64>, Problem> {
         .transpose()
 }
 
-/// The value of `If-Match` or `If-None-Match`.
-enum Tags {
-    Any,
-    /// A tag that is no version's matches none.
-    Of(Vec<Version>),
-}
-
-struct Conditions {
-    matches: Option<Tags>,
-    matches_none: Option<Tags>,
-}
-
-impl Tags {
-    fn of(headers: &HeaderMap, name: HeaderName) -> Option<Self> {
-        let lines = headers.get_all(&name).iter().map(|it| it.to_str().unwrap_or_default());
-        let tags: Vec<_> = lines.flat_map(|line| line.split(',')).map(str::trim).collect();
-        let version = |tag: &&str| {
-            let tag =
-                tag.strip_prefix("W/").filter(|_| name == header::IF_NONE_MATCH).unwrap_or(tag);
-            tag.strip_prefix('"')?.strip_suffix('"')?.parse().ok().map(Version)
-        };
-        match tags[..] {
-            [] => None,
-            _ if tags.contains(&"*") => Some(Self::Any),
-            _ => Some(Self::Of(tags.iter().filter_map(version).collect())),
-        }
-    }
-
-    fn has(&self, version: Option<Version>) -> bool {
-        version.is_some_and(
-            |version| if let Self::Of(all) = self { all.contains(&version) } else { true },
-        )
-    }
-}
-
 impl Conditions {
-    fn of(headers: &HeaderMap) -> Self {
-        Self {
-            matches: Tags::of(headers, header::IF_MATCH),
-            matches_none: Tags::of(headers, header::IF_NONE_MATCH),
-        }
-    }
-
-    fn are_none(&self) -> bool {
-        self.matches.is_none() && self.matches_none.is_none()
-    }
-
     /// Writes `value`, or deletes, if they hold. `None` if they don't.
     async fn write(
         &self,
@@ -161,17 +129,13 @@ fn unmet() -> Problem {
     )
 }
 
-fn value(body: Result<Bytes, BytesRejection>) -> Result<Bytes, Problem> {
-    body.map_err(|why| Problem::new(why.status(), format!("{why}; send a value of up to 4 MiB")))
-}
-
 fn has_versions(keyspace: &Keyspace) -> bool {
     matches!(keyspace.info().protocol, Protocol::Raft(_))
 }
 
 pub async fn get(caller: Caller, uri: Uri, headers: HeaderMap) -> Answer {
-    let ((name, key), conditions, [at]) =
-        (&named(&uri), &Conditions::of(&headers), parameters(&uri, ["version"])?);
+    let [key, at] = parameters(&uri, ["key", "version"])?;
+    let ((name, key), conditions) = (&named(&uri, key)?, &Conditions::of(&headers));
     let at = number("version", at)?;
     let read = |keyspace: Keyspace| async move {
         Ok(match at {
@@ -201,8 +165,8 @@ pub async fn get(caller: Caller, uri: Uri, headers: HeaderMap) -> Answer {
 }
 
 async fn write(caller: Caller, uri: Uri, headers: HeaderMap, value: Option<Bytes>) -> Answer {
-    let ((name, key), conditions, value, []) =
-        (&named(&uri), &Conditions::of(&headers), &value, parameters(&uri, [])?);
+    let [key] = parameters(&uri, ["key"])?;
+    let ((name, key), conditions, value) = (&named(&uri, key)?, &Conditions::of(&headers), &value);
     let write = |keyspace: Keyspace| async move {
         Ok(match value.clone() {
             value if !conditions.are_none() => {
@@ -219,26 +183,17 @@ async fn write(caller: Caller, uri: Uri, headers: HeaderMap, value: Option<Bytes
     Ok((StatusCode::NO_CONTENT, tag(version.filter(|_| value.is_some())), ()).into_response())
 }
 
-pub async fn put(
-    caller: Caller,
-    uri: Uri,
-    headers: HeaderMap,
-    body: Result<Bytes, BytesRejection>,
-) -> Answer {
-    write(caller, uri, headers, Some(value(body)?)).await
+pub async fn put(caller: Caller, uri: Uri, headers: HeaderMap, value: Bytes) -> Answer {
+    write(caller, uri, headers, Some(value)).await
 }
 
 pub async fn delete(caller: Caller, uri: Uri, headers: HeaderMap) -> Answer {
     write(caller, uri, headers, None).await
 }
 
-pub async fn append(
-    caller: Caller,
-    uri: Uri,
-    headers: HeaderMap,
-    body: Result<Bytes, BytesRejection>,
-) -> Answer {
-    let ((name, key), value, []) = (&named(&uri), &value(body)?, parameters(&uri, [])?);
+pub async fn append(caller: Caller, uri: Uri, headers: HeaderMap, value: Bytes) -> Answer {
+    let [key] = parameters(&uri, ["key"])?;
+    let ((name, key), value) = (&named(&uri, key)?, &value);
     if !Conditions::of(&headers).are_none() {
         return Err(Problem::bad("an append takes no condition; put the whole value"));
     }
@@ -252,12 +207,11 @@ pub async fn scan(caller: Caller, uri: Uri) -> Answer {
     let limit = number("limit", limit)?
         .map_or(MAX_LISTED_KEYS, |it| it.min(MAX_LISTED_KEYS as u64) as usize);
     let scan = |keyspace: Keyspace| async move { keyspace.scan(prefix, from, limit).await };
-    let listing = caller.with_keyspace(&named(&uri).0, scan).await?;
-    let shown = |key: &Bytes| percent_encode(key, ESCAPED).to_string();
-    let entry = |(key, value): &(_, _)| json!({ "key": shown(key), "value": BASE64_STANDARD.encode(value) });
+    let listing = caller.with_keyspace(&named(&uri, None)?.0, scan).await?;
+    let entry = |(key, value): &(Bytes, _)| json!({ "key": reference(key), "value": BASE64_STANDARD.encode(value) });
     let entries: Vec<_> = listing.entries.iter().map(entry).collect();
     Ok(super::json(
         StatusCode::OK,
-        json!({ "entries": entries, "next": listing.next.as_ref().map(shown) }),
+        json!({ "entries": entries, "next": listing.next.as_deref().map(encoded) }),
     ))
 }

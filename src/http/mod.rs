@@ -4,44 +4,36 @@
 
 mod caller;
 mod cluster;
+mod conditions;
+pub mod connections;
 mod keys;
 mod problem;
+mod turns;
 
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use axum::Router;
-use axum::body::Bytes;
-use axum::extract::{DefaultBodyLimit, Request};
+use axum::extract::DefaultBodyLimit;
 use axum::http::{StatusCode, header};
-use axum::middleware::{Next, from_fn};
+use axum::middleware::{from_fn, from_fn_with_state};
 use axum::response::{IntoResponse, Response};
 use axum::routing::{delete, get, put};
 use clap::Args;
-use hyper::server::conn::http1;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
-use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::timeout;
+use tokio::net::TcpListener;
 use tracing::Level;
-use weftfs_kvstore::net::{Duplex, Https};
-use weftfs_kvstore::{Client, MAX_KEYSPACE_VALUE_BYTES};
+use weftfs_kvstore::Client;
+use weftfs_kvstore::net::Https;
 
 use self::caller::Gate;
-use self::problem::{Answer, Problem};
+use self::problem::Problem;
+use self::turns::Turns;
 use crate::cli::{COMMAND_TIMEOUT, ClusterArg, ProcessFlags, address};
 use crate::error::{Error, Result};
 use crate::process::{self, Server};
 
 const OPENAPI: &str = include_str!("../../docs/openapi.json");
 const MAX_CONNECTIONS: usize = 1024;
-/// Each may hold a value, or a page of them.
-const REQUESTS_AT_ONCE: usize = 64;
-/// For a handshake, for the head of each request, and for a caller that takes no more of an answer.
-const PATIENCE: Duration = Duration::from_secs(10);
-const LONGEST_REQUEST: Duration = Duration::from_secs(60);
 
 #[derive(Args)]
 pub struct ServeArgs {
@@ -55,66 +47,38 @@ pub struct ServeArgs {
     process: ProcessFlags,
 }
 
-/// The bytes of an answer, which keep its turn until they are sent.
-struct Unsent {
-    bytes: Bytes,
-    _turn: Option<OwnedSemaphorePermit>,
-}
-
-impl AsRef<[u8]> for Unsent {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
-async fn in_turn(turns: Arc<Semaphore>, request: Request, next: Next) -> Answer {
-    let answer = async {
-        let _turn = turns.acquire_owned().await.ok();
-        let (head, body) = next.run(request).await.into_parts();
-        let bytes = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
-        Response::from_parts(head, Bytes::from_owner(Unsent { bytes, _turn }).into())
-    };
-    let late = "the request took a minute, and may or may not have been carried out; check before trying again";
-    timeout(LONGEST_REQUEST, answer)
-        .await
-        .map_err(|_| Problem::new(StatusCode::GATEWAY_TIMEOUT, late))
-}
-
-fn routes(gate: Arc<Gate>) -> Router {
-    let turns = Arc::new(Semaphore::new(REQUESTS_AT_ONCE));
-    let bounded = move |request, next| in_turn(turns.clone(), request, next);
+fn routes(gate: Gate) -> Router {
     let key = get(keys::get).put(keys::put).post(keys::append).delete(keys::delete);
-    Router::new()
-        .route(
-            "/openapi.json",
-            get(async || ([(header::CONTENT_TYPE, "application/json")], OPENAPI)),
-        )
+    let volume = get(cluster::volume).patch(cluster::change_volume).delete(cluster::delete_volume);
+    // If there is no such thing, these fail by themselves.
+    let existing = Router::new()
         .route("/v1/status", get(cluster::status))
         .route("/v1/sites", get(cluster::sites))
         .route("/v1/sites/{site}", delete(cluster::remove_site))
         .route("/v1/sites/{site}/drain", put(cluster::drain_site).delete(cluster::undrain_site))
         .route("/v1/nodes/{id}/labels", put(cluster::label))
         .route("/v1/volumes", get(cluster::volumes))
-        .route(
-            "/v1/volumes/{name}",
-            get(cluster::volume)
-                .put(cluster::create_volume)
-                .patch(cluster::change_volume)
-                .delete(cluster::delete_volume),
-        )
+        .route("/v1/volumes/{name}", volume)
         .route("/v1/keyspaces", get(cluster::keyspaces))
-        .route(
-            "/v1/keyspaces/{name}",
-            put(cluster::create_keyspace).delete(cluster::delete_keyspace),
-        )
-        .route("/v1/keyspaces/{name}/keys", get(keys::scan))
+        .route("/v1/keyspaces/{name}", delete(cluster::delete_keyspace))
+        .route("/v1/keyspaces/{name}/keys", get(keys::scan));
+    let created = Router::new()
+        .route("/v1/volumes/{name}", put(cluster::create_volume))
+        .route("/v1/keyspaces/{name}", put(cluster::create_keyspace));
+    Router::new()
+        .merge(existing.route_layer(from_fn(conditions::on_existing)))
+        .merge(created.route_layer(from_fn(conditions::on_created)))
+        .route("/v1/keyspaces/{name}/keys/", key.clone())
         .route("/v1/keyspaces/{name}/keys/{*key}", key)
+        .route_layer(DefaultBodyLimit::disable())
+        .route_layer(from_fn_with_state(Arc::new(Turns::new(gate)), turns::in_turn))
+        .route(
+            "/openapi.json",
+            get(async || ([(header::CONTENT_TYPE, "application/json")], OPENAPI)),
+        )
         .fallback(async || {
             Problem::new(StatusCode::NOT_FOUND, "there is no such route; see /openapi.json")
         })
-        .layer(DefaultBodyLimit::max(MAX_KEYSPACE_VALUE_BYTES))
-        .layer(from_fn(bounded))
-        .with_state(gate)
 }
 
 fn json(status: StatusCode, value: serde_json::Value) -> Response {
@@ -126,6 +90,7 @@ pub fn run(ServeArgs { address, name, process }: ServeArgs, cluster: &ClusterArg
         return Err(Error::Usage("--metrics is for nodes and mounts".to_owned()));
     }
     let Some(mut server) = Server::start(&process, Level::INFO)? else { return Ok(()) };
+    process::raise_file_limit();
     let (cluster, is_plain) = (cluster.load()?, address.ip().is_loopback() && name.is_empty());
     let https = Https::new(&cluster, [name, vec![address.ip().to_string()]].concat())?;
     let (https, runtime) = (Some(https).filter(|_| !is_plain), process::workers()?);
@@ -140,35 +105,11 @@ pub fn run(ServeArgs { address, name, process }: ServeArgs, cluster: &ClusterArg
             if is_plain { "http" } else { "https" },
             socket.local_addr()?
         ));
-        tokio::spawn(listen(socket, https, routes(Gate::new(cluster, client).into())));
+        let routes = routes(Gate::new(cluster, client));
+        tokio::spawn(connections::listen(socket, MAX_CONNECTIONS, https, routes));
         stop.await;
         Ok(())
     });
     runtime.shutdown_background();
     outcome
-}
-
-async fn listen(socket: TcpListener, https: Option<Https>, routes: Router) {
-    let seats = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    while let Ok(seat) = seats.clone().acquire_owned().await {
-        match socket.accept().await {
-            Ok((stream, _)) => {
-                let served = serve(stream, https.clone(), routes.clone());
-                tokio::spawn(async move { (served.await, drop(seat)) });
-            }
-            Err(_) => tokio::time::sleep(PATIENCE / 50).await,
-        }
-    }
-}
-
-async fn serve(stream: TcpStream, https: Option<Https>, routes: Router) -> Option<()> {
-    stream.set_nodelay(true).ok()?;
-    rustix::net::sockopt::set_tcp_user_timeout(&stream, PATIENCE.as_millis() as u32).ok()?;
-    let stream: Box<dyn Duplex> = match https {
-        Some(https) => timeout(PATIENCE, https.accept(stream)).await.ok()?.ok()?,
-        None => Box::new(stream),
-    };
-    let mut builder = http1::Builder::new();
-    builder.timer(TokioTimer::new()).header_read_timeout(PATIENCE);
-    builder.serve_connection(TokioIo::new(stream), TowerToHyperService::new(routes)).await.ok()
 }

@@ -125,3 +125,83 @@ fn it_manages_the_cluster_swaps_keys_by_their_tags_and_holds_a_token_to_its_cred
         }
     }
 }
+
+#[test]
+fn a_listed_key_in_a_url_leads_to_that_key_alone() {
+    let rig = Rig::with(1, "1+0");
+    rig.run("kv create k");
+    // In order, each with the form in which it is listed.
+    let keys = [
+        ("%2e", "%252e"),
+        (".", "?key=."),
+        ("..", "?key=.."),
+        ("...", "..."),
+        ("../../k", "..%2F..%2Fk"),
+        ("./b", ".%2Fb"),
+        ("/", "%2F"),
+        ("/b", "%2Fb"),
+        ("?key=b", "%3Fkey%3Db"),
+        ("a/..", "a%2F.."),
+        ("a/../b", "a%2F..%2Fb"),
+        ("a//b", "a%2F%2Fb"),
+        ("a/b.c", "a/b.c"),
+        ("b#c", "b%23c"),
+        ("b/", "b%2F"),
+    ];
+    for key in keys.iter().map(|(key, _)| *key).chain(["b"]) {
+        rig.run(&format!("kv put k {key} {key}"));
+    }
+    let (api, token) = (Api::start(&rig), &rig.run("credential token"));
+    let call =
+        |method, rest: &str| api.call(token, &format!("{method} /v1/keyspaces/k/keys{rest}"), "");
+    let page = |query: &str| api.json(token, &format!("GET /v1/keyspaces/k/keys?{query}"), "");
+    let all = page("");
+    let listed = all["entries"].as_array().unwrap().iter().map(|it| it["key"].as_str().unwrap());
+    assert_eq!(Vec::from_iter(listed.filter(|it| *it != "b")), keys.map(|(_, listed)| listed));
+    let next = page("limit=2")["next"].as_str().unwrap().to_owned();
+    assert_eq!(page(&format!("from={next}"))["entries"][0]["key"], "?key=..");
+
+    assert_eq!(["/", "/.", "/b?key=b"].map(|rest| call("DELETE", rest).0), [400; 3]);
+    assert_eq!(call("GET", "/a//b").2, "a//b");
+    for (key, listed) in keys {
+        assert_eq!(call("GET", &format!("/{listed}")).2, key);
+        assert_eq!(call("DELETE", &format!("/{listed}")).0, 204);
+    }
+    assert_eq!(rig.run("kv scan k --keys-only"), "b\n");
+}
+
+#[test]
+fn a_range_or_a_condition_is_never_ignored() {
+    let rig = Rig::with(1, "1+0");
+    rig.run("kv create k");
+    rig.run("kv put k a whole");
+    let (api, token) = (Api::start(&rig), &rig.run("credential token"));
+    let run = |steps: &[(&str, &str, u16)]| {
+        for (request, body, status) in steps {
+            assert_eq!(api.call(token, request, body).0, *status, "{request}");
+        }
+    };
+    run(&[
+        ("PUT /v1/keyspaces/k/keys/a Content-Range: bytes 1-2/5", "xx", 400),
+        ("POST /v1/keyspaces/k/keys/a Content-Range: bytes 1-2/5", "xx", 400),
+        ("DELETE /v1/keyspaces/k If-Match: \"1\"", "", 412),
+        ("DELETE /v1/keyspaces/k If-None-Match: *", "", 412),
+        ("DELETE /v1/volumes/vol If-Match: \"1\"", "", 412),
+        ("DELETE /v1/volumes/vol If-None-Match: *", "", 412),
+        ("PATCH /v1/volumes/vol If-Match: \"1\"", r#"{"versions":5}"#, 412),
+        ("PUT /v1/volumes/new If-Match: *", "", 412),
+        ("PUT /v1/keyspaces/new If-Match: *", "", 412),
+        ("PUT /v1/nodes/1/labels If-Match: \"1\"", r#"{"site":"a"}"#, 412),
+        ("GET /v1/volumes/new", "", 404),
+    ]);
+    assert_eq!(api.call(token, "GET /v1/keyspaces/k/keys/a", "").2, "whole");
+    assert_eq!(api.json(token, "GET /v1/volumes/vol", "")["versions"], "off");
+    assert_eq!(api.json(token, "GET /v1/sites", ""), json!([]));
+    run(&[
+        ("PUT /v1/keyspaces/new If-None-Match: *", "", 201),
+        ("PUT /v1/keyspaces/new If-None-Match: *", "", 409),
+        ("PATCH /v1/volumes/vol If-Match: *", r#"{"versions":5}"#, 200),
+        ("DELETE /v1/keyspaces/new If-Match: *", "", 204),
+        ("DELETE /v1/keyspaces/new If-Match: *", "", 404),
+    ]);
+}

@@ -25,5 +25,6 @@ mod sessions;
 mod sites;
 mod snapshots;
 mod space;
+mod stalls;
 mod versions;
 mod watch;
