@@ -15,7 +15,7 @@ use fuser::{
     ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId, StatxMask, TimeOrNow,
     WriteFlags,
 };
-use weftfs_proxy::{AttrChanges, DBLOCK_BYTES, Handle, Ino, Kind, LockSpace, RenameMode};
+use weftfs_proxy::{AttrChanges, Handle, Ino, Kind, LockSpace, RenameMode};
 
 use crate::attrs::{bytes, kind_of, new_inode, permissions, timestamp};
 use crate::dispatch::{Reply, start};
@@ -27,6 +27,9 @@ use crate::set_id::Caller;
 
 /// Requests that nobody waits for: read-ahead, write-back and releases.
 const MAX_BACKGROUND: u16 = 64;
+/// The most that the proxy takes in one call. The kernel cuts a write at this or at `fs.fuse.max_pages_limit`,
+/// and only what arrives in one request is appended in one step.
+const MAX_WRITE_BYTES: u32 = 4 << 20;
 const LINUX_6_14: fuser::Version = fuser::Version(7, 42);
 
 pub(crate) struct Requests {
@@ -59,11 +62,21 @@ impl Filesystem for Requests {
         // Attributes that come with a listing are of no use to the kernel unless it may keep them.
         let with_attrs = InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_READDIRPLUS_AUTO;
         wanted.set(with_attrs, self.volume.proxy.lends());
+        // Without close-to-open, only mappings and on some kernels `sendfile` use the page cache. This
+        // drops their pages whenever a `stat` shows that the file was modified.
+        wanted.set(InitFlags::FUSE_AUTO_INVAL_DATA, !self.volume.proxy.close_to_open());
+        if !self.volume.proxy.close_to_open()
+            && !config.capabilities().contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP)
+        {
+            tracing::warn!(
+                "this kernel refuses shared mappings without close-to-open; if programs need them, use Linux 6.6 or later, or --close-to-open on"
+            );
+        }
         let is_recent = config.kernel_abi() >= LINUX_6_14;
         self.volume.lookups.can_be_recalled.store(is_recent, Ordering::Relaxed);
         // What an older kernel lacks is done without.
         let _ = config.add_capabilities(wanted & config.capabilities());
-        let _ = config.set_max_write(DBLOCK_BYTES);
+        let _ = config.set_max_write(MAX_WRITE_BYTES);
         let _ = config.set_max_background(MAX_BACKGROUND);
         Ok(())
     }

@@ -10,6 +10,7 @@ mod fault_run;
 mod faults;
 mod fixtures;
 mod growth;
+mod guards;
 mod histories;
 mod http;
 mod kv;
