@@ -341,6 +341,11 @@ pub fn usage(error: clap::Error) -> Error {
 }
 
 impl ClusterArg {
+    /// Whether the flag or the environment names a file.
+    pub fn is_named(&self) -> bool {
+        self.cluster_file.as_ref().is_some_and(|path| !path.is_empty())
+    }
+
     pub fn path(&self) -> Result<&Path> {
         let path = self.cluster_file.as_ref().filter(|path| !path.is_empty());
         path.map(Path::new)

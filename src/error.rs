@@ -97,6 +97,14 @@ pub enum Error {
     Listen { address: std::net::SocketAddr, source: io::Error },
     #[error("{0:?} is not in a mounted weftfs volume; check the path")]
     NotMounted(PathBuf),
+    #[error(
+        "{0:?} is not in the cluster of this cluster file; give that of its mount with --cluster"
+    )]
+    OtherCluster(PathBuf),
+    #[error(
+        "{path:?} was mounted with the cluster file {used:?}, which this user can't read or has changed; give a file of that cluster with --cluster"
+    )]
+    NoFileOfCluster { path: PathBuf, used: PathBuf },
     #[error("volume {0:?} has never been mounted, and has no files; mount it first")]
     NeverMounted(String),
     #[error("something else is at {0:?}; give a path that is free, or move that away")]

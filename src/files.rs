@@ -1,6 +1,6 @@
 //! The commands that take paths in a mount: `weftfs clone`, `versions`, `restore` and `watch`.
 //!
-//! Each finds the volume by the path, and then works on the cluster with the cluster file's credential.
+//! Each finds the cluster and the volume by the path, and then works there with a cluster file's credential.
 
 use std::io::Write;
 use std::os::unix::ffi::OsStrExt;
@@ -15,10 +15,10 @@ use weftfs_proxy::{Action, Error as ProxyError, Event, FileVersion, Kind, Timest
 use crate::cli::{ClusterArg, Parsed};
 use crate::error::{At, Error, Result};
 use crate::kv::emit;
+use crate::origin::MountedPath;
 use crate::say;
 use crate::size::size;
 use crate::table::table;
-use crate::upkeep::with_files;
 
 /// The last that RFC 3339 can write.
 const LAST_TIME: Duration = Duration::from_secs(253_402_300_799);
@@ -30,10 +30,6 @@ pub fn moment(time: Timestamp) -> String {
 
 pub fn version_id(text: &str) -> Parsed<u32> {
     u32::from_str_radix(text, 16).map_err(|_| "give one that `weftfs versions` shows".to_owned())
-}
-
-fn locate(path: &Path) -> Result<Location> {
-    weftfs_fs::locate(path).ok_or_else(|| Error::NotMounted(path.to_owned()))
 }
 
 /// Says which path a refusal is about.
@@ -53,20 +49,22 @@ fn about(path: &Path) -> impl Fn(ProxyError) -> Error {
 
 pub async fn clone(cluster: &ClusterArg, source: &Path, target: &Path) -> Result<()> {
     source.metadata().at(source)?;
-    let (from, to) = (locate(source)?, locate(target)?);
-    if from.volume != to.volume {
+    let (from, to) = (MountedPath::find(source)?, MountedPath::find(target)?);
+    if !from.may_share_volume_with(&to) {
         return Err(Error::OtherVolume(target.to_owned()));
     }
-    with_files(cluster, &from.volume, async |it| {
-        it.clone_path(&from.path, &to.path).await.map_err(about(target))
+    from.with_volume(cluster, async |it| match to.is_in(it).await? {
+        true => it.clone_path(&from.at.path, &to.at.path).await.map_err(about(target)),
+        false => Err(Error::OtherVolume(target.to_owned())),
     })
     .await
 }
 
 pub async fn versions(cluster: &ClusterArg, path: &Path) -> Result<()> {
-    let at = locate(path)?;
-    let list = async |it: &weftfs_proxy::Upkeep| it.versions(&at.path).await.map_err(about(path));
-    let all = with_files(cluster, &at.volume, list).await?;
+    let found = MountedPath::find(path)?;
+    let list =
+        async |it: &weftfs_proxy::Upkeep| it.versions(&found.at.path).await.map_err(about(path));
+    let all = found.with_volume(cluster, list).await?;
     if all.is_empty() {
         return Err(Error::NoVersions(path.to_owned()));
     }
@@ -79,10 +77,10 @@ pub async fn versions(cluster: &ClusterArg, path: &Path) -> Result<()> {
 }
 
 pub async fn restore(cluster: &ClusterArg, path: &Path, id: Option<u32>) -> Result<()> {
-    let at = locate(path)?;
+    let found = MountedPath::find(path)?;
     let restore =
-        async |it: &weftfs_proxy::Upkeep| it.restore(&at.path, id).await.map_err(about(path));
-    let version = with_files(cluster, &at.volume, restore).await?;
+        async |it: &weftfs_proxy::Upkeep| it.restore(&found.at.path, id).await.map_err(about(path));
+    let version = found.with_volume(cluster, restore).await?;
     say(format_args!("restored version {:08x} of {}", version.id, moment(version.time)));
     Ok(())
 }
@@ -93,7 +91,8 @@ pub async fn watch(
     cursor: Option<Cursor>,
     limit: Option<usize>,
 ) -> Result<()> {
-    let (at, mut left, mut last) = (locate(path)?, limit.unwrap_or(usize::MAX), None);
+    let found = MountedPath::find(path)?;
+    let (at, mut left, mut last) = (&found.at, limit.unwrap_or(usize::MAX), None);
     if cursor.is_none() {
         path.metadata().at(path)?;
     }
@@ -103,7 +102,7 @@ pub async fn watch(
         while left > 0 {
             last = Some(watch.cursor().clone());
             for event in watch.next().await?.iter().take(left) {
-                left = if emit(format!("{}\n", line(&at, event)).as_bytes())? {
+                left = if emit(format!("{}\n", line(at, event)).as_bytes())? {
                     left - 1
                 } else {
                     return Ok(());
@@ -112,7 +111,7 @@ pub async fn watch(
         }
         Ok(())
     };
-    match (with_files(cluster, &at.volume, follow).await, last) {
+    match (found.with_volume(cluster, follow).await, last) {
         // Changes elsewhere have moved it on since the last line.
         (Err(Error::Interrupted), Some(cursor)) => {
             let _ = writeln!(std::io::stderr(), "stopped at {cursor}");

@@ -17,6 +17,7 @@ mod manual;
 mod monitor;
 mod mount;
 mod node;
+mod origin;
 mod process;
 mod progress;
 mod scrub;

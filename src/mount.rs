@@ -12,6 +12,7 @@ use weftfs_proxy::{Options, Proxy};
 use crate::cli::{ClusterArg, MountArgs, MountFlags};
 use crate::error::Result;
 use crate::monitor::{Monitor, Subject};
+use crate::origin::Origin;
 use crate::process::{self, Server};
 
 /// How long `umount` waits for the mount's process, whose writes are committed by then.
@@ -19,8 +20,9 @@ const EXIT_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub fn run(MountArgs { name, mountpoint, flags }: &MountArgs, cluster: &ClusterArg) -> Result<()> {
     let Some(mut server) = Server::start(&flags.process, Level::WARN)? else { return Ok(()) };
-    let cluster = cluster.load()?;
-    let mountpoint = prepare(mountpoint, flags, cluster.access() == Some(Access::ReadOnly))?;
+    let (path, cluster) = (cluster.path()?, cluster.load()?);
+    let mountpoint = prepare(mountpoint, flags, cluster.access() == Some(Access::ReadOnly))?
+        .with_origin(Origin::new(&cluster, path)?.to_bytes());
     let report = format!("mounted {name} at {}", mountpoint.path().display());
     let runtime = process::workers()?;
     let outcome = runtime.block_on(async {

@@ -8,6 +8,7 @@ use weftfs_kvstore::{Client, Code, Consistency, Error as ClusterError};
 use crate::cli::{COMMAND_TIMEOUT, UpArgs, VolumeFlags};
 use crate::error::{At, Error, Result};
 use crate::local::{DEFAULT_NODES, LocalCluster};
+use crate::origin::Origin;
 use crate::process::{self, Server};
 use crate::{mount, volume};
 
@@ -37,6 +38,8 @@ pub fn run(arguments: &UpArgs) -> Result<()> {
     };
     let mut cluster = LocalCluster::open_or_found(data, size)?;
     let _only_one = claim(&cluster)?;
+    let origin = Origin::new(&cluster.file, &cluster.file_path())?;
+    let mountpoint = mountpoint.with_origin(origin.to_bytes());
     let report = format!(
         "mounted {volume} at {}; the cluster file is {}",
         mountpoint.path().display(),

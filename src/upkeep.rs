@@ -4,11 +4,12 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::Duration;
 
-use weftfs_kvstore::{BlockStatus, PieceStatus};
+use weftfs_kvstore::{BlockStatus, Client, PieceStatus};
 use weftfs_proxy::{Check, Extent, Ino, Progress, Upkeep};
 
 use crate::cli::ClusterArg;
 use crate::error::{At, Error, Result};
+use crate::origin::MountedPath;
 use crate::progress::progress_bar;
 use crate::size::size;
 use crate::{process, say};
@@ -44,9 +45,17 @@ pub async fn with_files<T>(
     name: &str,
     work: impl AsyncFnOnce(&Upkeep) -> Result<T>,
 ) -> Result<T> {
-    let (client, stop) = (cluster.connect().await?, process::stop_signal()?);
+    with_files_of(&cluster.connect().await?, name, work).await
+}
+
+pub async fn with_files_of<T>(
+    client: &Client,
+    name: &str,
+    work: impl AsyncFnOnce(&Upkeep) -> Result<T>,
+) -> Result<T> {
+    let stop = process::stop_signal()?;
     let upkeep =
-        Upkeep::open(&client, name).await?.ok_or_else(|| Error::NeverMounted(name.to_owned()))?;
+        Upkeep::open(client, name).await?.ok_or_else(|| Error::NeverMounted(name.to_owned()))?;
     let outcome = tokio::select! {
         outcome = work(&upkeep) => outcome,
         () = stop => Err(Error::Interrupted),
@@ -92,14 +101,17 @@ pub async fn check(cluster: &ClusterArg, name: &str, repair: bool, verify: bool)
 }
 
 pub async fn info(cluster: &ClusterArg, path: &Path) -> Result<()> {
-    let (file, name) = (path.metadata().at(path)?, weftfs_fs::volume_of(path));
-    let name =
-        name.filter(|_| file.is_file()).ok_or_else(|| Error::NotInVolume(path.to_owned()))?;
-    let list = async |upkeep: &Upkeep, _: Report<'_>| {
+    let file = path.metadata().at(path)?;
+    if !file.is_file() || weftfs_fs::volume_of(path).is_none() {
+        return Err(Error::NotInVolume(path.to_owned()));
+    }
+    let found = MountedPath::find(path)?;
+    let list = async |upkeep: &Upkeep| {
+        let name = &found.at.volume;
         say(format_args!("inode {} of volume {name}, {}", file.ino(), size(file.len())));
-        upkeep.extents(Ino(file.ino()), |extent| say(describe(&extent))).await
+        Ok(upkeep.extents(Ino(file.ino()), |extent| say(describe(&extent))).await?)
     };
-    with_volume(cluster, &name, list).await
+    found.with_volume(cluster, list).await
 }
 
 fn describe(Extent { range, block, .. }: &Extent) -> String {

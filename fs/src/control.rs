@@ -1,12 +1,17 @@
-//! How another process asks a mount to commit: by reading a reserved extended attribute.
+//! How another process asks a mount to commit, or where it is from: by reading a reserved extended attribute.
 
+use std::io;
 use std::path::Path;
 
 use bytes::Bytes;
+use rustix::io::Errno;
 use weftfs_proxy::Proxy;
 
 pub(crate) const COMMIT: &str = "system.weftfs.commit";
+pub(crate) const ORIGIN: &str = "system.weftfs.origin";
 const LONGEST_ANSWER_BYTES: usize = 2048;
+/// Linux allows no extended attribute to be longer.
+const LONGEST_ORIGIN_BYTES: usize = 64 << 10;
 
 /// The mount's process id, and after a space what went wrong, if anything did.
 pub(crate) async fn answer(proxy: &Proxy) -> Bytes {
@@ -23,4 +28,14 @@ pub(crate) fn commit(mountpoint: &Path) -> Option<(u32, Option<String>)> {
     let answer = String::from_utf8_lossy(&answer[..len]);
     let (pid, failure) = answer.split_once(' ')?;
     Some((pid.parse().ok()?, Some(failure.to_owned()).filter(|failure| !failure.is_empty())))
+}
+
+/// `None` if the mount has none, or is of a release that doesn't know the question.
+pub(crate) fn origin(mountpoint: &Path) -> io::Result<Option<Vec<u8>>> {
+    let mut origin = vec![0; LONGEST_ORIGIN_BYTES];
+    match rustix::fs::getxattr(mountpoint, ORIGIN, &mut origin[..]) {
+        Ok(len) => Ok(Some(origin[..len].to_vec())),
+        Err(Errno::NODATA | Errno::OPNOTSUPP) => Ok(None),
+        Err(errno) => Err(errno.into()),
+    }
 }

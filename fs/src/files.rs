@@ -21,6 +21,7 @@ pub(crate) struct Volume {
     pub pages: Pages,
     pub lookups: Lookups,
     pub waiters: Waiters,
+    pub origin: Option<Bytes>,
 }
 
 pub(crate) struct Write {

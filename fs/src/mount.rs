@@ -41,6 +41,7 @@ impl Mount {
             pages: Pages::new(),
             lookups: Lookups::new(),
             waiters: Waiters::default(),
+            origin: at.origin.clone(),
         });
         let requests =
             Requests { volume: shared.clone(), runtime: tokio::runtime::Handle::current() };

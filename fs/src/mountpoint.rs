@@ -8,6 +8,8 @@ use std::process::Command;
 use std::sync::mpsc;
 use std::time::Duration;
 
+use bytes::Bytes;
+use rustix::fs::{Stat, major, minor};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
@@ -24,6 +26,7 @@ const LAZY_PATIENCE: Duration = Duration::from_secs(5);
 pub struct Mountpoint {
     pub(crate) path: PathBuf,
     pub(crate) options: MountOptions,
+    pub(crate) origin: Option<Bytes>,
 }
 
 impl Mountpoint {
@@ -49,7 +52,12 @@ impl Mountpoint {
         if fs::read_dir(&path).map_err(unusable)?.next().is_some() && !options.nonempty {
             return Err(MountError::NotEmpty(path));
         }
-        Ok(Self { path, options })
+        Ok(Self { path, options, origin: None })
+    }
+
+    /// Has the mount tell `origin`, by [`Location::origin`], to anyone who may use it.
+    pub fn with_origin(self, origin: Vec<u8>) -> Self {
+        Self { origin: Some(origin.into()), ..self }
     }
 
     /// Absolute, and without symbolic links.
@@ -76,7 +84,7 @@ pub fn unmount(path: &Path, lazy: bool) -> Result<Option<u32>, MountError> {
 
 /// The volume that `path` is in, if it is in one.
 pub fn volume_of(path: &Path) -> Option<String> {
-    path.canonicalize().ok()?.ancestors().find_map(Mounted::at)?.volume
+    path.canonicalize().ok()?.ancestors().find_map(Mounted::visible_at)?.volume
 }
 
 /// A path in a mounted volume.
@@ -93,12 +101,21 @@ pub struct Location {
     pub path: PathBuf,
 }
 
+impl Location {
+    /// What the mount was given by [`Mountpoint::with_origin`], if anything.
+    pub fn origin(&self) -> io::Result<Option<Vec<u8>>> {
+        control::origin(&self.mountpoint)
+    }
+}
+
 /// Where `path` is, if it is in a volume. Its last parts need not exist.
 pub fn locate(path: &Path) -> Option<Location> {
     let path = std::path::absolute(path).ok()?;
     let real = |above: &Path| Some(above.canonicalize().ok()?.join(path.strip_prefix(above).ok()?));
-    let path = path.ancestors().find_map(real)?;
-    let (mountpoint, mounted) = path.ancestors().find_map(|it| Some((it, Mounted::at(it)?)))?;
+    // The kernel's table has no slash at the end of a path.
+    let path: PathBuf = path.ancestors().find_map(real)?.components().collect();
+    let (mountpoint, mounted) =
+        path.ancestors().find_map(|it| Some((it, Mounted::visible_at(it)?)))?;
     let path = mounted.root.join(path.strip_prefix(mountpoint).ok()?);
     Some(Location {
         volume: mounted.volume?,
@@ -165,6 +182,14 @@ impl Mounted {
     /// The topmost at `path`.
     pub fn at(path: &Path) -> Option<Self> {
         Self::find(&fs::read("/proc/self/mountinfo").ok()?, path)
+    }
+
+    /// The table also lists a mount that a later one, on a directory above it, has covered.
+    fn visible_at(path: &Path) -> Option<Self> {
+        let device = |it: Stat| format!("{}:{}", major(it.st_dev), minor(it.st_dev));
+        let mounted = Self::at(path)?;
+        let is_covered = rustix::fs::stat(path).is_ok_and(|it| device(it) != mounted.device);
+        (mounted.volume.is_none() || !is_covered).then_some(mounted)
     }
 
     fn find(table: &[u8], path: &Path) -> Option<Self> {

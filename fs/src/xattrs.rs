@@ -29,6 +29,10 @@ impl Volume {
         if ino == Ino::ROOT && name == control::COMMIT {
             return Ok(control::answer(&self.proxy).await);
         }
+        // Any inode answers, as a bind mount may show only a part of the volume.
+        if name == control::ORIGIN {
+            return Ok(self.origin.clone().ok_or(Errno::ENODATA)?);
+        }
         Ok(self.proxy.get_xattr(ino, kept(name)?).await?)
     }
 

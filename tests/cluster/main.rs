@@ -17,6 +17,7 @@ mod kv;
 mod leases;
 mod locks;
 mod monitoring;
+mod origins;
 mod packing;
 mod posix;
 mod registers;

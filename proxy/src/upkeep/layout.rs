@@ -22,6 +22,11 @@ pub struct Extent {
 }
 
 impl Upkeep {
+    /// The committed attributes of an inode.
+    pub async fn attr(&self, ino: Ino) -> Result<crate::Attr> {
+        self.local.getattr(ino).await
+    }
+
     /// Shows `visit` each extent of a file's committed content, in order. Holes have none.
     pub async fn extents(&self, ino: Ino, mut visit: impl FnMut(Extent)) -> Result<()> {
         let (content, mut from) = (self.local.iblock(ino).await?.value.content, 0);
