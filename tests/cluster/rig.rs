@@ -17,6 +17,8 @@ use weftfs_kvstore::ClusterFile;
 static TURN: Mutex<()> = Mutex::new(());
 
 pub struct Rig {
+    /// The `weftfs` that runs every command, node and mount.
+    pub binary: PathBuf,
     folder: TempDir,
     mountpoints: RefCell<Vec<String>>,
     _turn: MutexGuard<'static, ()>,
@@ -25,7 +27,8 @@ pub struct Rig {
 impl Rig {
     pub fn empty() -> Self {
         let _turn = TURN.lock().unwrap_or_else(|poisoned| poisoned.into_inner());
-        Self { folder: TempDir::new().unwrap(), mountpoints: RefCell::default(), _turn }
+        let binary = env!("CARGO_BIN_EXE_weftfs").into();
+        Self { binary, folder: TempDir::new().unwrap(), mountpoints: RefCell::default(), _turn }
     }
 
     /// With a volume called "vol".
@@ -49,7 +52,7 @@ impl Rig {
     }
 
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(env!("CARGO_BIN_EXE_weftfs"));
+        let mut command = Command::new(&self.binary);
         command.args(arguments.split_whitespace()).current_dir(self.folder.path());
         command.env("WEFTFS_CLUSTER", "cluster/cluster.toml");
         command
