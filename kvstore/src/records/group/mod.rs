@@ -37,6 +37,8 @@ const TRANSFER_LOG_BYTES: usize = 32 << 20;
 struct Unsynced {
     write: u64,
     ready: u64,
+    /// Whether the write has a new term of this replica.
+    begins_term: bool,
     messages: Vec<Message>,
 }
 
@@ -357,7 +359,14 @@ impl Group {
     }
 
     fn handle(&mut self, mut ready: Ready, out: &mut Output) -> Result<(), NodeError> {
-        self.send(ready.take_messages(), out)?;
+        // A leader need not wait for its entries to be on disk, but it must for its term. Raft takes
+        // that for granted, as votes come first, but a sole voter wins without any. If a loss of power
+        // had it lead one term twice, a learner could keep other entries under the same numbers.
+        let begins_term = self.raft.raft.term != self.raft.store().term;
+        let mut messages = ready.take_messages();
+        if !begins_term && !self.unsynced.iter().any(|it| it.begins_term) {
+            self.send(std::mem::take(&mut messages), out)?;
+        }
         self.store(&mut ready, out)?;
         if !ready.snapshot().is_empty() {
             let roster = self.machine.roster(None)?.filter(Roster::is_sound);
@@ -387,15 +396,16 @@ impl Group {
         // reads or unseat a leader.
         let is_heartbeat =
             |message: &Message| message.msg_type == MessageType::MsgHeartbeatResponse;
-        let (heartbeats, messages) =
+        let (heartbeats, promises) =
             ready.take_persisted_messages().into_iter().partition(is_heartbeat);
         self.send(heartbeats, out)?;
+        messages.extend::<Vec<_>>(promises);
         let write = match self.unsynced.back() {
             _ if ready.must_sync() => out.log.number,
             Some(earlier) => earlier.write,
             None => 0,
         };
-        self.unsynced.push_back(Unsynced { write, ready: ready.number(), messages });
+        self.unsynced.push_back(Unsynced { write, ready: ready.number(), begins_term, messages });
         self.raft.advance_append_async(ready);
         self.persisted(0, out).map(drop)
     }

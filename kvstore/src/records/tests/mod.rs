@@ -11,7 +11,7 @@ use super::*;
 use crate::encoding::{encode, hex};
 use crate::engine::keys;
 use crate::ids::GroupId;
-use crate::{Batch, Condition, Key};
+use crate::{Batch, Condition, Key, NodeId};
 
 const OTHER: GroupId = GroupId { partition: 1, ..GROUP };
 
@@ -194,6 +194,36 @@ fn a_replica_that_is_elected_with_its_own_removal_in_its_log_steps_down() {
         assert_ne!(rig.leader(GROUP), leaving, "after {ticks} ticks");
         assert_eq!(rig.submit(GROUP, add(1)), Verdict::Applied);
     }
+}
+
+#[test]
+fn a_sole_voter_sends_its_learner_nothing_of_a_term_that_is_not_on_its_disk() {
+    let mut rig = Rig::with(1, "1+0");
+    let (voter, learner) = (NodeId(1), NodeId(2));
+    assert_eq!(rig.submit(GROUP, add(1)), Verdict::Applied);
+    rig.replace(0);
+    rig.member(learner).is_cut_off = true;
+    rig.run(5);
+    let term_on_disk = |rig: &mut Rig, id| {
+        let terms = rig.member(id).disk.iter().filter_map(|record| match record {
+            LogRecord::Vote { group: GROUP, term, .. } => Some(*term),
+            _ => None,
+        });
+        terms.max().unwrap_or(0)
+    };
+    let old_term = term_on_disk(&mut rig, voter);
+    // So that it knows of the learner as soon as it starts.
+    rig.member(voter).replicas.engine().sync().unwrap();
+    rig.crash(voter);
+    rig.member(voter).disk_hangs = true;
+    rig.member(learner).is_cut_off = false;
+    rig.run(20);
+    assert_eq!([voter, learner].map(|id| term_on_disk(&mut rig, id)), [old_term, 0]);
+    rig.member(voter).disk_hangs = false;
+    rig.run(1);
+    assert_eq!([voter, learner].map(|id| term_on_disk(&mut rig, id)), [old_term + 1; 2]);
+    rig.run(60);
+    assert_eq!((rig.leader(GROUP), rig.count()), (learner, 1));
 }
 
 #[test]

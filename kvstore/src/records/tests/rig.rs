@@ -51,8 +51,12 @@ pub struct Rig {
 
 impl Rig {
     pub fn new() -> Self {
-        let mut map = cluster(5);
-        map.add_volume(volume("v", "3+2")).unwrap();
+        Self::with(5, "3+2")
+    }
+
+    pub fn with(nodes: u32, code: &str) -> Self {
+        let mut map = cluster(nodes);
+        map.add_volume(volume("v", code)).unwrap();
         let disk = vec![LogRecord::Map(map.clone().into())];
         let member = |id: &NodeId| (*id, Member::start(*id, Arc::default(), disk.clone()));
         let members = map.nodes.keys().map(member).collect();
@@ -77,7 +81,7 @@ impl Rig {
         self.members.insert(id, Member::start(id, engine, disk));
     }
 
-    /// Starts a sixth node, and gives it the seat of this rank in [`GROUP`].
+    /// Starts another node, and gives it the seat of this rank in [`GROUP`].
     pub fn replace(&mut self, rank: usize) {
         let map =
             Arc::new(with_successor(self.member(NodeId(1)).replicas.map(), GROUP.into(), rank));
