@@ -62,4 +62,5 @@ seeds! {
     a_lost_voter_goes_first_even_while_it_has_its_seat: 7069,
     a_host_that_loses_its_disk_twice_in_one_repair_loses_nothing: 7542,
     two_candidates_that_wait_equally_long_do_not_split_every_vote: 7798,
+    registers_are_rebuilt_when_too_few_holders_serve_for_a_read: 880300272,
 }

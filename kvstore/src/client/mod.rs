@@ -43,6 +43,7 @@ pub use self::feed::{Announcement, Cursor, Feed};
 pub use self::footprint::Footprint;
 use self::group::GroupState;
 pub use self::inventory::{BlockStatus, PieceStatus};
+pub(crate) use self::keyspace::Salvage;
 pub(crate) use self::keyspace::key_after;
 pub use self::keyspace::{Change, Expected, Keyspace, Listing, Watch};
 pub use self::leases::{Leases, Loan};

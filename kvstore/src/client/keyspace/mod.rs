@@ -19,6 +19,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 
 use self::clocks::Clocks;
+pub(crate) use self::elements::Salvage;
 pub use self::scan::Listing;
 pub(crate) use self::scan::key_after;
 use self::stragglers::Stragglers;

@@ -49,6 +49,20 @@ struct Survey {
     failures: Failures,
 }
 
+/// The value that was written with `tag`, from intact elements by row. `None` if too few have that tag.
+pub(super) fn decode(
+    code: RegisterCode,
+    elements: &[Option<Element>],
+    tag: Tag,
+) -> Option<Option<Bytes>> {
+    let of_tag = || elements.iter().map(|it| it.as_ref().filter(|it| it.label.tag == tag));
+    let Some(len) = of_tag().flatten().next()?.label.value_len else { return Some(None) };
+    let rows: Vec<_> = of_tag().map(|it| it.map(|element| element.bytes.clone())).collect();
+    let mut data = code.layout(len as usize).decode(&rows)?;
+    let whole = if data.len() == 1 { data.remove(0) } else { data.concat().into() };
+    (whole.len() >= len as usize).then(|| Some(whole.slice(..len as usize)))
+}
+
 impl Client {
     pub(super) async fn ask_holder(
         &self,
@@ -214,17 +228,6 @@ impl Register<'_> {
         survey
     }
 
-    fn decode(&self, survey: &Survey, tag: Tag) -> Option<Option<Bytes>> {
-        let of_tag =
-            || survey.elements.iter().map(|it| it.as_ref().filter(|it| it.label.tag == tag));
-        let Some(len) = of_tag().flatten().next()?.label.value_len else { return Some(None) };
-        let layout = self.code.layout(len as usize);
-        let rows: Vec<_> = of_tag().map(|it| it.map(|element| element.bytes.clone())).collect();
-        let mut data = layout.decode(&rows)?;
-        let whole = if data.len() == 1 { data.remove(0) } else { data.concat().into() };
-        (whole.len() >= len as usize).then(|| Some(whole.slice(..len as usize)))
-    }
-
     pub async fn read(self) -> Result<Option<Bytes>, Error> {
         Ok(self.read_tagged().await?.1)
     }
@@ -244,7 +247,8 @@ impl Register<'_> {
                 continue;
             }
             if let Some(tag) = survey.tally.readable().filter(|_| can_go_on(&survey.tally)) {
-                let value = self.decode(&survey, tag).ok_or_else(|| self.keyspace.bad_answer())?;
+                let value = decode(code, &survey.elements, tag);
+                let value = value.ok_or_else(|| self.keyspace.bad_answer())?;
                 self.keyspace.0.clocks.note(tag.number);
                 let lacks = |(_, held): &&(usize, Option<Tag>)| held.is_none_or(|held| held < tag);
                 let behind: Vec<_> =
@@ -272,7 +276,7 @@ impl Register<'_> {
         let survey = self.survey(n, n, |tally| tally.readable_as_it_is().is_some()).await;
         let tag =
             survey.tally.readable_as_it_is().filter(|_| matches!(self.has_moved(), Ok(false)))?;
-        Some((tag, self.decode(&survey, tag)?))
+        Some((tag, decode(self.code, &survey.elements, tag)?))
     }
 
     fn unreadable(&self, survey: Survey) -> Error {

@@ -139,7 +139,10 @@ impl ClusterMap {
     fn vacate(&mut self, rows: &[Row], is_durable: bool, view: &View, is_empty: bool) {
         let mut ledger = Ledger::of(self, rows, is_durable);
         for &row in rows {
-            for seat in 0..self.seats(row).len() {
+            // Spare nodes go first to the seats whose nodes can never come back.
+            let mut seats: Vec<_> = (0..self.seats(row).len()).collect();
+            seats.sort_by_key(|seat| !self.is_removed(self.seats(row)[*seat]));
+            for seat in seats {
                 if self.engine(self.seats(row)[seat]).is_durable() != is_durable
                     || !(self.is_due(row, seat, view)
                         || (is_empty && !self.may_seat(row, seat, self.seats(row)[seat])))

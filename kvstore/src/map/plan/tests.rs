@@ -135,6 +135,17 @@ fn with_no_spare_node_a_seat_goes_back_and_is_filled_again() {
 }
 
 #[test]
+fn the_only_spare_node_replaces_a_removed_one_and_not_one_that_may_come_back() {
+    let mut map = with_volume(6, "4+2");
+    let (away, removed, spare) = (NodeId(1), NodeId(2), add(&mut map, 0));
+    map.member_mut(away).unwrap().standing = Standing::Out;
+    map.member_mut(removed).unwrap().standing = Standing::Removed;
+    map.plan(&View { down: [away].into(), ..View::default() });
+    let rows = &map.volumes[&VolumeId(1)].blocks;
+    assert!(rows.iter().all(|it| it.contains(&away) && it.contains(&spare)));
+}
+
+#[test]
 fn the_maps_group_shrinks_again_if_a_new_keeper_is_removed() {
     let mut map = with_volume(3, "2+1");
     add(&mut map, 0);

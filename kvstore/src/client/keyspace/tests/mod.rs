@@ -3,6 +3,7 @@
 mod credentials;
 mod garbage;
 mod mixed;
+mod moves;
 mod raft;
 mod registers;
 pub mod rig;
