@@ -59,8 +59,10 @@ pub enum Error {
         "{0} pieces could not be mended; `weftfs fsck --verify` names the files that they belong to"
     )]
     Unmended(u64),
-    #[error("{0} is running but doesn't answer; end its process, and start again")]
-    Unresponsive(NodeId),
+    #[error(
+        "{0} is running but doesn't answer ({1}); see its log, or end its process and start again"
+    )]
+    Unresponsive(NodeId, String),
     #[error("{0} starts and then stops; see the file `log` in its folder")]
     Died(NodeId),
     #[error("the node in {0:?} could not be stopped; end the process that holds that folder")]

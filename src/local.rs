@@ -66,6 +66,15 @@ pub struct LocalCluster {
     pub file: ClusterFile,
 }
 
+/// A cluster that serves.
+struct Running {
+    status: ClusterStatus,
+    /// The folder of each node that has one.
+    nodes: BTreeMap<NodeId, PathBuf>,
+    /// Why any node is not among those that serve.
+    missing: Vec<Error>,
+}
+
 fn is_empty(folder: &Path) -> bool {
     match fs::read_dir(folder) {
         Ok(entries) => entries.flatten().all(|entry| entry.file_name() == "lost+found"),
@@ -183,8 +192,8 @@ impl LocalCluster {
     /// Returns once the cluster serves, with why any node is not among those that do.
     pub fn start(&mut self, size: &SizeArg) -> Result<Vec<Error>> {
         let _alone = exclude_others(&self.dir)?;
-        let (nodes, mut errors) = self.nodes();
-        let (status, missing) = match self.bring_up(&nodes) {
+        let (_, mut errors) = self.nodes();
+        let Running { status, nodes, missing } = match self.bring_up() {
             Err(error) => return Err(errors.into_iter().next().unwrap_or(error)),
             Ok(up) => up,
         };
@@ -221,7 +230,7 @@ impl LocalCluster {
             file.save_over(&self.file_path())?;
             self.file = file;
         }
-        let missing = if new.is_empty() { missing } else { self.bring_up(&self.nodes().0)?.1 };
+        let missing = if new.is_empty() { missing } else { self.bring_up()?.missing };
         if !size.node_sites.is_empty() {
             process::block_on(self.label(&size.node_sites))?;
         }
@@ -253,54 +262,72 @@ impl LocalCluster {
         Ok(())
     }
 
-    /// Starts those of `nodes` that are down. Returns once the cluster serves, with why any node
-    /// is not among those that do.
-    fn bring_up(&self, nodes: &BTreeMap<NodeId, PathBuf>) -> Result<(ClusterStatus, Vec<Error>)> {
-        let (mut tries, mut failed) = (BTreeMap::<NodeId, u32>::new(), BTreeMap::new());
-        let is_down = |id: &NodeId| nodes.get(id).is_none_or(|folder| !Node::is_running(folder));
+    /// Starts the nodes that are down, and returns once the cluster serves.
+    fn bring_up(&self) -> Result<Running> {
+        let (mut tries, mut failed) = (BTreeMap::<PathBuf, u32>::new(), BTreeMap::new());
         let mut since = Instant::now();
         loop {
+            // Read in each round, as a node that has lost writes takes a new id.
+            let (mut nodes, _) = self.nodes();
+            let is_tried_out =
+                |tries: &BTreeMap<_, _>, folder: &PathBuf| tries.get(folder) == Some(&START_TRIES);
             // A start that succeeds counts too, as the node may die again and again.
             let due =
-                nodes.iter().filter(|(id, _)| tries.get(id) != Some(&START_TRIES) && is_down(id));
+                nodes.iter().filter(|(_, it)| !is_tried_out(&tries, it) && !Node::is_running(it));
             let started: Vec<_> = due.map(|(id, folder)| (*id, self.spawn(folder))).collect();
             for (id, daemon) in started {
-                *tries.entry(id).or_default() += 1;
+                *tries.entry(nodes[&id].clone()).or_default() += 1;
                 failed.insert(id, daemon.and_then(Daemon::wait).err().unwrap_or(Error::Died(id)));
                 // Recovery may take any time.
                 since = since.max(Instant::now() - COMMAND_TIMEOUT / 2);
             }
-            let (silent, serving) = self.probe();
-            let is_given_up = |id| {
-                !nodes.contains_key(id) || (tries.get(id) == Some(&START_TRIES) && is_down(id))
-            };
-            let is_settled = silent.iter().all(is_given_up);
+            let status = process::block_on(async {
+                Ok(Client::connect(&self.file, COMMAND_TIMEOUT).await?.status().await)
+            });
+            status.iter().for_each(|status| self.add_successors(status, &mut nodes));
+            let (silent, serving) = self.assess(status.ok());
+            let is_down = |id: &NodeId| nodes.get(id).is_none_or(|it| !Node::is_running(it));
+            let is_given_up =
+                |id| nodes.get(id).is_none_or(|it| is_tried_out(&tries, it) && is_down(id));
+            let is_settled = silent.keys().all(is_given_up);
             let is_hopeless = is_settled && silent.len() * 2 >= self.file.nodes().len();
             if (is_settled && serving.is_ok()) || is_hopeless || since.elapsed() > COMMAND_TIMEOUT {
-                let why = |id| match failed.remove(&id).filter(|_| is_down(&id)) {
-                    None if nodes.contains_key(&id) => Error::Unresponsive(id),
+                let why = |(id, failure)| match failed.remove(&id).filter(|_| is_down(&id)) {
+                    None if nodes.contains_key(&id) => Error::Unresponsive(id, failure),
                     error => error.unwrap_or(Error::NoFolder(id)),
                 };
-                let mut errors: Vec<_> = silent.into_iter().map(why).collect();
+                let mut missing: Vec<_> = silent.into_iter().map(why).collect();
                 return match serving {
-                    Ok(status) => Ok((status, errors)),
-                    Err(lack) if errors.is_empty() => Err(Error::Unhealthy(lack.to_owned())),
-                    Err(_) => Err(errors.remove(0)),
+                    Ok(status) => Ok(Running { status, nodes, missing }),
+                    Err(lack) if missing.is_empty() => Err(Error::Unhealthy(lack.to_owned())),
+                    Err(_) => Err(missing.remove(0)),
                 };
             }
             std::thread::sleep(POLL_PAUSE);
         }
     }
 
-    /// The nodes that don't answer, and the status if the others serve and the map has weighed them,
-    /// or else which of the two is lacking.
-    fn probe(&self) -> (Vec<NodeId>, std::result::Result<ClusterStatus, &'static str>) {
-        let ask = async { Ok(Client::connect(&self.file, COMMAND_TIMEOUT).await?.status().await) };
-        let Ok(status) = process::block_on(ask) else {
-            return (self.file.nodes().keys().copied().collect(), Err("no node answers"));
+    /// The map names a node's successor before the node's folder does. Both have one address.
+    fn add_successors(&self, status: &ClusterStatus, nodes: &mut BTreeMap<NodeId, PathBuf>) {
+        for (old, folder) in nodes.clone().into_iter().filter(|(_, it)| Node::is_running(it)) {
+            let address = self.file.nodes().get(&old);
+            if let Some(successor) = status.members().find(|it| Some(&it.address) == address) {
+                nodes.entry(successor.id).or_insert(folder);
+            }
+        }
+    }
+
+    /// Why each node that doesn't answer doesn't, and the status if the others serve and the map has
+    /// weighed them, or else which of the two is lacking.
+    fn assess(
+        &self,
+        status: Option<ClusterStatus>,
+    ) -> (BTreeMap<NodeId, String>, std::result::Result<ClusterStatus, &'static str>) {
+        let Some(status) = status else {
+            let silent = self.file.nodes().keys().map(|id| (*id, "no answer".to_owned()));
+            return (silent.collect(), Err("no node answers"));
         };
-        let silent =
-            status.members().filter(|node| node.failure.is_some()).map(|node| node.id).collect();
+        let silent = status.members().filter_map(|it| Some((it.id, it.failure.clone()?))).collect();
         let are_weighed = status.members().all(|node| node.failure.is_some() || node.weight > 0);
         let serving = match (status.is_serving(), are_weighed) {
             (false, _) => Err("no leader"),

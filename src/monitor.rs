@@ -1,6 +1,7 @@
 //! The HTTP endpoints of a node or mount: `/metrics`, `/health` and `/ready`.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio::net::TcpListener;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
-use weftfs_kvstore::{Client, ClusterFile, ClusterStatus, NodeId};
+use weftfs_kvstore::{Client, ClusterFile, ClusterStatus, Node, NodeId};
 use weftfs_proxy::{Ino, Proxy};
 
 use crate::error::{Error, Result};
@@ -27,7 +28,12 @@ const BUCKET_SECONDS: [f64; 12] =
     [0.0001, 0.0003, 0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0, 30.0];
 
 pub enum Subject {
-    Node { id: NodeId, cluster: ClusterFile, client: Option<Client> },
+    /// The folder says which node it is, as one that loses writes takes a new id.
+    Node {
+        folder: PathBuf,
+        cluster: ClusterFile,
+        client: Option<Client>,
+    },
     Mount(Proxy),
 }
 
@@ -122,13 +128,14 @@ impl Subject {
                 let answer = tokio::spawn(async move { proxy.getattr(Ino::ROOT).await }).await;
                 (answer.is_ok_and(|it| it.is_ok()), String::new())
             }
-            Self::Node { id, cluster, client } => {
+            Self::Node { folder, cluster, client } => {
                 if client.is_none() {
                     *client = Client::connect(cluster, PATIENCE / 4).await.ok();
                 }
                 let Some(client) = client else { return (false, String::new()) };
+                let Ok(id) = Node::id_of(folder, cluster) else { return (false, String::new()) };
                 let status = client.status().await;
-                (status.is_serving(), render(|| set_figures(*id, &status)))
+                (status.is_serving(), render(|| set_figures(id, &status)))
             }
         }
     }

@@ -72,6 +72,11 @@ pub enum NodeCommand {
         #[command(flatten)]
         process: ProcessFlags,
     },
+    /// Let a stopped node that has lost writes go on without them, when the others can't refill it
+    AcceptLoss {
+        /// The node's data folder
+        dir: PathBuf,
+    },
     /// Move a node's data to the others, and wait for that. It goes on after Ctrl-C
     Drain {
         /// The node
@@ -124,6 +129,7 @@ pub fn run(command: &NodeCommand, cluster: &ClusterArg) -> Result<()> {
             Ok(Node::create_with(dir, &cluster, id, engine.unwrap_or(cluster.engine(id)))?)
         }
         NodeCommand::Run { ref dir, ref process } => serve(dir, cluster.load()?, process),
+        NodeCommand::AcceptLoss { ref dir } => Ok(Node::accept_loss(dir, &cluster.load()?)?),
         NodeCommand::Add { ref dir, address, engine, weight, replace, force, ref labels } => {
             let mut new = NewNode::at(address);
             labels.change(&mut new.labels);
@@ -182,7 +188,8 @@ fn serve(dir: &Path, cluster: ClusterFile, flags: &ProcessFlags) -> Result<()> {
     let Some(mut server) = Server::start(flags, Level::INFO)? else { return Ok(()) };
     process::raise_file_limit();
 
-    let node = Node::open(&std::path::absolute(dir).at(dir)?, cluster.clone())?;
+    let folder = std::path::absolute(dir).at(dir)?;
+    let node = Node::open(&folder, cluster.clone())?;
     let (node, monitor) = (node.with_chore(Collector::default()), Monitor::bind(flags.metrics)?);
     for path in [&dir.join(PID_FILE)].into_iter().chain(&flags.pid_file) {
         // A node must start on a full disk too, if only to be read.
@@ -199,7 +206,7 @@ fn serve(dir: &Path, cluster: ClusterFile, flags: &ProcessFlags) -> Result<()> {
     };
     process::block_on(async {
         let (id, signal) = (node.id(), process::stop_signal()?);
-        monitor.map(|it| it.serve(Subject::Node { id, cluster, client: None })).transpose()?;
+        monitor.map(|it| it.serve(Subject::Node { folder, cluster, client: None })).transpose()?;
         let stop = async {
             server.ready(format_args!("{id} is running"));
             signal.await;

@@ -1,11 +1,11 @@
 //! `weftfs status`.
 
-use std::time::{Duration, Instant};
+use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use serde_json::json;
 use weftfs_kvstore::{
-    ChoreStatus, ClusterStatus, Error as ClusterError, KeyspaceStatus, NodeStatus, Standing,
-    VolumeStatus,
+    ChoreStatus, ClusterStatus, Error as ClusterError, KeyspaceStatus, NodeStatus, ScrubStatus,
+    Standing, Succession, VolumeStatus,
 };
 
 use crate::cli::ClusterArg;
@@ -15,6 +15,8 @@ use crate::size::size;
 use crate::table::table;
 
 const POLL_PAUSE: Duration = Duration::from_millis(100);
+/// How long the table says that a node has replaced one that lost writes. The JSON always does.
+const SUCCESSION_SHOWN: Duration = Duration::from_hours(7 * 24);
 
 pub async fn run(cluster: &ClusterArg, json: bool, wait_healthy: Option<Duration>) -> Result<()> {
     let deadline = Instant::now() + wait_healthy.unwrap_or_default();
@@ -79,6 +81,14 @@ pub fn to_json(status: &ClusterStatus) -> serde_json::Value {
             "failure": node.failure,
             "stored_bytes": node.stored_bytes,
             "free_bytes": node.free_bytes,
+            "release": node.release.as_ref().map(|it| &it.name),
+            "wire_version": node.release.as_ref().map(|it| it.wire),
+            "feature_level": node.release.as_ref().map(|it| it.level),
+            "replaces": node.succession.as_ref().map(|it| json!({
+                "id": it.earlier_ids.last().map(|id| id.0),
+                "reason": it.reason,
+                "at_micros": it.at_micros,
+            })),
             "engine": node.engine.to_string(),
             "clock_lead_micros": node.clock_lead_micros,
             "standing": node.standing.to_string(),
@@ -117,6 +127,7 @@ pub fn to_json(status: &ClusterStatus) -> serde_json::Value {
     json!({
         "healthy": status.is_healthy(),
         "balanced": status.is_balanced,
+        "feature_level": status.feature_level,
         "serving": status.is_serving(),
         "nodes": status.nodes.iter().map(node).collect::<Vec<_>>(),
         "sites": crate::site::sites(status).into_iter().map(site).collect::<Vec<_>>(),
@@ -140,6 +151,7 @@ fn to_text(status: &ClusterStatus) -> String {
             node.engine.to_string(),
             figure(node.stored_bytes),
             figure(node.free_bytes),
+            node.release.as_ref().map_or("-".to_owned(), |it| it.name.clone()),
             node_state(node),
         ]
     });
@@ -167,9 +179,10 @@ fn to_text(status: &ClusterStatus) -> String {
     let head =
         ["VOLUME", "CODE", "CONSISTENCY", "CAN LOSE", "LOGICAL", "DEDUPLICATED", "RAW", "STATE"];
     format!(
-        "{}\n\n{}\n\n{}{keyspaces}",
+        "{}\nfeature level {}\n\n{}\n\n{}{keyspaces}",
         summary(status),
-        table(["NODE", "ADDRESS", "ENGINE", "STORED", "FREE", "STATE"], nodes),
+        status.feature_level,
+        table(["NODE", "ADDRESS", "ENGINE", "STORED", "FREE", "RELEASE", "STATE"], nodes),
         table(head, volumes)
     )
 }
@@ -196,9 +209,18 @@ fn node_state(node: &NodeStatus) -> String {
         (None, 0) => it.name.clone(),
         (None, total) => format!("{} {}/{total}", it.name, it.done),
     }));
-    let unmended = node.scrub.unmended;
+    parts.extend(node.succession.as_ref().and_then(recent_succession));
+    let ScrubStatus { mended, unmended, .. } = node.scrub;
+    parts.extend((mended > 0).then(|| format!("{mended} pieces repaired by the last scrub")));
     parts.extend((unmended > 0).then(|| format!("{unmended} pieces beyond mending")));
     parts.join(", ")
+}
+
+fn recent_succession(succession: &Succession) -> Option<String> {
+    let at = UNIX_EPOCH.checked_add(Duration::from_micros(succession.at_micros))?;
+    let (old, reason) = (succession.earlier_ids.last()?, &succession.reason);
+    let is_recent = at.elapsed().unwrap_or_default() < SUCCESSION_SHOWN;
+    is_recent.then(|| format!("replaces {old}, which lost synced writes ({reason})"))
 }
 
 fn can_lose(spare_nodes: Option<usize>) -> String {

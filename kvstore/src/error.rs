@@ -216,6 +216,27 @@ pub enum NodeError {
     Listen { address: SocketAddr, source: io::Error },
     #[error(transparent)]
     Cluster(#[from] Error),
+    #[error(
+        "this node has lost synced writes ({0}); start the other nodes so that they refill it, or go on without those writes by `weftfs node accept-loss`"
+    )]
+    LostWrites(String),
+    #[error("{0:?} is damaged; empty this node's folder, and use `weftfs node add --replace`")]
+    BadIdentity(PathBuf),
+    #[error(
+        "the cluster is at feature level {needed}, and this release supports {supported}; upgrade this node"
+    )]
+    FeatureLevel { needed: u16, supported: u16 },
+}
+
+impl NodeError {
+    /// What was found, if it means that the node no longer has all that it acknowledged.
+    pub(crate) fn loss(&self) -> Option<String> {
+        match self {
+            Self::Damaged(what) => Some(format!("{what} is damaged")),
+            Self::LostWrites(reason) => Some(reason.clone()),
+            _ => None,
+        }
+    }
 }
 
 /// Adds the path to an I/O error.

@@ -26,10 +26,13 @@ mod node;
 mod past;
 #[doc(hidden)]
 pub mod platform;
+mod progress;
 mod protocol;
 mod quorums;
 mod records;
 mod registers;
+mod release;
+mod sections;
 mod store;
 mod value;
 mod wire;
@@ -47,12 +50,13 @@ pub use engine::EngineKind;
 pub use error::{Error, Failures, NodeError};
 pub use identity::Access;
 pub use ids::{BlockHash, NodeId};
-pub use map::{Consistency, Labels, Settings, Siting, Standing, Unit, VolumeInfo};
+pub use map::{Consistency, Labels, Settings, Siting, Standing, Succession, Unit, VolumeInfo};
 pub use node::{Chore, ChoreError, ChoreStatus, Guest, Node, ScrubStatus, Shift};
 pub use past::Retention;
 pub use protocol::{KeyspaceInfo, Protocol};
 pub use quorums::Quorums;
 pub use registers::RegisterCode;
+pub use release::Release;
 pub use store::{
     Batch, Block, BlockRef, BlockStore, Condition, Key, MAX_BATCH_BYTES, MAX_BLOCK_BYTES,
     MAX_KEY_BYTES, MAX_KEYSPACE_VALUE_BYTES, MAX_VALUE_BYTES, Mutation, Outcome, Page, Record,

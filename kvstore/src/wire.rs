@@ -1,4 +1,7 @@
 //! The heads of the frames between clients and nodes, and between nodes.
+//!
+//! A released message never changes. A new one is a variant at the end of its enum, and its `wire`
+//! method names the first wire version that has it.
 
 use std::collections::BTreeMap;
 use std::io::ErrorKind;
@@ -12,8 +15,11 @@ use crate::disk::PutError;
 use crate::ids::{GroupId, Part, PieceId, VolumeId};
 use crate::map::{ClusterMap, Row};
 use crate::records::{Answer, GroupMessage, GroupReport, Operation};
+use crate::release::{OLDEST_WIRE, SECTIONS_WIRE};
+use crate::sections::Section;
 use crate::{
-    BlockHash, BlockRef, ChoreStatus, EngineKind, NodeId, ScrubStatus, eventual, registers,
+    BlockHash, BlockRef, ChoreStatus, EngineKind, NodeId, Release, ScrubStatus, eventual, progress,
+    registers,
 };
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -59,6 +65,23 @@ pub(crate) enum Request {
         volume: VolumeId,
         step: CollectionStep,
     },
+    /// A digest of one page of a Raft replica's state, from the key `from` on. It is taken when the
+    /// replica has applied entry `at`, or wherever the replica is after a second.
+    Digest {
+        group: GroupId,
+        from: Bytes,
+        at: u64,
+    },
+}
+
+/// The answer to [`Request::Digest`].
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct PageDigest {
+    pub applied: u64,
+    pub digest: u128,
+    pub size_bytes: u64,
+    /// Where the next page starts, if there is one.
+    pub next: Option<Bytes>,
 }
 
 /// What a collection of garbage writes into the map.
@@ -92,6 +115,11 @@ pub(crate) struct Listed {
 }
 
 impl Request {
+    /// The first wire version that has it.
+    pub fn wire(&self) -> u16 {
+        if matches!(self, Self::Digest { .. }) { SECTIONS_WIRE } else { OLDEST_WIRE }
+    }
+
     /// That of the map by which it was routed.
     pub fn map_version(&self) -> Option<u64> {
         match self {
@@ -106,7 +134,8 @@ impl Request {
             | Self::Report
             | Self::Clock
             | Self::Footprint
-            | Self::Collect { .. } => None,
+            | Self::Collect { .. }
+            | Self::Digest { .. } => None,
         }
     }
 
@@ -117,7 +146,7 @@ impl Request {
             Self::Piece { operation: PieceOperation::Read(_), .. } => "block_read",
             Self::Piece { .. } => "block_write",
             Self::Register { .. } => "register",
-            Self::Upkeep { .. } | Self::Collect { .. } => "upkeep",
+            Self::Upkeep { .. } | Self::Collect { .. } | Self::Digest { .. } => "upkeep",
             Self::Ping | Self::Map | Self::Report | Self::Clock | Self::Footprint => "status",
         }
     }
@@ -129,6 +158,7 @@ impl Request {
             Self::Eventual { operation, .. } => operation.is_within_limits(),
             Self::Register { operation, .. } => operation.is_within_limits(),
             Self::Value { name, .. } => name.len() <= crate::MAX_KEY_BYTES,
+            Self::Digest { from, .. } => from.len() <= 2 * crate::MAX_KEY_BYTES,
             Self::Piece { operation: PieceOperation::Put { block_len, .. }, .. } => {
                 *block_len as usize <= crate::MAX_BLOCK_BYTES
             }
@@ -168,6 +198,7 @@ pub(crate) enum Response {
     Done,
     /// Also the answer to a request made with an older map, which was not carried out.
     Map(Arc<ClusterMap>),
+    /// The frame's body is the report's [`Sections`](crate::sections::Sections), from wire version 5 on.
     Report(NodeReport),
     Records(Answer),
     Held(Vec<Part>),
@@ -198,6 +229,7 @@ pub(crate) enum Response {
     /// The request was not carried out, and will be soon: the node lacks a newer map, or its data.
     NotYet,
     Epoch(u64),
+    Digest(PageDigest),
 }
 
 impl From<PutError> for Response {
@@ -227,6 +259,14 @@ pub(crate) struct NodeReport {
     pub scrubs: u64,
     /// The pieces and elements that it has taken over or rebuilt since it started.
     pub filled_bytes: u64,
+    /// From the report's sections.
+    #[serde(skip)]
+    pub release: Release,
+}
+
+impl Section for Release {
+    const TAG: u16 = 1;
+    const VERSION: u16 = 1;
 }
 
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -286,4 +326,17 @@ pub(crate) enum PeerContent {
     Gossip(Bytes),
     Map(Arc<ClusterMap>),
     Eventual(Vec<(GroupId, eventual::Message)>),
+    Progress(progress::Message),
+}
+
+impl PeerContent {
+    /// The first wire version that has all of it.
+    pub fn wire(&self) -> u16 {
+        match self {
+            Self::Progress(_) => SECTIONS_WIRE,
+            Self::Map(map) => map.oldest_peer_wire(),
+            Self::Eventual(all) if all.iter().any(|(_, it)| it.is_repair()) => SECTIONS_WIRE,
+            _ => OLDEST_WIRE,
+        }
+    }
 }

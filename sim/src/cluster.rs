@@ -10,8 +10,11 @@ use weftfs_proxy::{Collector, Service};
 
 use crate::Failure;
 use crate::run::{Phase, Run};
+use crate::world::disk::Backup;
 use crate::world::{self, Host, disk, note, sleep};
 
+/// Within this time every node that is up has saved how far the others have got.
+pub const WITNESS_TIME: Duration = Duration::from_secs(3);
 const TRIES_BEFORE_FORCE: u32 = 20;
 const RETRY_PAUSE: Duration = Duration::from_millis(700);
 
@@ -30,6 +33,8 @@ pub struct Roster {
     /// How many changes of membership are under way.
     pub changes: usize,
     pub lost_disks: usize,
+    /// Copies of the nodes' disks from before the first files were written.
+    pub backups: BTreeMap<Host, (NodeId, Backup)>,
 }
 
 /// Makes the data folders of a new cluster.
@@ -57,11 +62,51 @@ pub async fn serve(run: Rc<Run>, host: Host) {
     match error {
         NodeError::Io { .. } | NodeError::Engine(_) if disk::health(host, |it| it.has_failed) => {}
         NodeError::Removed(_) if roster.draining.contains(&host) => {}
-        NodeError::Damaged(_) if roster.doomed.contains(&host) => {
-            run.condemned.borrow_mut().push(host)
-        }
         error => run.fail(Failure::Stopped(format!("the node of {host}: {error}"))),
     }
+}
+
+/// Follows the nodes that have taken new ids. Only one whose disk a fault has damaged may do that.
+pub fn note_successors(run: &Run) {
+    let Roster { nodes, doomed, lost_disks, .. } = &mut *run.roster.borrow_mut();
+    for (host, id) in nodes {
+        let now = Node::id_of(&disk::folder(*host), &run.cluster).unwrap_or(*id);
+        if now > *id {
+            note(format_args!("{host} is {now}, in place of {id}"));
+            if !doomed.contains(host) {
+                run.fail(Failure::Stopped(format!("{id} took itself for damaged")));
+            }
+            (*id, *lost_disks) = (now, *lost_disks + 1);
+        }
+    }
+}
+
+/// Gives a host the disk that it had before the storm, or with `is_recent` the one that it has now,
+/// a while later. Nobody can notice a rollback unless a peer has saved later progress, so a recent copy
+/// waits until all nodes have been up together.
+pub fn roll_back(run: &Rc<Run>, client: Client, host: Host, is_recent: bool) {
+    let old = run.roster.borrow_mut().backups.remove(&host).filter(|_| !is_recent);
+    let mut is_witnessed = old.is_some();
+    let (id, backup) = old.unwrap_or_else(|| (run.roster.borrow().nodes[&host], Backup::of(host)));
+    change(run, async move |run| {
+        let is_quiet = async || {
+            let nodes: Vec<_> = run.roster.borrow().nodes.keys().copied().collect();
+            run.phase.get() == Phase::Calm
+                && !nodes.iter().any(|it| it.is_on_first_release())
+                && client.status().await.is_healthy()
+        };
+        let mut was_quiet = false;
+        while !is_witnessed {
+            sleep(if was_quiet { WITNESS_TIME } else { RETRY_PAUSE }).await;
+            let is_quiet = is_quiet().await;
+            (is_witnessed, was_quiet) = (was_quiet && is_quiet, is_quiet);
+        }
+        note_successors(run);
+        if run.roster.borrow().nodes.get(&host) == Some(&id) {
+            note(format_args!("{host} goes back to a copy of its disk"));
+            backup.restore();
+        }
+    });
 }
 
 /// Runs a change of membership to its end, which may be in the calm.
@@ -84,6 +129,7 @@ pub fn renew(run: &Rc<Run>, client: Client, host: Host, after: Duration) {
     let had_node = run.roster.borrow_mut().nodes.remove(&host).is_some();
     run.roster.borrow_mut().lost_disks += usize::from(had_node);
     host.cut_power();
+    host.install(false);
     change(run, async move |run| {
         sleep(after).await;
         let mut calm_tries = 0;

@@ -14,6 +14,7 @@ use weftfs_kvstore::Client;
 use crate::cluster;
 use crate::plan::{Fault, Kind};
 use crate::run::Run;
+use crate::world::disk::Files;
 use crate::world::net::weather;
 use crate::world::{self, Host, disk, note, sleep};
 
@@ -191,7 +192,35 @@ impl Strike {
             Kind::BitRot => {
                 let in_log = self.chance.random_bool(0.15);
                 if let Some(host) = self.prey(in_log) {
-                    (0..if in_log { 1 } else { 8 }).for_each(|_| disk::rot(host, in_log));
+                    let (files, bits) = if in_log { (Files::Log, 1) } else { (Files::Pieces, 8) };
+                    (0..bits).for_each(|_| disk::rot(host, files));
+                }
+            }
+            Kind::RecordRot => {
+                let files = self.pick(&[Files::Engine, Files::Engine, Files::Log, Files::Marks]);
+                if let Some(host) = self.prey(true) {
+                    disk::rot(host, files);
+                    // Most rot shows only at the next start.
+                    let is_power = self.chance.random();
+                    self.crash(host, is_power).await;
+                }
+            }
+            Kind::Rollback => {
+                if let Some(host) = self.prey(true) {
+                    cluster::roll_back(&self.run, self.client, host, self.chance.random());
+                }
+            }
+            Kind::FailedSyncs => {
+                let share = self.pick(&[0.01, 0.1, 0.5]);
+                self.meanwhile(|is_on| {
+                    disk::health(node, |it| it.failing_syncs = if is_on { share } else { 0.0 })
+                })
+                .await;
+            }
+            Kind::Upgrade => {
+                if let Some(host) = self.nodes().into_iter().find(|it| it.is_on_first_release()) {
+                    note(format_args!("{host} is upgraded"));
+                    host.install(false);
                 }
             }
             Kind::LostDisk => {

@@ -40,9 +40,17 @@ pub enum Kind {
     Drain,
     NewWeight,
     Scrub,
+    /// In the engine, the Raft log or the marks.
+    RecordRot,
+    /// A node's disk goes back to an earlier copy.
+    Rollback,
+    FailedSyncs,
+    /// A node on the first release gets the current one.
+    Upgrade,
 }
 
 impl Kind {
+    /// Those that a plan draws from first.
     pub const ALL: [Self; 21] = {
         use Kind::*;
         [
@@ -81,6 +89,18 @@ pub struct Fault {
     pub seed: u64,
 }
 
+impl Fault {
+    fn draw(kind: Kind, storm: Duration) -> Self {
+        Self {
+            kind,
+            at: Duration::from_millis(random_range(0..storm.as_millis() as u64)),
+            length: millis([50, 400, 1500, 1500, 3000, 3000, 6000, 20_000]) * random_range(50..150)
+                / 100,
+            seed: random(),
+        }
+    }
+}
+
 #[derive(Debug)]
 pub struct Plan {
     pub nodes: u8,
@@ -106,6 +126,10 @@ pub struct Plan {
     pub archives: bool,
     pub versions: Option<Retention>,
     pub compresses: bool,
+    /// The nodes that begin on the first release. The rest of them are upgraded in the calm.
+    pub old_nodes: Vec<u8>,
+    /// Whether every second client stays on the first release.
+    pub has_old_clients: bool,
 }
 
 fn one_of<T: Copy, const N: usize>(choices: [T; N]) -> T {
@@ -141,13 +165,7 @@ fn faults(subject: Subject, storm: Duration) -> Vec<Fault> {
     // OREAS promises nothing of clocks that differ.
     let needs_clocks = matches!(subject, Subject::Keyspace(Protocol::Oreas { .. }));
     kinds.retain(|kind| !(needs_clocks && *kind == Kind::ClockJump));
-    let fault = |_| Fault {
-        kind: kinds[random_range(0..kinds.len())],
-        at: Duration::from_millis(random_range(0..storm.as_millis() as u64)),
-        length: millis([50, 400, 1500, 1500, 3000, 3000, 6000, 20_000]) * random_range(50..150)
-            / 100,
-        seed: random(),
-    };
+    let fault = |_| Fault::draw(kinds[random_range(0..kinds.len())], storm);
     let count = 1 + random_range(storm.as_secs() / 4..=storm.as_secs());
     let mut faults: Vec<_> = (0..count).map(fault).collect();
     faults.sort_by_key(|fault| fault.at);
@@ -160,7 +178,7 @@ impl Plan {
         let code: Code = code.parse().expect("each is a code");
         let nodes = code.nodes_needed() + one_of([0, 0, 1, 1, 2]);
         let (subject, storm) = (subject(code, nodes), millis([4000, 8000, 8000, 12_000, 25_000]));
-        Self {
+        let plan = Self {
             nodes: nodes as u8,
             subject,
             close_to_open: random(),
@@ -179,7 +197,24 @@ impl Plan {
             archives: random_bool(0.4),
             versions: one_of(["", "", "", "2", "all"]).parse().ok(),
             compresses: random_bool(0.2),
+            old_nodes: Vec::new(),
+            has_old_clients: random_bool(0.15),
+        };
+        plan.with_upgrades_and_losses()
+    }
+
+    /// These are drawn last, so that the seeds that once failed keep all of their other faults.
+    fn with_upgrades_and_losses(mut self) -> Self {
+        if random_bool(0.2) {
+            self.old_nodes = (1..=self.nodes).filter(|_| random_bool(0.7)).collect();
         }
+        let mut kinds = vec![Kind::Upgrade; self.old_nodes.len()];
+        for kind in [Kind::RecordRot, Kind::Rollback, Kind::FailedSyncs] {
+            kinds.extend(std::iter::repeat_n(kind, one_of([0, 0, 0, 0, 0, 1, 1, 3])));
+        }
+        self.faults.extend(kinds.into_iter().map(|kind| Fault::draw(kind, self.storm)));
+        self.faults.sort_by_key(|fault| fault.at);
+        self
     }
 
     /// The one whose promises the subject makes.

@@ -10,8 +10,9 @@ use tokio::sync::SetOnce;
 use weftfs_kvstore::{Client, ClusterFile, Error, Settings};
 
 use crate::cluster::{self, Roster};
-use crate::plan::{Plan, Subject};
+use crate::plan::{Kind, Plan, Subject};
 use crate::work::{self, History};
+use crate::world::disk::Backup;
 use crate::world::{self, Detail, Host, disk, net, note, sleep};
 use crate::{Failure, check, faults};
 
@@ -40,8 +41,6 @@ pub struct Run {
     pub roster: RefCell<Roster>,
     /// How many faults keep each host from being started again.
     pub kept_down: RefCell<BTreeMap<Host, i32>>,
-    /// Nodes that have found their disks damaged.
-    pub condemned: RefCell<Vec<Host>>,
     pub phase: Cell<Phase>,
     pub history: History,
     failure: SetOnce<Failure>,
@@ -96,7 +95,7 @@ pub async fn achieve<T, E: Display>(
 async fn become_healthy(run: &Run, client: &Client) -> Result<(), Failure> {
     achieve("full redundancy", async || {
         let status = client.status().await;
-        let is_still = run.roster.borrow().changes == 0 && run.condemned.borrow().is_empty();
+        let is_still = run.roster.borrow().changes == 0;
         match status.is_healthy() && status.nodes.iter().all(|it| !it.owes_scrub) {
             true if is_still => Ok(()),
             true => Err("a change of membership is under way".to_owned()),
@@ -107,14 +106,9 @@ async fn become_healthy(run: &Run, client: &Client) -> Result<(), Failure> {
 }
 
 /// Starts what should be running, as a service manager would.
-async fn supervise(run: Rc<Run>, client: Rc<SetOnce<Client>>) {
+async fn supervise(run: Rc<Run>) {
     loop {
-        for host in run.condemned.take() {
-            let client = client.wait().await.clone();
-            if run.roster.borrow().nodes.contains_key(&host) {
-                cluster::renew(&run, client, host, Duration::ZERO);
-            }
-        }
+        cluster::note_successors(&run);
         let nodes: Vec<_> = run.roster.borrow().nodes.keys().copied().collect();
         let clients = if run.phase.get() == Phase::Setup { Vec::new() } else { run.clients() };
         for host in nodes.into_iter().chain(clients).filter(|host| !host.is_running()) {
@@ -146,18 +140,50 @@ async fn set_up(run: &Run, client: &Client) -> Result<(), Failure> {
         settings.collect_every = run.plan.collect_every.unwrap_or(settings.collect_every);
     };
     achieve("new settings", async || client.change_settings(stormy).await).await?;
+    let rolls_back = run.plan.faults.iter().any(|fault| fault.kind == Kind::Rollback);
+    if rolls_back && run.plan.old_nodes.is_empty() {
+        let Roster { nodes, backups, .. } = &mut *run.roster.borrow_mut();
+        backups.extend(nodes.iter().map(|(host, id)| (*host, (*id, Backup::of(*host)))));
+    }
     achieve("the first files", async || work::prepare(run, client).await).await?;
-    become_healthy(run, client).await
+    become_healthy(run, client).await?;
+    if rolls_back {
+        sleep(cluster::WITNESS_TIME).await;
+    }
+    Ok(())
+}
+
+/// The feature level must wait for the last node, and must then rise.
+async fn finish_upgrade(run: &Run, client: &Client) -> Result<(), Failure> {
+    let nodes: Vec<_> = run.roster.borrow().nodes.clone().into_iter().collect();
+    for (host, id) in nodes.into_iter().filter(|(host, _)| host.is_on_first_release()) {
+        let status = client.status().await;
+        if status.feature_level > 1 && status.members().any(|it| it.id == id) {
+            return Err(Failure::Unsound(format!("the feature level rose before {id}'s upgrade")));
+        }
+        host.install(false);
+    }
+    achieve("the next feature level", async || match client.status().await {
+        status if status.feature_level > 1 => Ok(()),
+        status => Err(format!("{:?}", status.troubles())),
+    })
+    .await
 }
 
 async fn direct(run: &Rc<Run>) -> Result<(), Failure> {
     net::weather(|it| it.latency = run.plan.latency);
-    let shared = Rc::new(SetOnce::new());
-    world::spawn(supervise(run.clone(), shared.clone()));
+    let old_clients = run.clients().into_iter().skip(1).step_by(2);
+    let old_clients = old_clients.filter(|_| run.plan.has_old_clients);
+    run.plan
+        .old_nodes
+        .iter()
+        .map(|it| Host(*it))
+        .chain(old_clients)
+        .for_each(|it| it.install(true));
+    world::spawn(supervise(run.clone()));
     let connect = async || Client::connect(&run.cluster, Duration::from_secs(10)).await;
     sleep(RESTART_PAUSE / 4).await;
     let client = &achieve("a first connection", connect).await?;
-    let _ = shared.set(client.clone());
     set_up(run, client).await?;
 
     run.phase.set(Phase::Storm);
@@ -167,6 +193,7 @@ async fn direct(run: &Rc<Run>) -> Result<(), Failure> {
     let rarely = |it: &mut Settings| it.collect_every = Settings::default().collect_every;
     achieve("new settings", async || client.change_settings(rarely).await).await?;
     achieve("progress for every client", async || run.history.are_all_done(run)).await?;
+    finish_upgrade(run, client).await?;
     become_healthy(run, client).await?;
     // Only a scrub finds damage that nobody reads.
     if !run.roster.borrow().damaged.is_empty() {
@@ -185,17 +212,8 @@ pub fn simulate(seed: u64, detail: Detail) -> Outcome {
         let (words, checkpoint_bytes) = (plan.to_string(), plan.checkpoint_bytes);
         let ((failure, calls), trace) = world::run(checkpoint_bytes, async {
             let (cluster, roster) = cluster::found(plan.nodes);
-            let (kept_down, condemned, phase, history, failure) = Default::default();
-            let run = Rc::new(Run {
-                plan,
-                cluster,
-                roster,
-                kept_down,
-                condemned,
-                phase,
-                history,
-                failure,
-            });
+            let (kept_down, phase, history, failure) = Default::default();
+            let run = Rc::new(Run { plan, cluster, roster, kept_down, phase, history, failure });
             let failure = tokio::select! {
                 biased;
                 failure = run.failure.wait() => Some(failure.clone()),

@@ -16,6 +16,7 @@ mod http;
 mod kv;
 mod leases;
 mod locks;
+mod loss;
 mod monitoring;
 mod origins;
 mod packing;

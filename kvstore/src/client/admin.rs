@@ -7,9 +7,8 @@ use futures_util::future::join_all;
 
 use super::status::gossiped_engines;
 use super::{Client, Keyspace, Volume};
-use crate::encoding::{decode, encode};
 use crate::ids::{GroupId, VolumeId};
-use crate::map::{ClusterMap, MAP_KEY};
+use crate::map::{ClusterMap, MAP_KEYS};
 use crate::records::{Operation, Query};
 use crate::{
     Batch, Code, Consistency, Error, Key, KeyspaceInfo, Outcome, Protocol, Siting, Version,
@@ -155,11 +154,9 @@ impl Client {
     /// The committed map. The founding one, which every node starts from, has no record.
     pub(super) async fn read_map(&self) -> Result<(Arc<ClusterMap>, Option<Version>), Error> {
         let known = self.map();
-        let Some(record) = self.get(GroupId::MAP, &[Bytes::from_static(MAP_KEY)]).await?.remove(0)
-        else {
-            return Ok((known, None));
-        };
-        let map = decode::<Arc<ClusterMap>>(&record.value).filter(|map| map.is_sound());
+        let records = self.get(GroupId::MAP, &MAP_KEYS.map(Bytes::from_static)).await?;
+        let [Some(record), sections] = &records[..] else { return Ok((known, None)) };
+        let map = ClusterMap::from_records(record, sections.as_ref()).filter(|map| map.is_sound());
         let map = map.ok_or_else(|| Error::BadAnswer(GroupId::MAP.to_string()))?;
         self.adopt(map.clone());
         Ok((map, Some(record.version)))
@@ -176,8 +173,11 @@ impl Client {
             let changed = Arc::make_mut(&mut map);
             change(changed)?;
             changed.version += 1;
-            let (mut batch, key) = (Batch::default(), Key::new(0, MAP_KEY));
-            batch.expect(key.clone(), version).put(key, encode(&map));
+            let (mut batch, keys) = (Batch::default(), MAP_KEYS.map(|name| Key::new(0, name)));
+            batch.expect(keys[0].clone(), version);
+            for (key, value) in keys.into_iter().zip(map.to_records()) {
+                value.map(|value| batch.put(key, value));
+            }
             if self.commit(GroupId::MAP.volume, 1, batch).await? != Outcome::Conflict {
                 self.adopt(map.clone());
                 return Ok(map);

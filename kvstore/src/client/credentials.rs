@@ -31,8 +31,8 @@ impl Client {
         let map = self.change_map(|map| map.add_grant(name, volume, access)).await?;
         self.await_map(&map).await;
         let members = map.nodes.iter().filter(|(id, _)| !map.is_removed(**id));
-        let nodes =
-            members.map(|(id, at)| (*id, *cluster.nodes().get(id).unwrap_or(at), map.engine(*id)));
+        let nodes = members
+            .map(|(id, at)| (*id, map.address(*id, cluster).unwrap_or(*at), map.engine(*id)));
         cluster.with_nodes(nodes)?.for_credential(map.last_credential, access)
     }
 

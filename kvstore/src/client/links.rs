@@ -4,7 +4,7 @@
 //! when a connection fails, when it leaves a ping unanswered, or when gossip says so. A suspect is
 //! pinged until it answers.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -17,7 +17,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Transport;
 use crate::map::ClusterMap;
-use crate::net::{Caller, NetError, Service, dial};
+use crate::net::{Caller, Dialed, NetError, Service, negotiate};
 use crate::wire::{Request, Response};
 use crate::{ClusterFile, NodeId};
 
@@ -29,20 +29,25 @@ const STALL: Duration = Duration::from_secs(10);
 const PROBE_PAUSE: Duration = Duration::from_millis(100);
 const GOSSIP_PAUSE: Duration = Duration::from_secs(2);
 
+struct Connection {
+    caller: Caller<Response>,
+    wire: u16,
+}
+
 #[derive(Default)]
 struct Lane {
-    caller: Mutex<Option<Arc<Caller<Response>>>>,
+    connection: Mutex<Option<Arc<Connection>>>,
     dialing: tokio::sync::Mutex<()>,
     answered: Mutex<Option<Instant>>,
 }
 
 impl Lane {
-    fn open(&self) -> Option<Arc<Caller<Response>>> {
-        self.caller.lock().clone().filter(|caller| caller.is_open())
+    fn open(&self) -> Option<Arc<Connection>> {
+        self.connection.lock().clone().filter(|it| it.caller.is_open())
     }
 
     fn abandon(&self) {
-        self.caller.lock().take().inspect(|caller| caller.close(NetError::Silent));
+        self.connection.lock().take().inspect(|it| it.caller.close(NetError::Silent));
     }
 
     fn answered_within(&self, span: Duration) -> bool {
@@ -62,21 +67,23 @@ struct Link {
 }
 
 impl Link {
-    async fn connect(&self, lane: &Lane) -> Result<Arc<Caller<Response>>, NetError> {
-        if let Some(caller) = lane.open() {
-            return Ok(caller);
+    async fn connect(&self, lane: &Lane) -> Result<Arc<Connection>, NetError> {
+        if let Some(connection) = lane.open() {
+            return Ok(connection);
         }
         let _alone = lane.dialing.lock().await;
-        if let Some(caller) = lane.open() {
-            return Ok(caller);
+        if let Some(connection) = lane.open() {
+            return Ok(connection);
         }
-        let (stream, node) = dial(self.address, &self.cluster, Service::Store).await?;
+        let Dialed { stream, node, wire } =
+            negotiate(self.address, &self.cluster, Service::Store).await?;
         if node != self.node {
             return Err(NetError::OtherNode(node));
         }
         // A request that was given up on must not be delivered when the network is back.
         stream.drop_unsent_at_close()?;
-        Ok(lane.caller.lock().insert(Arc::new(Caller::new(stream))).clone())
+        let connection = Connection { caller: Caller::new(stream), wire };
+        Ok(lane.connection.lock().insert(connection.into()).clone())
     }
 
     async fn exchange(
@@ -85,8 +92,12 @@ impl Link {
         request: &Request,
         body: Bytes,
     ) -> Result<(Response, Bytes), NetError> {
-        let (caller, start) = (self.connect(lane).await?, Instant::now());
-        let answer = caller.call(request, body).await?;
+        let (connection, start) = (self.connect(lane).await?, Instant::now());
+        if request.wire() > connection.wire {
+            let reason = format!("wire version {} lacks the request", connection.wire);
+            return Ok((Response::Failed(reason), Bytes::new()));
+        }
+        let answer = connection.caller.call(request, body).await?;
         if matches!(request, Request::Ping | Request::Map) {
             // It may grow, but not by one slow answer.
             let mut distance = self.distance.lock();
@@ -102,6 +113,7 @@ impl Link {
             timeout(PING_TIMEOUT, self.exchange(&self.records, &Request::Ping, Bytes::new()));
         match ping.await {
             Ok(Ok((Response::Pong(down), _))) => Ok(down),
+            Ok(Ok((Response::Failed(reason), _))) => Err(NetError::Unfit(reason.into())),
             Ok(Ok(_)) => Err(NetError::Malformed("unexpected answer")),
             Ok(Err(error)) => Err(error),
             Err(_) => {
@@ -273,7 +285,8 @@ impl Transport for Links {
     }
 
     fn follow(&self, map: &ClusterMap) {
-        self.add(&map.nodes);
+        let address = |node: &NodeId| Some((*node, map.address(*node, &self.cluster)?));
+        self.add(&map.nodes.keys().filter_map(address).collect::<BTreeMap<_, _>>());
         self.links.write().retain(|node, _| !map.is_removed(*node) || *node > map.last_node);
     }
 }

@@ -53,11 +53,9 @@ fn set_draining(map: &mut ClusterMap, nodes: &[NodeId], drain: bool) -> Result<(
 }
 
 impl Client {
-    async fn nodes_up(&self) -> Result<Vec<NodeId>, Error> {
-        let map = self.read_map().await?.0;
-        let reports = self.answered_reports().await.into_iter();
-        let known = reports.filter(|(node, it)| map.recognises(*node, it.incarnation).is_ok());
-        Ok(known.map(|(node, _)| node).collect())
+    pub(super) async fn nodes_up(&self) -> Result<Vec<NodeId>, Error> {
+        self.read_map().await?;
+        Ok(self.answered_reports().await.into_keys().collect())
     }
 
     pub(crate) async fn add_node(&self, new: &NewNode) -> Result<(NodeId, Arc<ClusterMap>), Error> {

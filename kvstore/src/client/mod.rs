@@ -18,6 +18,7 @@ mod membership;
 mod pace;
 mod put;
 mod read;
+mod recovery;
 mod sequential;
 mod snapshots;
 mod status;
@@ -178,6 +179,7 @@ impl Client {
                 Ok((Response::Map(map), _)) if map.is_sound() => {
                     return Ok(Self::new(rand::random(), links.clone(), map, timeout));
                 }
+                Ok((Response::Failed(reason), _)) => failures.note(node, reason),
                 Ok(_) => failures.note(node, Miss::Unexpected),
                 Err(NetError::Credential) => refused = cluster.nodes().get(&node).copied(),
                 Err(error) => failures.note(node, error),
@@ -238,7 +240,7 @@ impl Client {
 
     pub(crate) fn adopt(&self, map: Arc<ClusterMap>) {
         let mut current = self.shared.map.write();
-        if map.version > current.version && map.is_sound() {
+        if map.supersedes(&current) {
             self.shared.transport.follow(&map);
             *current = map;
         }

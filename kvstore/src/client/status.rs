@@ -8,12 +8,14 @@ use futures_util::future::join_all;
 
 use super::{Client, Miss, RETRY_PAUSE, Volume};
 use crate::clock::now_micros;
+use crate::encoding::decode;
 use crate::ids::{GroupId, VolumeId};
 use crate::map::{ClusterMap, Row, View};
+use crate::sections::Sections;
 use crate::wire::{NodeReport, Request, Response, Usage};
 use crate::{
-    ChoreStatus, EngineKind, Error, Failures, KeyspaceInfo, Labels, NodeId, ScrubStatus, Siting,
-    Space, Standing, VolumeInfo,
+    ChoreStatus, EngineKind, Error, Failures, KeyspaceInfo, Labels, NodeId, Release, ScrubStatus,
+    Siting, Space, Standing, Succession, VolumeInfo,
 };
 
 /// One node, as it describes itself.
@@ -50,6 +52,10 @@ pub struct NodeStatus {
     pub filled_bytes: u64,
     /// Where it stands.
     pub labels: Labels,
+    /// What it runs, unless it is down.
+    pub release: Option<Release>,
+    /// Whose place it took, if its data folder lost writes under an earlier id.
+    pub succession: Option<Succession>,
 }
 
 /// One volume, as far as the nodes that are up know.
@@ -116,6 +122,8 @@ pub struct ClusterStatus {
     pub map_has_leader: bool,
     /// Whether no partition is being moved, or is due to be.
     pub is_balanced: bool,
+    /// Which features are in use. It rises once every node supports the next level.
+    pub feature_level: u16,
 }
 
 impl ClusterStatus {
@@ -227,6 +235,15 @@ fn is_balanced(map: &ClusterMap, reports: &Reports) -> bool {
     planned.moves.is_empty() && map.nodes.keys().all(is_known)
 }
 
+/// Why a node that answers can't take part in the cluster, if it can't.
+fn objection(map: &ClusterMap, node: NodeId, report: &NodeReport) -> Option<String> {
+    let (Release { name, level, .. }, needed) = (&report.release, map.feature_level());
+    if map.recognises(node, report.incarnation).is_err() {
+        return Some("it has another data folder".to_owned());
+    }
+    (*level < needed).then(|| format!("release {name} lacks feature level {needed}; upgrade it"))
+}
+
 pub(super) fn gossiped_engines(reports: &Reports) -> BTreeMap<NodeId, EngineKind> {
     reports.values().flatten().flat_map(|report| report.engines.clone()).collect()
 }
@@ -238,14 +255,20 @@ impl Client {
             .call(node, Request::Report, Bytes::new(), deadline)
             .await
         {
-            Ok((Response::Report(report), _)) => (node, Ok(report)),
+            Ok((Response::Report(report), sections)) => {
+                let release = decode::<Sections>(&sections).and_then(|it| it.get());
+                (node, Ok(NodeReport { release: release.unwrap_or_default(), ..report }))
+            }
             missed => (node, Err(missed.err().unwrap_or(Miss::Unexpected))),
         };
         join_all(map.nodes.keys().copied().map(ask)).await.into_iter().collect()
     }
 
+    /// The reports of the nodes that are up and can take part in the cluster.
     pub(crate) async fn answered_reports(&self) -> BTreeMap<NodeId, NodeReport> {
-        self.reports().await.into_iter().filter_map(|(node, it)| Some((node, it.ok()?))).collect()
+        let (reports, map) = (self.reports().await, self.map());
+        let answered = reports.into_iter().filter_map(|(node, it)| Some((node, it.ok()?)));
+        answered.filter(|(node, report)| objection(&map, *node, report).is_none()).collect()
     }
 
     /// One round trip that does nothing, over the connection that records take.
@@ -273,8 +296,8 @@ impl Client {
             }
         };
         for (node, report) in &mut reports {
-            if report.as_ref().is_ok_and(|it| map.recognises(*node, it.incarnation).is_err()) {
-                *report = Err(Miss::Failed("it has another data folder".to_owned()));
+            if let Some(reason) = report.as_ref().ok().and_then(|it| objection(&map, *node, it)) {
+                *report = Err(Miss::Failed(reason));
             }
         }
         let leading = reports.values().flatten().flat_map(|report| &report.leading);
@@ -303,6 +326,8 @@ impl Client {
                     clock_lead_micros,
                     standing: map.member(id).standing,
                     labels: map.labels(id),
+                    release: up.map(|up| up.release.clone()),
+                    succession: map.succession(id),
                     weight: map.member(id).weight,
                     seats: map.seat_count(id),
                     chores: up.map_or(Vec::new(), |up| up.chores.clone()),
@@ -357,8 +382,9 @@ impl Client {
             }
         }
         let map_has_leader = groups.contains_key(&GroupId::MAP);
-        let is_balanced = is_balanced(&map, &reports);
-        ClusterStatus { nodes: nodes.collect(), volumes, keyspaces, map_has_leader, is_balanced }
+        let (is_balanced, feature_level) = (is_balanced(&map, &reports), map.feature_level());
+        let nodes = nodes.collect();
+        ClusterStatus { nodes, volumes, keyspaces, map_has_leader, is_balanced, feature_level }
     }
 }
 

@@ -1,32 +1,47 @@
-//! Making, recognising and locking a data folder.
+//! Making, recognising and locking a data folder, and starting it afresh when it has lost writes.
 
-use std::io::ErrorKind;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use serde::Deserialize;
 
-use super::{RaftLog, create_atomically, room_for_pieces, sync_parent};
+use super::{Marks, RaftLog, room_for_pieces, sync_parent, write_whole};
+use crate::clock::now_micros;
 use crate::error::At;
 use crate::map::ClusterMap;
 use crate::platform::disk;
+use crate::progress::ProgressLog;
 use crate::records::LogRecord;
 use crate::wire::DiskReport;
 use crate::{ClusterFile, EngineKind, NodeError, NodeId};
 
 /// Covers all in the folder: log records, commands, engine keys and values, and segments.
-const FORMAT: i64 = 2;
+const FORMAT: i64 = 3;
+/// It has no marks, and its engine no receipts. It becomes the current one when it is opened.
+const PREVIOUS_FORMAT: i64 = 2;
 const IDENTITY: &str = "node.toml";
-const MAX_IDENTITY_BYTES: usize = 1 << 20;
+const MAX_TEXT_BYTES: usize = 1 << 20;
 
 type Lock = Box<dyn Send + Sync>;
 
 #[derive(Deserialize)]
 struct Identity {
+    format: i64,
     node: NodeId,
     incarnation: u64,
     engine: EngineKind,
     cluster: String,
+}
+
+impl Identity {
+    fn write(&self, folder: &Path) -> Result<(), NodeError> {
+        let Self { node: NodeId(node), incarnation, engine, cluster, .. } = self;
+        let text = format!(
+            "format = {FORMAT}\nnode = {node}\nincarnation = {incarnation}\nengine = \"{engine}\"\ncluster = \"{cluster}\"\n"
+        );
+        write_whole(&folder.join(IDENTITY), text.as_bytes()).at(folder)
+    }
 }
 
 /// A data folder that this process holds, until the value is dropped or the process ends.
@@ -41,6 +56,10 @@ pub(crate) struct Folder {
 
 fn fingerprint(cluster: &ClusterFile) -> String {
     blake3::Hash::from(blake3::derive_key("weftfs 1 folder", &cluster.identity.secret)).to_string()
+}
+
+fn ignoring_absence(outcome: io::Result<()>) -> io::Result<()> {
+    outcome.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })
 }
 
 fn lock(path: &Path) -> Result<Lock, NodeError> {
@@ -68,19 +87,26 @@ impl Folder {
         path: &Path,
         cluster: &ClusterFile,
         map: Arc<ClusterMap>,
+        node: (NodeId, EngineKind),
+    ) -> Result<(), NodeError> {
+        // TOML has no larger numbers, and zero stands for unknown.
+        let incarnation = rand::random_range(1..=i64::MAX as u64);
+        Self::fill(path, cluster, map, node, incarnation)?;
+        sync_parent(path).at(path)
+    }
+
+    /// The identity comes last, as it says that the rest is there.
+    fn fill(
+        path: &Path,
+        cluster: &ClusterFile,
+        map: Arc<ClusterMap>,
         (node, engine): (NodeId, EngineKind),
+        incarnation: u64,
     ) -> Result<(), NodeError> {
         RaftLog::create(path, &[LogRecord::Map(map)])?;
-        // TOML has no larger numbers, and zero stands for unknown.
-        let incarnation = rand::random_range(1..=i64::MAX);
-        let text = format!(
-            "format = {FORMAT}\nnode = {}\nincarnation = {incarnation}\nengine = \"{engine}\"\ncluster = \"{}\"\n",
-            node.0,
-            fingerprint(cluster)
-        );
-        create_atomically(&path.join(IDENTITY), text.as_bytes())
-            .and_then(|()| sync_parent(path))
-            .at(path)
+        Marks::create(path, Some(0), &ProgressLog::default())?;
+        let cluster = fingerprint(cluster);
+        Identity { format: FORMAT, node, incarnation, engine, cluster }.write(path)
     }
 
     /// The node whose folder this is, whether it is running or not.
@@ -90,7 +116,7 @@ impl Folder {
 
     fn identity(path: &Path, cluster: &ClusterFile) -> Result<Identity, NodeError> {
         let file = path.join(IDENTITY);
-        let text = match disk().read(&file, MAX_IDENTITY_BYTES) {
+        let text = match disk().read(&file, MAX_TEXT_BYTES) {
             Err(error)
                 if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) =>
             {
@@ -100,12 +126,11 @@ impl Folder {
         };
         let table: toml::Table = toml::from_slice(&text).unwrap_or_default();
         let format = table.get("format").and_then(toml::Value::as_integer);
-        if format != Some(FORMAT) {
+        if !matches!(format, Some(FORMAT | PREVIOUS_FORMAT)) {
             let found = format.map_or("none".to_owned(), |format| format.to_string());
             return Err(NodeError::UnknownFormat { path: file, found, known: FORMAT.to_string() });
         }
-        let identity: Identity =
-            table.try_into().map_err(|_| NodeError::Damaged(format!("{file:?}")))?;
+        let identity: Identity = table.try_into().map_err(|_| NodeError::BadIdentity(file))?;
         if identity.cluster != fingerprint(cluster) {
             return Err(NodeError::OtherCluster(path.to_owned()));
         }
@@ -114,14 +139,72 @@ impl Folder {
 
     pub fn open(path: &Path, cluster: &ClusterFile) -> Result<Self, NodeError> {
         let (_lock, file) = (lock(path)?, path.join(IDENTITY));
-        let Identity { node, incarnation, engine, .. } = Self::identity(path, cluster)?;
+        // A killed process may have renamed a file, and not have made that durable.
+        disk().sync_folder(path).at(path)?;
+        let identity = Self::identity(path, cluster)?;
+        let Identity { node, incarnation, engine, .. } = identity;
         let folder = Self { path: path.to_owned(), node, incarnation, engine, _lock };
         // Another engine would start empty, and the node would have forgotten what it promised.
         let is_other = |it: &EngineKind| *it != engine && disk().exists(&path.join(it.to_string()));
-        match EngineKind::ALL.into_iter().find(is_other) {
-            Some(found) => Err(NodeError::OtherEngine { path: file, found }),
-            None => Ok(folder),
+        if let Some(found) = EngineKind::ALL.into_iter().find(is_other) {
+            return Err(NodeError::OtherEngine { path: file, found });
         }
+        if identity.format == PREVIOUS_FORMAT {
+            Marks::create(path, None, &ProgressLog::default())?;
+            identity.write(path)?;
+        }
+        Ok(folder)
+    }
+
+    /// The name has the node's id, so that the file says nothing of the node's successor.
+    fn loss_path(&self) -> PathBuf {
+        self.path.join(format!("lost.{}", self.node.0))
+    }
+
+    /// Why the node must not serve from this folder, if an earlier run has found that.
+    pub fn recorded_loss(&self) -> Result<Option<String>, NodeError> {
+        match disk().read(&self.loss_path(), MAX_TEXT_BYTES) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+            read => Ok(Some(String::from_utf8_lossy(&read.at(&self.path)?).trim().to_owned())),
+        }
+    }
+
+    /// Keeps later runs from serving too. They might not meet the damage, or the peer that knows.
+    pub fn record_loss(&self, reason: &str) -> Result<(), NodeError> {
+        write_whole(&self.loss_path(), format!("{reason}\n").as_bytes()).at(&self.path)
+    }
+
+    /// Has the next run take what the folder holds for all that it ever held.
+    pub fn accept_loss(&self) -> Result<(), NodeError> {
+        let mut progress = Marks::open(&self.path).map(|(_, it)| it).unwrap_or_default();
+        progress.forget_runs(now_micros());
+        Marks::create(&self.path, Some(0), &progress)?;
+        ignoring_absence(disk().remove_file(&self.loss_path())).at(&self.path)?;
+        disk().sync_folder(&self.path).at(&self.path)
+    }
+
+    /// The incarnation that the folder gets if it loses writes. It follows from the present one, so
+    /// that a node that is stopped amid its replacement finds its successor in the map again.
+    pub fn next_incarnation(&self) -> u64 {
+        let hash = blake3::derive_key("weftfs 1 successor", &self.incarnation.to_le_bytes());
+        (u64::from_le_bytes(std::array::from_fn(|at| hash[at])) >> 1).max(1)
+    }
+
+    /// Makes this the folder of the new node `successor`, with no records. The segments stay, as each
+    /// piece has its checksums. The loss must have been recorded, so that a crash leads here again.
+    pub fn start_afresh(
+        &mut self,
+        cluster: &ClusterFile,
+        map: Arc<ClusterMap>,
+        successor: NodeId,
+    ) -> Result<(), NodeError> {
+        for folder in [self.engine_path(), self.path.join("elements")] {
+            ignoring_absence(disk().remove_folder(&folder)).at(&folder)?;
+        }
+        let (loss, incarnation) = (self.loss_path(), self.next_incarnation());
+        Self::fill(&self.path, cluster, map, (successor, self.engine), incarnation)?;
+        (self.node, self.incarnation) = (successor, incarnation);
+        disk().remove_file(&loss).at(&loss)
     }
 
     pub fn engine_path(&self) -> PathBuf {

@@ -66,11 +66,10 @@ impl Journal {
         Ok(journal)
     }
 
-    /// Opens the file, and syncs it: a killed process may have left frames that only the page
-    /// cache holds, and they are about to be relied on.
+    /// Opens the file as the disk holds it, since its frames are about to be relied on.
     pub fn open(path: &Path, magic: &Magic) -> Result<Self, NodeError> {
         let file = disk().open(path, Opening::Update).at(path)?;
-        file.sync().at(path)?;
+        file.settle().at(path)?;
         let len = file.size_bytes().at(path)?;
         let mut header = [[0; 4]; 5];
         // A read that fails may succeed later, and says nothing of what the file holds.

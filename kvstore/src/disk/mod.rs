@@ -3,6 +3,8 @@
 //! ```text
 //! node.toml            the format, the node's id, incarnation and engine, and a fingerprint of the cluster's secret
 //! raft.log             the log that all Raft groups share
+//! marks                how far the log and the engine were synced, and how far each node had got
+//! lost.N               why node N must not serve from this folder, until it has been replaced
 //! fjall/ or sled/      records, and the index of the segment files
 //! segments/V/N.seg     the pieces of volume V
 //! elements/V/          the large elements of the registers of keyspace V
@@ -14,6 +16,7 @@ mod folder;
 #[cfg(any(test, fuzzing))]
 pub(crate) mod fuzz;
 mod journal;
+mod marks;
 mod piece_store;
 mod pieces;
 #[cfg(test)]
@@ -27,6 +30,7 @@ use std::{fs, io};
 
 pub(crate) use deleted::remove_deleted;
 pub(crate) use folder::Folder;
+pub(crate) use marks::{Mark, Marks};
 pub(crate) use piece_store::{Doom, PieceStore, Put, PutError};
 pub(crate) use pieces::{Pieces, is_damage};
 pub(crate) use raft_log::RaftLog;
@@ -44,15 +48,27 @@ fn draft_of(path: &Path) -> PathBuf {
     path.with_added_extension("new")
 }
 
-/// Writes a private file that appears whole or not at all, and fails if it exists.
-pub(crate) fn create_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
+/// Writes and syncs the private file that is to take the name `path`, and returns its own name.
+fn write_draft(path: &Path, bytes: &[u8]) -> io::Result<PathBuf> {
     let draft = draft_of(path);
     let _ = disk().remove_file(&draft);
     let file = disk().open(&draft, Opening::Private)?;
     let written = file.write_all_at(&[bytes], 0).and_then(|()| file.sync());
-    let linked = written.and_then(|()| disk().hard_link(&draft, path));
+    written.inspect_err(|_| _ = disk().remove_file(&draft)).map(|()| draft)
+}
+
+/// Writes a private file that appears whole or not at all, and fails if it exists.
+pub(crate) fn create_atomically(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let draft = write_draft(path, bytes)?;
+    let linked = disk().hard_link(&draft, path);
     disk().remove_file(&draft)?;
     linked.and_then(|()| sync_parent(path))
+}
+
+/// Writes or replaces a private file of a data folder, in one step.
+fn write_whole(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let draft = write_draft(path, bytes)?;
+    disk().rename(&draft, path).and_then(|()| sync_parent(path))
 }
 
 /// Gives the file that `path` leads to other bytes in one step, and keeps its owner and mode.

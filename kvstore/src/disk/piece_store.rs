@@ -91,9 +91,10 @@ impl PieceStore {
     pub fn follow(&mut self, map: &Arc<ClusterMap>) -> Result<(), NodeError> {
         self.volumes.retain(|id, _| map.volumes.contains_key(id));
         remove_deleted(&self.pieces.root, map)?;
-        for &id in map.volumes.keys() {
+        for (&id, volume) in &map.volumes {
             if let Entry::Vacant(slot) = self.volumes.entry(id) {
-                slot.insert(Segments::open(self.pieces.folder(id), id, &*self.pieces.engine)?);
+                let (folder, engine) = (self.pieces.folder(id), &*self.pieces.engine);
+                slot.insert(Segments::open(folder, (id, volume.epoch), engine)?);
             }
         }
         self.limits.clear();

@@ -2,10 +2,14 @@
 //!
 //! All that is waiting goes into one frame and one sync, and no frame is written until the one
 //! before it is synced. So only the last can be torn, and a bad frame before a good one is damage.
-//! A node with such damage refuses to start: it might break a vote or a promise that it gave.
+//! Damage to the last frame, or a file that was cut short, shows against the log's [`Mark`]. A node
+//! with either must not serve: it might break a vote or a promise that it gave.
 
+use std::io::ErrorKind;
 use std::path::Path;
+use std::sync::Arc;
 
+use super::Mark;
 use super::journal::{Found, Journal, Magic};
 use crate::NodeError;
 use crate::encoding::{decode, encode};
@@ -16,23 +20,28 @@ use crate::records::{LogRecord, LogWrite, Recovered};
 const MAGIC: &Magic = b"weftLOG1";
 const NAME: &str = "raft.log";
 
-pub(crate) struct RaftLog(Journal);
+pub(crate) struct RaftLog {
+    journal: Journal,
+    /// How many frames the node has ever written, in this file and in those that it replaced.
+    frames: u64,
+    mark: Option<Arc<Mark>>,
+}
 
 impl RaftLog {
-    pub fn create(folder: &Path, records: &[LogRecord]) -> Result<Self, NodeError> {
-        Self::replace(&folder.join(NAME), records)
-    }
-
-    fn replace(path: &Path, records: &[LogRecord]) -> Result<Self, NodeError> {
-        let mut journal = Journal::create(path, MAGIC, Some(&encode(&records))).at(path)?;
-        // With a frame after it, damage to the first can't be taken for a torn tail.
-        journal.append(&[&encode(&vec![LogRecord::Idle])]).and_then(|_| journal.sync()).at(path)?;
-        Ok(Self(journal))
+    pub fn create(folder: &Path, records: &[LogRecord]) -> Result<(), NodeError> {
+        let path = folder.join(NAME);
+        Journal::create(&path, MAGIC, Some(&encode(&records))).map(drop).at(&path)
     }
 
     pub fn open(folder: &Path) -> Result<(Self, Recovered), NodeError> {
         let path = folder.join(NAME);
-        let mut journal = Journal::open(&path, MAGIC)?;
+        let mut journal = match Journal::open(&path, MAGIC) {
+            Err(NodeError::Io { source, .. }) if source.kind() == ErrorKind::NotFound => {
+                return Err(NodeError::LostWrites(format!("{path:?} is missing")));
+            }
+            opened => opened?,
+        };
+        let mut frames = 0u64;
         let mut recovered = Recovered::default();
         journal.recover(0, |found| {
             let (at, records) = match found {
@@ -41,9 +50,20 @@ impl RaftLog {
             };
             let records =
                 records.ok_or_else(|| NodeError::Damaged(format!("{path:?} at byte {at}")))?;
+            if let Some(LogRecord::EarlierFrames(earlier)) = records.first() {
+                frames = *earlier;
+            }
+            frames = frames.saturating_add(1);
             records.into_iter().try_for_each(|record| recovered.replay(record))
         })?;
-        Ok((Self(journal), recovered))
+        Ok((Self { journal, frames, mark: None }, recovered))
+    }
+
+    /// Checks the log against its mark, and keeps that up from now on.
+    pub fn with_mark(self, mark: Arc<Mark>) -> Result<Self, NodeError> {
+        mark.check("the Raft log", self.frames)?;
+        mark.raise(self.frames);
+        Ok(Self { mark: Some(mark), ..self })
     }
 
     /// Makes `writes` durable with one sync.
@@ -57,14 +77,20 @@ impl RaftLog {
         }
         let checkpoint = writes.iter().rposition(|write| write.checkpoint);
         let live = writes.drain(checkpoint.unwrap_or(0)..);
-        let records: Vec<LogRecord> = live.flat_map(|write| write.records).collect();
-        if checkpoint.is_some() {
-            *self = Self::replace(self.0.path(), &records)?;
-            return Ok(());
-        }
-        let synced_len = self.0.len();
-        let written = self.0.append(&[&encode(&records)]).and_then(|_| self.0.sync());
-        // After a failed sync the page cache may hold a frame that the disk never gets.
-        written.inspect_err(|_| drop(self.0.cut(synced_len))).at(self.0.path())
+        let earlier = checkpoint.map(|_| LogRecord::EarlierFrames(self.frames));
+        let records: Vec<_> = earlier.into_iter().chain(live.flat_map(|it| it.records)).collect();
+        let (frame, journal) = (encode(&records), &mut self.journal);
+        let written = if checkpoint.is_some() {
+            Journal::create(journal.path(), MAGIC, Some(&frame)).map(|new| *journal = new)
+        } else {
+            let synced_len = journal.len();
+            let written = journal.append(&[&frame]).and_then(|_| journal.sync());
+            // After a failed sync the page cache may hold a frame that the disk never gets.
+            written.inspect_err(|_| drop(journal.cut(synced_len)))
+        };
+        written.at(journal.path())?;
+        self.frames = self.frames.saturating_add(1);
+        self.mark.iter().for_each(|mark| mark.raise(self.frames));
+        Ok(())
     }
 }

@@ -111,7 +111,7 @@ pub(super) struct Segments {
 impl Segments {
     pub fn open(
         folder: PathBuf,
-        volume: VolumeId,
+        (volume, epoch): (VolumeId, u64),
         engine: &(dyn Engine + 'static),
     ) -> Result<Self, NodeError> {
         let progress = engine.load(&keys::segment_progress(volume))?.unwrap_or_default();
@@ -119,12 +119,17 @@ impl Segments {
             Self { volume, folder, progress, active: None, unsynced: BTreeMap::new() };
         let numbers = segment_numbers(&segments.folder)?;
         for number in numbers.into_iter().filter(|number| *number >= progress.segment) {
-            segments.recover(number, engine)?;
+            segments.recover(number, epoch, engine)?;
         }
         Ok(segments)
     }
 
-    fn recover(&mut self, segment: u32, engine: &(dyn Engine + 'static)) -> Result<(), NodeError> {
+    fn recover(
+        &mut self,
+        segment: u32,
+        epoch: u64,
+        engine: &(dyn Engine + 'static),
+    ) -> Result<(), NodeError> {
         let from = if segment == self.progress.segment { self.progress.indexed_len } else { 0 };
         let path = segment_path(&self.folder, segment);
         (self.progress.segment, self.active) = (segment, None);
@@ -135,15 +140,21 @@ impl Segments {
             }
             opened => opened?,
         };
+        let mut gaps = 0;
         journal.recover(from, |found| {
             match found {
                 Found::Frame(at, body) => {
                     self.unsynced.extend(label(self.volume, segment, at, body))
                 }
-                Found::Damage(at) => tracing::error!("skipping damage at byte {at} of {path:?}"),
+                Found::Damage(_) => gaps += 1,
             }
             Ok(())
         })?;
+        if gaps > 0 {
+            tracing::warn!("skipped {gaps} runs of deleted, torn or damaged pieces in {path:?}");
+        }
+        // Only an index that was lost knew which pieces writers have relied on in this epoch.
+        self.unsynced.values_mut().for_each(|it| it.stamp = it.stamp.max(epoch));
         // A file that is shorter than its index says has lost pieces, whose places stay unused.
         self.active = (journal.len() >= from).then_some(journal);
         self.index(engine)

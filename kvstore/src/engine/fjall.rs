@@ -1,33 +1,49 @@
 //! The default engine: an LSM tree, whose blocks and journal carry checksums.
 
 use std::path::Path;
+use std::sync::OnceLock;
+use std::time::Duration;
 
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, PersistMode, Readable};
+use fjall::{
+    AbstractTree, Database, Keyspace, KeyspaceCreateOptions, LsmError, PersistMode, Readable,
+};
 
-use super::fjall_journal::cut_torn_batch;
-use super::{Change, Engine, KeyRange, Pairs};
+use super::fjall_journal::check_journals;
+use super::{Change, Engine, KeyRange, Pairs, failure};
 use crate::NodeError;
-use crate::error::At;
 
 const CACHE_BYTES: u64 = 24 << 20;
 const MEMTABLE_BYTES: u64 = 8 << 20;
 const JOURNAL_BYTES: u64 = 64 << 20;
 /// The first only flushes, and spins while a compaction is queued that no other worker is free for.
 const WORKERS: usize = 3;
+/// fjall halts a writer at four sealed memtables or thirty runs in its first level, and never wakes
+/// it if the flush or compaction fails. So writers wait here, short of those, where they can fail.
+const MAX_SEALED_MEMTABLES: usize = 2;
+const MAX_FIRST_LEVEL_RUNS: usize = 24;
+const HALT_PAUSE: Duration = Duration::from_millis(5);
 
 pub(crate) struct FjallEngine {
     database: Database,
     keyspace: Keyspace,
+    /// Once a background thread has failed, whether the tables are damaged.
+    is_damaged: OnceLock<bool>,
 }
 
 fn failed(error: fjall::Error) -> NodeError {
-    NodeError::Engine(error.to_string())
+    match &error {
+        fjall::Error::Poisoned | fjall::Error::Locked => NodeError::Engine(error.to_string()),
+        fjall::Error::Io(cause) | fjall::Error::Storage(LsmError::Io(cause)) => {
+            failure(&error, Some(cause))
+        }
+        _ => failure(&error, None),
+    }
 }
 
 impl FjallEngine {
-    pub fn open(path: &Path) -> Result<Self, NodeError> {
+    pub fn open(path: &Path, synced: Option<u64>) -> Result<Self, NodeError> {
         if path.exists() {
-            cut_torn_batch(path).at(path)?;
+            check_journals(path, synced)?;
         }
         let database = Database::builder(path)
             .cache_size(CACHE_BYTES)
@@ -42,7 +58,31 @@ impl FjallEngine {
                 .manual_journal_persist(true)
         };
         let keyspace = database.keyspace("node", options).map_err(failed)?;
-        Ok(Self { database, keyspace })
+        Ok(Self { database, keyspace, is_damaged: OnceLock::new() })
+    }
+
+    /// fjall doesn't say why a background thread failed. If a compaction met damage, it would fail
+    /// again after every restart, so the tables are read to find out.
+    fn write_failed(&self, error: fjall::Error) -> NodeError {
+        let meets_damage = || {
+            let error = self.scan(Vec::new()..vec![u8::MAX]).find_map(Result::err);
+            matches!(error, Some(NodeError::Damaged(_)))
+        };
+        if matches!(error, fjall::Error::Poisoned) && *self.is_damaged.get_or_init(meets_damage) {
+            return NodeError::Damaged("a table of the record engine".to_owned());
+        }
+        failed(error)
+    }
+
+    fn await_room(&self) -> fjall::Result<()> {
+        while self.keyspace.sealed_memtable_count() >= MAX_SEALED_MEMTABLES
+            || self.keyspace.tree.l0_run_count() >= MAX_FIRST_LEVEL_RUNS
+        {
+            // This fails once a background thread has.
+            self.database.persist(PersistMode::Buffer)?;
+            std::thread::sleep(HALT_PAUSE);
+        }
+        Ok(())
     }
 }
 
@@ -68,10 +108,10 @@ impl Engine for FjallEngine {
                 None => batch.remove(&self.keyspace, key),
             }
         }
-        batch.commit().map_err(failed)
+        self.await_room().and_then(|()| batch.commit()).map_err(|error| self.write_failed(error))
     }
 
     fn sync(&self) -> Result<(), NodeError> {
-        self.database.persist(PersistMode::SyncData).map_err(failed)
+        self.database.persist(PersistMode::SyncData).map_err(|error| self.write_failed(error))
     }
 }

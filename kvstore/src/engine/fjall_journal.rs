@@ -1,91 +1,90 @@
-//! Cutting a torn batch off fjall's journal.
+//! Telling a torn write from damage in fjall's journals, before fjall reads them.
 //!
-//! The pages of an unsynced write reach the disk in any order, so a loss of power can leave a batch
-//! with both its ends and a hole between them. fjall cuts off a batch that lacks its end, but takes
-//! this for damage and won't open, or misreads what follows the hole. A hole is told from damage by
-//! a whole sector of zeros.
+//! The sectors of an unsynced write reach the disk in any order, so a loss of power can leave a batch
+//! with a hole. fjall refuses some such batches and silently drops everything after others, and it
+//! does the same for damage. The engine's mark tells the two apart: a bad batch past the mark was
+//! never synced, and is cut off. Any other is damage, and the file is left as it is.
 //!
 //! ```text
-//! batch   start:13 items end:1 xxh3_of_items:8 "FJL\3"
+//! batch   1:u8 items:u32 seqno:u64 item… 3:u8 xxh3_of_items:u64 "FJL\3"        little-endian
+//! item    … key_len:u16 value_len:u32 stored_len:u32 key value
 //! ```
 
 use std::fs::{self, File};
-use std::io;
 use std::path::Path;
 
 use memchr::memmem::Finder;
 use xxhash_rust::xxh3::Xxh3;
 
+use super::keys;
+use crate::NodeError;
+use crate::error::At;
+
 const START_BYTES: usize = 13;
 const END_BYTES: usize = 13;
 const TRAILER: &[u8] = b"FJL\x03";
-const SECTOR_BYTES: usize = 512;
+/// The lengths in the item of a receipt: a key of nine bytes, and no value.
+const RECEIPT_LENGTHS: [u8; 10] = [9, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+/// fjall panics on a sequence number that leaves no room to count on.
+const MAX_SEQNO: u64 = 1 << 62;
 
-/// Cuts the journal that was being written at its first bad batch, if that is torn. Nothing from
-/// there on was synced. Damage is left for fjall to refuse.
-pub(super) fn cut_torn_batch(folder: &Path) -> io::Result<()> {
+/// Fails if a journal is damaged. `synced` is the engine's mark.
+pub(super) fn check_journals(folder: &Path, synced: Option<u64>) -> Result<(), NodeError> {
     let number = |path: &Path| path.file_name()?.to_str()?.strip_suffix(".jnl")?.parse().ok();
-    let paths = fs::read_dir(folder)?.flatten().map(|entry| entry.path());
-    let newest: Option<(u64, _)> = paths.filter_map(|path| Some((number(&path)?, path))).max();
-    let Some((_, path)) = newest else { return Ok(()) };
-    let Some(start) = torn_batch(&fs::read(&path)?) else { return Ok(()) };
-    tracing::debug!("cutting an unfinished batch off {path:?} at byte {start}");
-    let file = File::options().write(true).open(&path)?;
-    file.set_len(start as u64).and_then(|()| file.sync_all())
-}
-
-/// Where the first bad batch starts, if it has a hole or no end.
-fn torn_batch(journal: &[u8]) -> Option<usize> {
-    let (mut start, trailer) = (0, Finder::new(TRAILER));
-    while let Some((end, _)) = ends(journal, start, &trailer).find(|(_, is_intact)| *is_intact) {
-        start = end;
-    }
-    // Another format of fjall's would have no batch that this recognises.
-    let Some((end, _)) = ends(journal, start, &trailer).next() else {
-        return (1..journal.len()).contains(&start).then_some(start);
-    };
-    let whole_sectors = journal.get(start.next_multiple_of(SECTOR_BYTES)..end)?;
-    let mut sectors = whole_sectors.chunks_exact(SECTOR_BYTES);
-    sectors.any(|sector| sector == [0; SECTOR_BYTES]).then_some(start)
-}
-
-/// Each place where the batch at `start` could end, and whether its checksum says that it does.
-fn ends(journal: &[u8], start: usize, trailer: &Finder) -> impl Iterator<Item = (usize, bool)> {
-    let (mut hasher, mut hashed) = (Xxh3::new(), start + START_BYTES);
-    let first = hashed + END_BYTES - TRAILER.len();
-    trailer.find_iter(journal.get(first..).unwrap_or_default()).map(move |found| {
-        let at = start + START_BYTES + found;
-        hasher.update(&journal[std::mem::replace(&mut hashed, at)..at]);
-        (at + END_BYTES, journal[at + 1..at + 9] == hasher.digest().to_le_bytes())
-    })
-}
-
-#[cfg(test)]
-mod tests {
-    use std::os::unix::fs::FileExt;
-
-    use super::*;
-    use crate::EngineKind;
-
-    /// The keys that are left of three batches, once these bytes are put into the second.
-    fn left_after(bytes: &[u8]) -> Option<Vec<u8>> {
-        let folder = tempfile::tempdir().unwrap();
-        let (path, value) = (folder.path().join("fjall"), [TRAILER, &[0; 1500]].concat());
-        let engine = EngineKind::Fjall.open(&path).unwrap();
-        for (key, value) in [(1, value), (2, vec![7; 4000]), (3, vec![7])] {
-            engine.write(vec![(vec![key], Some(value))]).unwrap();
+    let paths = fs::read_dir(folder).at(folder)?.flatten().map(|entry| entry.path());
+    let mut journals: Vec<(u64, _)> = paths.filter_map(|it| Some((number(&it)?, it))).collect();
+    journals.sort();
+    for (place, (_, path)) in journals.iter().enumerate() {
+        let bytes = fs::read(path).at(path)?;
+        let (good, rest) = bytes.split_at(intact_bytes(&bytes));
+        if rest.chunks(4096).all(|page| page == &[0; 4096][..page.len()]) {
+            continue;
         }
-        drop(engine);
-        let journal = File::options().write(true).open(path.join("0.jnl")).unwrap();
-        journal.write_all_at(bytes, 2048).unwrap();
-        let pairs = EngineKind::Fjall.open(&path).ok()?.scan(vec![0]..vec![9]);
-        Some(pairs.map(|pair| pair.unwrap().0[0]).collect())
+        let is_newest = place + 1 == journals.len();
+        let is_unsynced = match synced {
+            Some(0) => true,
+            // Without a good batch here, the engine's receipt is checked once it is open.
+            Some(synced) => is_newest && last_receipt(good).is_none_or(|last| last >= synced),
+            // Without a mark, only a batch that was never finished is certain not to be synced.
+            None => is_newest && Finder::new(TRAILER).find(rest).is_none(),
+        };
+        if !is_unsynced {
+            return Err(NodeError::Damaged(format!("{path:?} at byte {}", good.len())));
+        }
+        tracing::warn!("cutting unsynced writes off {path:?} at byte {}", good.len());
+        let file = File::options().write(true).open(path).at(path)?;
+        file.set_len(good.len() as u64).and_then(|()| file.sync_all()).at(path)?;
     }
+    Ok(())
+}
 
-    #[test]
-    fn a_hole_is_cut_off_and_damage_is_refused() {
-        assert_eq!(left_after(&[]), Some(vec![1, 2, 3]));
-        assert_eq!(left_after(&[0; SECTOR_BYTES]), Some(vec![1]));
-        assert_eq!(left_after(&[0]), None);
+/// The length of the good batches that the journal starts with.
+fn intact_bytes(journal: &[u8]) -> usize {
+    let (mut len, trailer) = (0, Finder::new(TRAILER));
+    while let Some(batch_len) = intact_batch(&journal[len..], &trailer) {
+        len += batch_len;
     }
+    len
+}
+
+/// The length of the batch that `bytes` start with, if it is good. A value may hold the trailer, so
+/// the batch ends at the first one that follows a matching checksum.
+fn intact_batch(bytes: &[u8], trailer: &Finder) -> Option<usize> {
+    let ([1, _, _, _, _, seqno @ ..], body) = bytes.split_first_chunk::<START_BYTES>()? else {
+        return None;
+    };
+    let (mut hasher, mut hashed) = (Xxh3::new(), 0);
+    let items_len = trailer.find_iter(body.get(END_BYTES - TRAILER.len()..)?).find(|&at| {
+        hasher.update(&body[std::mem::replace(&mut hashed, at)..at]);
+        body[at] == 3 && body[at + 1..at + 9] == hasher.digest().to_le_bytes()
+    })?;
+    (u64::from_le_bytes(*seqno) < MAX_SEQNO).then_some(START_BYTES + items_len + END_BYTES)
+}
+
+/// The number of the receipt that the last of these batches ends with.
+fn last_receipt(batches: &[u8]) -> Option<u64> {
+    let (items, _) = batches.split_last_chunk::<END_BYTES>()?;
+    let (head, key) = items.split_last_chunk::<9>()?;
+    let is_receipt = head.ends_with(&RECEIPT_LENGTHS) && keys::receipts().contains(&key.to_vec());
+    keys::receipt_number(key).ok().filter(|_| is_receipt)
 }

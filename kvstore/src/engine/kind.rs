@@ -13,7 +13,6 @@ use super::founding::open_whole;
 use super::memory::Memory;
 use super::sled::Sled;
 use super::snapshots::Snapshots;
-use crate::error::At;
 use crate::platform::simulator;
 use crate::{Error, NodeError};
 
@@ -50,13 +49,23 @@ impl EngineKind {
         [2, 1, 0][self as usize]
     }
 
+    /// Opens the engine with whatever can be read of it.
     pub(crate) fn open(self, path: &Path) -> Result<Arc<dyn Engine>, NodeError> {
+        self.open_synced(path, Some(0))
+    }
+
+    /// Opens an engine that is known to have `synced` batches. With `None` it may have any number.
+    pub(super) fn open_synced(
+        self,
+        path: &Path,
+        synced: Option<u64>,
+    ) -> Result<Arc<dyn Engine>, NodeError> {
         if let Some(simulator) = simulator().filter(|_| self.is_durable()) {
-            return Ok(Arc::new(Snapshots::boxed(simulator.engine(path).at(path)?)));
+            return Ok(Arc::new(Snapshots::boxed(simulator.engine(path)?)));
         }
         Ok(match self {
-            Self::Fjall => Arc::new(open_whole(path, FjallEngine::open)?),
-            Self::Sled => Arc::new(Snapshots::new(open_whole(path, Sled::open)?)),
+            Self::Fjall => Arc::new(open_whole(path, synced, FjallEngine::open)?),
+            Self::Sled => Arc::new(Snapshots::new(open_whole(path, synced, Sled::open)?)),
             Self::Memory => Arc::new(Snapshots::new(Memory::for_this_machine())),
         })
     }

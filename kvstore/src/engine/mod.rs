@@ -4,6 +4,9 @@
 //! Eventual records and registers call it before they answer. All else in an engine can be made
 //! again from the Raft log and the segment files.
 
+mod checked;
+#[cfg(test)]
+mod damage_tests;
 mod fjall;
 mod fjall_journal;
 mod founding;
@@ -18,10 +21,13 @@ mod snapshots;
 #[cfg(test)]
 mod tests;
 
+use std::io;
 use std::ops::Range;
 
+use rustix::io::Errno;
 use serde::de::DeserializeOwned;
 
+pub(crate) use self::checked::Checked;
 pub(crate) use self::gathering::Gathering;
 pub use self::kind::EngineKind;
 #[cfg(test)]
@@ -64,4 +70,13 @@ impl dyn Engine {
 
 pub(crate) fn parse<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, NodeError> {
     decode(bytes).ok_or_else(|| NodeError::Damaged("a value in the record engine".to_owned()))
+}
+
+/// An engine's failure as damage, unless `cause` tells of the machine and not of the files' content.
+fn failure(error: &impl std::fmt::Display, cause: Option<&io::Error>) -> NodeError {
+    let of_content = [Errno::NOENT, Errno::EXIST, Errno::INVAL, Errno::ISDIR, Errno::NOTDIR];
+    match cause.and_then(Errno::from_io_error) {
+        Some(errno) if !of_content.contains(&errno) => NodeError::Engine(error.to_string()),
+        _ => NodeError::Damaged(format!("the record engine ({error})")),
+    }
 }

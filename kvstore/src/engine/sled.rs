@@ -6,19 +6,25 @@
 //! synchronous writes. And it puts a page of over a quarter of a segment in a file that it never
 //! syncs, so long values are cut into chunks, and no page grows that large.
 //!
+//! sled skips what it can't read of its log, which can take a single page back in time. So each batch
+//! also writes a sum over all pairs, and opening reads them all to check it.
+//!
 //! | Key in sled | Value |
 //! | --- | --- |
 //! | 0, key | the number of further chunks as two bytes, then the first chunk |
 //! | 1, hash of the key, number from 0 | a further chunk |
+//! | 2 | the sum of the pairs' XXH3 hashes, as 16 bytes |
 
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 
+use parking_lot::Mutex;
 use rustix::fs::{IFlags, ioctl_getflags, ioctl_setflags};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_128_with_seed};
 
 use super::snapshots::{OrderedMap, Pair};
-use super::{Change, KeyRange};
+use super::{Change, KeyRange, failure};
 use crate::NodeError;
 use crate::error::At;
 
@@ -26,15 +32,32 @@ const CACHE_BYTES: u64 = 64 << 20;
 const SEGMENT_BYTES: usize = 2 << 20;
 /// A page holds about twenty.
 const CHUNK_BYTES: usize = 16 << 10;
+const SUM_KEY: [u8; 1] = [2];
 
 pub(super) struct Sled {
     tree: sled::Db,
     path: PathBuf,
     file: File,
+    sum: Mutex<u128>,
 }
 
 fn failed(error: sled::Error) -> NodeError {
-    NodeError::Engine(error.to_string())
+    match &error {
+        // sled drops the number of a system's error when it copies that.
+        sled::Error::Io(cause) if cause.raw_os_error().is_none() && !is_bad_data(cause) => {
+            NodeError::Engine(error.to_string())
+        }
+        sled::Error::Io(cause) => failure(&error, Some(cause)),
+        _ => failure(&error, None),
+    }
+}
+
+fn is_bad_data(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::UnexpectedEof)
+}
+
+fn hash(key: &[u8], value: &[u8]) -> u128 {
+    xxh3_128_with_seed(value, xxh3_64(key))
 }
 
 fn damaged() -> NodeError {
@@ -65,7 +88,7 @@ fn clear_last_run(folder: &Path, database: &Path) -> io::Result<()> {
 }
 
 impl Sled {
-    pub fn open(folder: &Path) -> Result<Self, NodeError> {
+    pub fn open(folder: &Path, synced: Option<u64>) -> Result<Self, NodeError> {
         let path = folder.join("db");
         if path.exists() {
             clear_last_run(folder, &path).at(folder)?;
@@ -84,7 +107,23 @@ impl Sled {
         for made in [&path, &folder.join("conf"), folder] {
             File::open(made).and_then(|file| file.sync_all()).at(made)?;
         }
-        Ok(Self { tree, file, path })
+        let sled = Self { tree, file, path, sum: Mutex::default() };
+        *sled.sum.lock() = sled.checked_sum(synced)?;
+        Ok(sled)
+    }
+
+    /// A folder of release 0.1.0 has no sum, and a mark of zero vouches for whatever is there.
+    fn checked_sum(&self, synced: Option<u64>) -> Result<u128, NodeError> {
+        let mut sum = 0u128;
+        for head in self.tree.scan_prefix(head_key(&[])) {
+            let (key, head) = head.map_err(failed)?;
+            sum = sum.wrapping_add(hash(&key[1..], &self.whole(&key[1..], &head)?));
+        }
+        match (self.tree.get(SUM_KEY).map_err(failed)?, synced) {
+            (Some(stored), _) if stored == sum.to_be_bytes() => Ok(sum),
+            (None, None) | (_, Some(0)) => Ok(sum),
+            _ => Err(NodeError::Damaged(format!("{:?}", self.path))),
+        }
     }
 
     fn whole(&self, key: &[u8], head: &[u8]) -> Result<Vec<u8>, NodeError> {
@@ -113,15 +152,19 @@ impl OrderedMap for Sled {
     }
 
     fn write(&self, changes: Vec<Change>) -> Result<(), NodeError> {
-        let mut batch = sled::Batch::default();
+        let (mut batch, mut sum) = (sled::Batch::default(), *self.sum.lock());
         for (key, value) in &changes {
             let old = self.tree.get(head_key(key)).map_err(failed)?;
             let had = old.as_deref().map(split_head).transpose()?.map_or(0, |(further, _)| further);
             (0..had).for_each(|number| batch.remove(chunk_key(key, number)));
+            if let Some(old) = old {
+                sum = sum.wrapping_sub(hash(key, &self.whole(key, &old)?));
+            }
             let Some(value) = value else {
                 batch.remove(head_key(key));
                 continue;
             };
+            sum = sum.wrapping_add(hash(key, value));
             let (first, rest) = value.split_at(value.len().min(CHUNK_BYTES));
             let further = rest.len().div_ceil(CHUNK_BYTES) as u16;
             batch.insert(head_key(key), [&further.to_be_bytes(), first].concat());
@@ -129,7 +172,10 @@ impl OrderedMap for Sled {
                 batch.insert(chunk_key(key, number), chunk);
             }
         }
-        self.tree.apply_batch(batch).map_err(failed)
+        batch.insert(&SUM_KEY, &sum.to_be_bytes());
+        self.tree.apply_batch(batch).map_err(failed)?;
+        *self.sum.lock() = sum;
+        Ok(())
     }
 
     fn sync(&self) -> Result<(), NodeError> {

@@ -62,6 +62,14 @@ impl Replica {
         Ok(findings)
     }
 
+    /// A stamp past `newest`, and past all that this replica has given.
+    pub fn next_stamp(&self, newest: u64, now_micros: u64) -> u64 {
+        let micros = now_micros.max(newest.max(self.progress.clock) / PLACES + 1);
+        let place =
+            self.replicas.iter().position(|node| *node == self.me).unwrap_or(0) % MAX_REPLICAS;
+        micros.min(MAX_STAMP / PLACES - 1) * PLACES + place as u64
+    }
+
     pub fn commit(&mut self, proposal: Proposal, now_micros: u64) -> Result<Answer, NodeError> {
         let Proposal { batch, attempt, earlier, is_decided } = proposal;
         let Findings { fails, overtaken, named, newest } = self.check(&batch, now_micros)?;
@@ -83,10 +91,7 @@ impl Replica {
         }
 
         let newest = registers().map(Register::newest).fold(newest, u64::max);
-        let micros = now_micros.max(newest.max(self.progress.clock) / PLACES + 1);
-        let place =
-            self.replicas.iter().position(|node| *node == self.me).unwrap_or(0) % MAX_REPLICAS;
-        let stamp = micros.min(MAX_STAMP / PLACES - 1) * PLACES + place as u64;
+        let stamp = self.next_stamp(newest, now_micros);
         let is_write = |mutation: &&Mutation| !matches!(mutation, Mutation::Discard(..));
         let writes: BTreeSet<_> =
             batch.mutations.iter().filter(is_write).map(|it| it.key().name.clone()).collect();

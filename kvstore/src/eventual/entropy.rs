@@ -74,17 +74,26 @@ impl Replica {
         Ok((!registers.is_empty()).then_some(Message::Offer(registers)))
     }
 
-    pub fn take_offer(&mut self, registers: Vec<Named>) -> Result<Option<Message>, NodeError> {
+    pub fn take_offer(
+        &mut self,
+        from: NodeId,
+        registers: Vec<Named>,
+        out: &mut Output,
+    ) -> Result<Option<Message>, NodeError> {
         if !self.accepts(&registers) {
             return Ok(None);
         }
         // One at a time, as what this replica has under these names may be far more than was sent.
+        let mut refusals = Vec::new();
         let merge = |named: Named| {
-            let merged = self.merge(std::slice::from_ref(&named))?.0.pop_first();
+            let (mut edits, refused) = self.merge(std::slice::from_ref(&named))?;
+            refusals.extend(refused);
+            let merged = edits.0.pop_first();
             Ok(merged.map(|(name, [_, new])| (name, new)).filter(|merged| *merged != named))
         };
         let beyond =
             fill(registers.into_iter().map(merge).filter_map(Result::<_, NodeError>::transpose))?;
+        self.send_refusals(from, refusals, out);
         Ok((!beyond.is_empty()).then_some(Message::Reply(beyond)))
     }
 }

@@ -86,7 +86,9 @@ impl Peer {
 
     pub fn acknowledge(&mut self, mark: Mark, clock: u64) {
         // It has forgotten. It gets the hints that are left, and anti-entropy brings the rest.
-        if self.is_in_memory && mark.next < self.acked.next {
+        // A replica on disk is believed only after a silence, as its marks may arrive out of order.
+        let may_forget = self.is_in_memory || self.silent_ticks > SILENCE_TICKS;
+        if may_forget && mark.next < self.acked.next {
             (self.acked, self.sent) = Default::default();
             self.flights.clear();
         }
@@ -205,7 +207,7 @@ impl Replica {
         if !self.accepts(&push.registers) || push.next.name.len() > MAX_KEY_BYTES {
             return Ok(());
         }
-        let edits = self.merged(&push.registers)?;
+        let (edits, _) = self.merged(&push.registers)?;
         let mark = self.progress.marks.entry(from).or_default();
         // After a gap the registers are still of use, but say nothing of those before them.
         if (&push.first..&push.next).contains(&&mark.next) {

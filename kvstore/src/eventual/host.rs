@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use super::replica::Replica;
-use super::{Answer, Message, Operation, Shelf};
+use super::{Answer, Audit, Message, Operation, Shelf};
 use crate::engine::{Engine, KeyRange};
 use crate::ids::GroupId;
 use crate::map::{ClusterMap, Kind, Move, Row};
@@ -114,6 +114,11 @@ impl Host {
             GroupReport { group: *group, lagging: lagging as u32 }
         };
         self.replicas.iter().filter(|(_, it)| it.serves()).map(report).collect()
+    }
+
+    /// `None` unless this node serves the partition from its disk.
+    pub fn audit(&self, group: GroupId) -> Option<Audit> {
+        self.replicas.get(&group).filter(|it| it.serves() && !it.is_in_memory).map(Replica::audit)
     }
 
     pub fn refilling(&self) -> BTreeSet<GroupId> {

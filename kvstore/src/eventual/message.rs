@@ -6,6 +6,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::Register;
+use super::gaps::Refusal;
 use super::handoff::{Mark, Push};
 use super::seat::{Fetch, Stock};
 use super::tree::{Branch, Children, Digest, Leaves};
@@ -131,4 +132,15 @@ pub(crate) enum Message {
     /// From a new replica.
     Fetch(Fetch),
     Stock(Stock),
+    /// Values of an `Offer` or a `Reply` that the sender takes for late copies.
+    Refused(Vec<Refusal>),
+    /// The registers in which the sender still finds values that were refused.
+    StillHeld(Vec<Named>),
+}
+
+impl Message {
+    /// Whether it is one of those that repair gaps, which wire version 4 lacks.
+    pub fn is_repair(&self) -> bool {
+        matches!(self, Self::Refused(_) | Self::StillHeld(_))
+    }
 }

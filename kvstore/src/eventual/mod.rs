@@ -6,8 +6,10 @@
 //!
 //! [`Host`] takes requests, messages, ticks and the time, and gives back an [`Output`].
 
+mod audit;
 mod coordinate;
 mod entropy;
+mod gaps;
 mod handoff;
 mod host;
 mod message;
@@ -21,6 +23,7 @@ mod tests;
 mod tombstones;
 mod tree;
 
+pub(crate) use audit::Audit;
 pub(crate) use host::Host;
 use host::Output;
 pub(crate) use message::{

@@ -5,8 +5,10 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+use super::gaps::Refusal;
 use super::handoff::{Mark, Peer};
 use super::refill::Refill;
+use super::register::{MAX_STAMP, Slot};
 use super::seat::Seat;
 use super::tombstones::Sweep;
 use super::tree::Tree;
@@ -64,6 +66,8 @@ pub(super) struct Replica {
     /// Such a replica coordinates nothing, as it would forget its stamps.
     pub is_in_memory: bool,
     pub refill: Option<Refill>,
+    /// Whether the cluster's feature level has every replica take part in [`gaps`](super::gaps).
+    pub repairs_gaps: bool,
 }
 
 impl Replica {
@@ -81,6 +85,7 @@ impl Replica {
             sweep: Sweep::default(),
             is_in_memory: !map.engine(me).is_durable(),
             refill: None,
+            repairs_gaps: false,
             shelf,
         })
     }
@@ -108,19 +113,21 @@ impl Replica {
     }
 
     /// A value that this replica has had and knows nothing of was deleted, and its tombstone purged.
-    /// So it is refused, however late it comes and from wherever.
-    pub fn merged(&self, registers: &[Named]) -> Result<Edits, NodeError> {
-        let mut edits = Edits::default();
+    /// So it is refused, however late it comes and from wherever. A refusal leaves no trace here.
+    pub fn merged(&self, registers: &[Named]) -> Result<(Edits, Vec<Refusal>), NodeError> {
+        let (mut edits, mut refusals) = (Edits::default(), Vec::new());
         for (name, theirs) in registers {
             let [_, ours] = edits.of(&self.shelf, name)?;
             let mut theirs = theirs.clone();
-            theirs.empty(|slot| {
+            let refused = theirs.slots.extract_if(.., |slot| {
                 let is_unknown = ours.slot(slot.node).is_none_or(|it| it.stamp < slot.stamp);
-                is_unknown && slot.stamp <= self.floor(slot.node)
+                is_unknown && slot.value.is_some() && slot.stamp <= self.floor(slot.node)
             });
+            let refusal = |Slot { node, stamp, .. }| Refusal { name: name.clone(), node, stamp };
+            refusals.extend(refused.map(refusal));
             ours.merge(&theirs);
         }
-        Ok(edits)
+        Ok((edits, refusals))
     }
 
     /// Writes the edits, `changes` and the progress at once.
@@ -131,7 +138,8 @@ impl Replica {
                 changes.push((self.shelf.key(rack(old), &[name]), None));
             }
             self.note_stored(new);
-            changes.push((self.shelf.key(rack(new), &[name]), Some(encode(new))));
+            let value = (*new != Register::default()).then(|| encode(new));
+            changes.push((self.shelf.key(rack(new), &[name]), value));
             changes.extend(self.tree.replace(
                 &self.shelf,
                 name,
@@ -142,10 +150,23 @@ impl Replica {
         self.shelf.engine.write(changes)
     }
 
-    pub fn merge(&mut self, registers: &[Named]) -> Result<Edits, NodeError> {
-        let edits = self.merged(registers)?;
+    pub fn merge(&mut self, registers: &[Named]) -> Result<(Edits, Vec<Refusal>), NodeError> {
+        let (edits, refusals) = self.merged(registers)?;
         self.store(&edits, Vec::new())?;
-        Ok(edits)
+        Ok((edits, refusals))
+    }
+
+    /// A peer that has had later stamps of this replica's than it has given shows that it has lost
+    /// writes. That gets this far only if an operator has accepted the loss. No stamp is given twice.
+    fn catch_up_with(&mut self, message: &Message, out: &mut Output) -> Result<(), NodeError> {
+        if let Message::Summary { mark, .. } = message
+            && (self.progress.clock + 1..MAX_STAMP).contains(&mark.through)
+            && !self.is_in_memory
+        {
+            (self.progress.clock, out.needs_sync) = (mark.through, true);
+            self.store(&Edits::default(), Vec::new())?;
+        }
+        Ok(())
     }
 
     pub fn send(&self, to: NodeId, message: Message, out: &mut Output) {
@@ -159,6 +180,9 @@ impl Replica {
         message: Message,
         out: &mut Output,
     ) -> Result<(), NodeError> {
+        if self.peers.contains_key(&from) {
+            self.catch_up_with(&message, out)?;
+        }
         let Some(peer) = self.peers.get_mut(&from) else { return Ok(()) };
         let reply = match message {
             Message::Stock(stock) => return self.take_stock(from, stock, out),
@@ -182,11 +206,15 @@ impl Replica {
             }
             Message::Branches(branches) => return self.compare_branches(from, &branches, out),
             Message::Leaves(leaves) => self.compare_leaves(leaves)?,
-            Message::Offer(registers) => self.take_offer(registers)?,
+            Message::Offer(registers) => self.take_offer(from, registers, out)?,
             Message::Reply(registers) if self.accepts(&registers) => {
-                self.merge(&registers).map(|_| None)?
+                let (_, refusals) = self.merge(&registers)?;
+                self.send_refusals(from, refusals, out);
+                None
             }
             Message::Reply(_) => None,
+            Message::Refused(refusals) => self.take_refusals(refusals)?,
+            Message::StillHeld(registers) => return self.take_still_held(from, &registers),
         };
         reply.into_iter().for_each(|reply| self.send(from, reply, out));
         Ok(())
@@ -214,6 +242,6 @@ impl Replica {
             out.messages.entry(*node).or_default().push((group, message));
         }
         self.trim_hints()?;
-        self.sweep_tombstones(ticks)
+        self.sweep_tombstones(ticks, out)
     }
 }

@@ -17,6 +17,7 @@ use super::{Message, Named, Output, fill};
 use crate::engine::keys::{self, Rack};
 use crate::engine::parse;
 use crate::map::{ClusterMap, Row};
+use crate::release::SECTIONS_LEVEL;
 use crate::{MAX_KEY_BYTES, NodeError, NodeId};
 
 const RETRY_TICKS: u32 = 10;
@@ -106,6 +107,7 @@ impl Replica {
         let is_new_move =
             std::mem::replace(&mut self.seat.since, since) != since && since.is_some();
         (self.replicas, self.last_node) = (map.involved(row), map.last_node);
+        self.repairs_gaps = map.feature_level() >= SECTIONS_LEVEL;
         self.seat.is_joining = map.joining(row, self.me).is_some();
         self.seat.is_leaving = map.seat_of(row, self.me).is_none();
         let is_anew = |node: &NodeId| is_new_move && map.joining(row, *node).is_some();

@@ -61,6 +61,14 @@ impl Shelf {
         named.filter(|it| it.as_ref().map_or(true, |(_, it)| it.last_written().is_some()))
     }
 
+    /// Those that this replica wrote, and that another may still lack.
+    pub fn hinted(&self) -> impl Iterator<Item = Result<Named, NodeError>> {
+        self.engine.scan(keys::with_prefix(self.key(Rack::Hints, &[]))).map(|pair| {
+            let (_, name) = keys::numbered(keys::eventual_rest(pair?.0))?;
+            self.register(&name).map(|register| (name, register))
+        })
+    }
+
     /// `None` for an operation that writes.
     pub fn answer(&self, operation: &Operation) -> Option<Result<Answer, NodeError>> {
         match operation {

@@ -22,7 +22,7 @@ pub(crate) struct Digest {
 }
 
 impl Digest {
-    fn add(&mut self, sum: u128, registers: u64) {
+    pub(super) fn add(&mut self, sum: u128, registers: u64) {
         (self.sum, self.registers) = (self.sum ^ sum, self.registers + registers);
     }
 }

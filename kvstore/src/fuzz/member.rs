@@ -9,6 +9,7 @@ use crate::eventual::{self, Host, Proposal};
 use crate::gossip::Gossip;
 use crate::ids::GroupId;
 use crate::map::ClusterMap;
+use crate::progress::Tracker;
 use crate::records::{Action, Command, CommandId, LogRecord, Operation, Recovered, Replicas};
 use crate::wire::{Envelope, PeerContent, Request};
 use crate::{Batch, EngineKind, Key, NodeError, NodeId};
@@ -20,6 +21,7 @@ pub struct Member {
     replicas: Replicas,
     host: Host,
     gossip: Gossip,
+    tracker: Tracker,
     /// Each write of its Raft log.
     pub log: Vec<Vec<LogRecord>>,
     outbox: Vec<(NodeId, PeerContent)>,
@@ -31,7 +33,8 @@ impl Member {
         let replicas = Replicas::open(me, engine.clone(), recovered)?;
         let host = Host::open(me, engine, replicas.map())?;
         let gossip = Gossip::new(me, EngineKind::Fjall, 1, replicas.map().nodes.len());
-        Ok(Self { me, replicas, host, gossip, log: Vec::new(), outbox: Vec::new() })
+        let tracker = Tracker::new(me, Default::default());
+        Ok(Self { me, replicas, host, gossip, tracker, log: Vec::new(), outbox: Vec::new() })
     }
 
     /// One that has just been made, and has had one tick.
@@ -73,6 +76,7 @@ impl Member {
                 all.into_iter().try_for_each(|(group, it)| self.host.receive(from, group, it))?
             }
             PeerContent::Gossip(packet) => self.gossip.receive(&packet),
+            PeerContent::Progress(message) => self.tracker.receive(from, message).unwrap_or(()),
             PeerContent::Map(map) => {
                 map::consult(&map);
                 self.replicas.learn_map(map);

@@ -25,7 +25,7 @@ fn needs(request: &Request) -> Option<(VolumeId, Access)> {
         Request::Records {
             group: GroupId::MAP, operation: records::Operation::Read(_), ..
         } => return None,
-        Request::Footprint => (GroupId::MAP.volume, Access::Admin),
+        Request::Footprint | Request::Digest { .. } => (GroupId::MAP.volume, Access::Admin),
         Request::Records { group, operation, .. } if operation.forgets() => {
             (group.volume, Access::Admin)
         }

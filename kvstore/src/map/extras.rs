@@ -1,6 +1,7 @@
 //! The parts of the map that most clusters do without, and how a map is encoded.
 //!
-//! A map is its version and then its other fields. If the version's top bit is set, the extras follow.
+//! A map is its version and then its other fields. If the version's top bit is set, the extras follow,
+//! and if the next bit is, the sections. Anything new goes into a section.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -14,6 +15,7 @@ use crate::ids::VolumeId;
 use crate::{NodeId, Retention};
 
 const HAS_EXTRAS: u64 = 1 << 63;
+const HAS_SECTIONS: u64 = 1 << 62;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) struct Extras {
@@ -40,10 +42,13 @@ impl<'de> Deserialize<'de> for Fields<ClusterMap> {
 impl Serialize for ClusterMap {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let extras = Some(&self.extras).filter(|it| **it != Extras::default());
-        let mut parts = serializer.serialize_tuple(3)?;
-        parts.serialize_element(&(self.version | extras.map_or(0, |_| HAS_EXTRAS)))?;
+        let sections = Some(&self.sections).filter(|it| !it.is_empty());
+        let flags = extras.map_or(0, |_| HAS_EXTRAS) | sections.map_or(0, |_| HAS_SECTIONS);
+        let mut parts = serializer.serialize_tuple(4)?;
+        parts.serialize_element(&(self.version | flags))?;
         parts.serialize_element(&Fields(self))?;
         extras.map(|it| parts.serialize_element(it)).transpose()?;
+        sections.map(|it| parts.serialize_element(it)).transpose()?;
         parts.end()
     }
 }
@@ -61,9 +66,12 @@ impl<'de> Visitor<'de> for Parts {
         let short = || A::Error::custom("a cluster map ends early");
         let first: u64 = parts.next_element()?.ok_or_else(short)?;
         let Fields::<ClusterMap>(mut map) = parts.next_element()?.ok_or_else(short)?;
-        map.version = first & !HAS_EXTRAS;
+        map.version = first & !(HAS_EXTRAS | HAS_SECTIONS);
         if first & HAS_EXTRAS != 0 {
             map.extras = parts.next_element()?.ok_or_else(short)?;
+        }
+        if first & HAS_SECTIONS != 0 {
+            map.sections = parts.next_element()?.ok_or_else(short)?;
         }
         Ok(map)
     }
@@ -71,6 +79,6 @@ impl<'de> Visitor<'de> for Parts {
 
 impl<'de> Deserialize<'de> for ClusterMap {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        deserializer.deserialize_tuple(3, Parts)
+        deserializer.deserialize_tuple(4, Parts)
     }
 }

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use super::{ClusterMap, Kind, Row, Table};
+use crate::clock::now_micros;
 use crate::cluster_file::MAX_NODES;
 use crate::ids::GroupId;
 use crate::{EngineKind, Error, NodeError, NodeId};
@@ -93,6 +94,32 @@ impl ClusterMap {
         self.engines.insert(id, engine);
         self.members.insert(id, member);
         Ok(id)
+    }
+
+    /// Removes a node that has lost writes, and gives its address and its places to a new one with
+    /// this `incarnation`. It is refused if the nodes that are left may lack some of the data.
+    pub fn add_successor(
+        &mut self,
+        old: NodeId,
+        incarnation: u64,
+        reason: &str,
+        is_down: impl Fn(NodeId) -> bool,
+    ) -> Result<(), Error> {
+        let Member { standing, weight, .. } = self.member(old);
+        self.member_mut(old)?.standing = Standing::Removed;
+        self.check_losses(is_down)?;
+        let standing = if standing == Standing::Draining { standing } else { Standing::In };
+        let member = Member { standing, weight, incarnation };
+        let new = self.add_node(self.nodes[&old], self.engine(old), member)?;
+        self.set_labels(new, &self.labels(old))?;
+        self.note_succession(old, new, reason, now_micros());
+        self.give_vacancies_to(new);
+        Ok(())
+    }
+
+    /// The node whose data folder has this incarnation.
+    pub fn node_with(&self, incarnation: u64) -> Option<NodeId> {
+        self.members.iter().find(|(_, it)| it.incarnation == incarnation).map(|(node, _)| *node)
     }
 
     /// How many seats `node` has or is still leaving.

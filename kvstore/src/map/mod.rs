@@ -5,6 +5,7 @@
 
 mod credentials;
 mod extras;
+mod features;
 mod keyspace;
 mod members;
 mod moves;
@@ -21,6 +22,8 @@ use serde::{Deserialize, Serialize};
 
 use self::credentials::Grant;
 use self::extras::Extras;
+pub(crate) use self::features::MAP_KEYS;
+pub use self::features::Succession;
 pub(crate) use self::members::Member;
 pub use self::members::Standing;
 pub(crate) use self::moves::{Kind, Move, Row, Table};
@@ -29,10 +32,8 @@ pub(crate) use self::plan::View;
 pub use self::sites::{Labels, Siting, Unit};
 use crate::ids::{GroupId, VolumeId};
 use crate::quorums::MAX_REPLICAS;
+use crate::sections::Sections;
 use crate::{BlockHash, Code, EngineKind, Error, NodeError, NodeId, Protocol, Quorums};
-
-/// The record that holds the map, in [`GroupId::MAP`].
-pub(crate) const MAP_KEY: &[u8] = b"map";
 
 const RECORD_PARTITIONS: u16 = 16;
 const BLOCK_PARTITIONS: u16 = 128;
@@ -166,6 +167,8 @@ pub(crate) struct ClusterMap {
     pub version: u64,
     #[serde(skip)]
     pub extras: Extras,
+    #[serde(skip)]
+    sections: Sections,
     pub nodes: BTreeMap<NodeId, SocketAddr>,
     /// As last heard. Which nodes are in memory never changes.
     pub engines: BTreeMap<NodeId, EngineKind>,
@@ -196,6 +199,7 @@ impl ClusterMap {
         let map = Self {
             version: 1,
             extras: Extras::default(),
+            sections: Sections::default(),
             last_node: nodes.keys().last().copied().unwrap_or(NodeId(0)),
             nodes,
             engines,

@@ -17,8 +17,8 @@ mod tls;
 use std::io;
 
 pub use caller::Caller;
-pub(crate) use handshake::admit;
-pub use handshake::{Service, dial};
+pub(crate) use handshake::{Admitted, admit};
+pub use handshake::{Dialed, Service, dial, negotiate};
 pub use https::Https;
 pub(crate) use outbox::sent_bytes;
 pub use server::{Requests, Responder};
@@ -50,12 +50,19 @@ pub enum NetError {
     /// The node has as many connections as it takes.
     #[error("too many connections")]
     Crowded,
-    /// The other side is another release.
-    #[error("it speaks wire version {0}, and this is version {known}", known = handshake::VERSION)]
+    /// The other side's release is too old or too new.
+    #[error(
+        "it speaks wire version {0}, and this release speaks {oldest} to {newest}",
+        oldest = crate::release::OLDEST_WIRE,
+        newest = crate::Release::own().wire
+    )]
     Version(u16),
     /// The other side sent something that the protocol doesn't allow.
     #[error("protocol error: {0}")]
     Malformed(&'static str),
+    /// The node serves nothing, and has said why.
+    #[error("{0}")]
+    Unfit(std::sync::Arc<str>),
 }
 
 impl From<io::Error> for NetError {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use tokio::sync::mpsc::UnboundedReceiver;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender};
 use tokio::sync::watch;
 use tokio::time::MissedTickBehavior;
 
@@ -15,22 +15,28 @@ use super::eventual::Job;
 use super::peers::Peers;
 use crate::clock::now_micros;
 use crate::disk::Folder;
+use crate::encoding::encode;
 use crate::eventual::Message;
 use crate::gossip::Gossip;
 use crate::ids::{GroupId, VolumeId};
 use crate::map::ClusterMap;
 use crate::net::Responder;
-use crate::platform::Jobs;
-use crate::records::{Answer, LogWrite, Operation, Query, Replicas, TICK, Ticket};
+use crate::platform::{Jobs, blocking};
+use crate::progress::{ProgressLog, Tracker, Trust};
+use crate::records::{Answer, LogWrite, Operation, Query, Replicas, State, TICK, Ticket};
+use crate::release::SECTIONS_WIRE;
+use crate::sections::Sections;
 use crate::wire::{Envelope, NodeReport, PeerContent, Response};
-use crate::{ClusterFile, NodeError, NodeId};
+use crate::{ClusterFile, NodeError, NodeId, Release};
 
 const EVENTS_PER_DRAIN: usize = 256;
 
 /// The queue of these is bounded by the [`Responder`]s in it: a connection has only so many.
 pub(super) enum Event {
     Ping(Responder),
-    Report(Responder),
+    /// With the wire version of the connection.
+    Report(u16, Responder),
+    Digest(GroupId, Bytes, u64, Responder),
     Records(GroupId, Operation, Responder),
     Value(GroupId, Bytes, Responder),
     Peer(Envelope, Responder),
@@ -40,7 +46,24 @@ pub(super) enum Event {
     /// One that is known to be committed.
     Map(Arc<ClusterMap>),
     Persisted(u64),
+    Saved(ProgressLog),
     Failed(NodeError),
+}
+
+impl Event {
+    /// Passes on how a thread's job went, and returns whether the thread is to go on.
+    pub fn report(events: &UnboundedSender<Self>, outcome: Result<Self, NodeError>) -> bool {
+        let is_healthy = outcome.is_ok();
+        events.send(outcome.unwrap_or_else(Self::Failed)).is_ok() && is_healthy
+    }
+}
+
+/// Where the driver's output goes, beside the network.
+pub(super) struct Outlets {
+    pub log: Jobs<LogWrite>,
+    pub saves: Jobs<ProgressLog>,
+    pub map: watch::Sender<Arc<ClusterMap>>,
+    pub trust: watch::Sender<Trust>,
 }
 
 pub(super) struct Driver<'a> {
@@ -48,10 +71,10 @@ pub(super) struct Driver<'a> {
     replicas: Replicas,
     gossip: Gossip,
     peers: Peers,
-    log: Jobs<LogWrite>,
+    tracker: Tracker,
     stores: Stores,
     cache: Cache,
-    map: watch::Sender<Arc<ClusterMap>>,
+    outlets: Outlets,
     /// With the keyspace, if the answer is to bring a value's blocks.
     waiting: HashMap<Ticket, (Responder, Option<VolumeId>)>,
     last_ticket: Ticket,
@@ -61,10 +84,9 @@ impl<'a> Driver<'a> {
     pub fn new(
         folder: &'a Folder,
         cluster: Arc<ClusterFile>,
-        replicas: Replicas,
-        log: Jobs<LogWrite>,
+        (replicas, tracker): (Replicas, Tracker),
         stores: Stores,
-        map: watch::Sender<Arc<ClusterMap>>,
+        outlets: Outlets,
     ) -> Self {
         let (life, nodes) = (now_micros() / 1000, replicas.map().nodes.len());
         let gossip = Gossip::new(folder.node, folder.engine, life, nodes);
@@ -75,16 +97,20 @@ impl<'a> Driver<'a> {
             replicas,
             gossip,
             peers,
-            log,
+            tracker,
             stores,
             cache,
-            map,
+            outlets,
             waiting: HashMap::new(),
             last_ticket: 0,
         }
     }
 
-    pub async fn run(mut self, mut inbox: UnboundedReceiver<Event>) -> NodeError {
+    pub fn into_progress(self) -> ProgressLog {
+        self.tracker.into_log()
+    }
+
+    pub async fn run(&mut self, mut inbox: UnboundedReceiver<Event>) -> NodeError {
         let mut ticks = tokio::time::interval(TICK);
         // A node that was paused must not take the pause for silence from its leader.
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -94,20 +120,29 @@ impl<'a> Driver<'a> {
                 _ = inbox.recv_many(&mut events, EVENTS_PER_DRAIN) => {
                     events.drain(..).try_for_each(|event| self.handle(event))
                 }
-                _ = ticks.tick() => {
-                    self.gossip.tick(self.replicas.map());
-                    let map = self.replicas.map();
-                    if map.volumes.keys().any(|volume| map.is_eventual(*volume)) {
-                        self.stores.eventual.queue(Job::Tick);
-                    }
-                    self.stores.board.leads_map.store(self.replicas.leads_map(), Ordering::Relaxed);
-                    self.replicas.tick()
-                }
+                _ = ticks.tick() => self.tick(),
             };
             if let Err(error) = step.and_then(|()| self.flush()) {
                 return error;
             }
         }
+    }
+
+    fn tick(&mut self) -> Result<(), NodeError> {
+        let (Stores { engine, marks, eventual, board, .. }, map) =
+            (&self.stores, self.replicas.map());
+        engine.health()?;
+        self.tracker.tick(map, engine.batches().wrapping_add(marks.log.get().unwrap_or(0)));
+        self.tracker.review(map, |node| self.peers.contact(node));
+        self.gossip.tick(map);
+        if self.tracker.trust() == Trust::Checking {
+            return Ok(());
+        }
+        if map.volumes.keys().any(|volume| map.is_eventual(*volume)) {
+            eventual.queue(Job::Tick);
+        }
+        board.leads_map.store(self.replicas.leads_map(), Ordering::Relaxed);
+        self.replicas.tick()
     }
 
     fn handle(&mut self, event: Event) -> Result<(), NodeError> {
@@ -116,10 +151,10 @@ impl<'a> Driver<'a> {
                 responder
                     .send(&Response::Pong(self.gossip.down(self.replicas.map())), Bytes::new());
             }
-            Event::Report(responder) if self.replicas.is_stalled() => {
+            Event::Report(_, responder) if self.replicas.is_stalled() => {
                 responder.send(&Response::Failed("its disk has stalled".to_owned()), Bytes::new());
             }
-            Event::Report(responder) => {
+            Event::Report(wire, responder) => {
                 let Stores { logbook, board, eventual, .. } = &self.stores;
                 let (mut moved, scrub) = logbook.read(|it| (it.filled.clone(), it.scrub));
                 moved.retain(|row, _| self.replicas.map().moves.contains_key(row));
@@ -136,8 +171,25 @@ impl<'a> Driver<'a> {
                     disk: self.folder.disk()?,
                     volumes: self.stores.blocks.pieces.usage(),
                     engines: self.gossip.engines(),
+                    release: Release::own(),
                 };
-                responder.send(&Response::Report(report), Bytes::new());
+                let mut sections = Sections::default();
+                sections.set(&report.release);
+                let body = if wire >= SECTIONS_WIRE { encode(&sections) } else { Vec::new() };
+                responder.send(&Response::Report(report), body.into());
+            }
+            Event::Digest(group, _, _, responder) if !self.replicas.has(group) => {
+                responder.send(&Response::NotYet, Bytes::new());
+            }
+            Event::Digest(group, from, at, responder) => {
+                let answer = |state: State| {
+                    blocking(move || {
+                        let failed = |error: NodeError| Response::Failed(error.to_string());
+                        let response = state.digest().map_or_else(failed, Response::Digest);
+                        responder.send(&response, Bytes::new());
+                    });
+                };
+                self.replicas.inspect(group, from, at, Box::new(answer));
             }
             Event::Records(group, operation, responder) => {
                 self.request(group, operation, (responder, None))?
@@ -151,11 +203,19 @@ impl<'a> Driver<'a> {
             Event::Eventual(version, _) if version != self.replicas.map().version => {}
             Event::Eventual(_, messages) => {
                 for (to, messages) in messages {
-                    self.peers.send_all(self.replicas.map(), to, messages, PeerContent::Eventual);
+                    if self.tracker.may_replicate_with(to) {
+                        self.peers.send_all(
+                            self.replicas.map(),
+                            to,
+                            messages,
+                            PeerContent::Eventual,
+                        );
+                    }
                 }
             }
             Event::Map(map) => self.learn(map)?,
             Event::Persisted(write) => self.replicas.persisted(write)?,
+            Event::Saved(log) => self.tracker.note_saved(&log),
             Event::Failed(error) => return Err(error),
         }
         Ok(())
@@ -173,7 +233,8 @@ impl<'a> Driver<'a> {
     }
 
     fn learn(&mut self, map: Arc<ClusterMap>) -> Result<(), NodeError> {
-        if map.version > self.replicas.map().version && map.is_sound() {
+        if map.supersedes(self.replicas.map()) {
+            map.accepts_own_release()?;
             map.recognises(self.folder.node, self.folder.incarnation)?;
         }
         self.replicas.learn_map(map);
@@ -187,6 +248,13 @@ impl<'a> Driver<'a> {
             return Ok(());
         }
         match content {
+            PeerContent::Progress(_) if self.replicas.map().is_removed(from) => {}
+            PeerContent::Progress(message) => {
+                self.tracker.receive(from, message)?;
+                self.tracker.review(self.replicas.map(), |node| self.peers.contact(node));
+            }
+            PeerContent::Groups(_) | PeerContent::Eventual(_)
+                if !self.tracker.may_replicate_with(from) => {}
             PeerContent::Groups(messages) => {
                 for (group, message) in messages {
                     self.replicas.receive(from, group, message)?;
@@ -204,9 +272,10 @@ impl<'a> Driver<'a> {
     fn flush(&mut self) -> Result<(), NodeError> {
         let output = self.replicas.drain()?;
         let map = self.replicas.map();
-        if map.version != self.map.borrow().version {
+        if map.version != self.outlets.map.borrow().version {
+            map.accepts_own_release()?;
             map.recognises(self.folder.node, self.folder.incarnation)?;
-            self.map.send_modify(|published| {
+            self.outlets.map.send_modify(|published| {
                 self.stores.blocks.follow(map.clone());
                 self.stores.eventual.queue(Job::Follow(map.clone()));
                 self.stores.registers.follow(map.clone());
@@ -237,15 +306,27 @@ impl<'a> Driver<'a> {
             }
         }
         for (to, messages) in output.messages {
-            self.peers.send_all(map, to, messages, PeerContent::Groups);
+            if self.tracker.may_replicate_with(to) {
+                self.peers.send_all(map, to, messages, PeerContent::Groups);
+            }
         }
         for (to, packet) in self.gossip.drain() {
             self.peers.send(map, to, PeerContent::Gossip(packet));
         }
         if !output.log.records.is_empty() {
             // If the thread is gone, its reason is on its way as an event.
-            self.log.send(output.log);
+            self.outlets.log.send(output.log);
         }
+        self.flush_progress();
         Ok(())
+    }
+
+    fn flush_progress(&mut self) {
+        let Self { replicas, tracker, peers, outlets, .. } = self;
+        for (to, message) in tracker.drain() {
+            peers.send(replicas.map(), to, PeerContent::Progress(message));
+        }
+        tracker.due_to_save().into_iter().for_each(|log| outlets.saves.send(log));
+        outlets.trust.send_if_modified(|it| std::mem::replace(it, tracker.trust()) != *it);
     }
 }

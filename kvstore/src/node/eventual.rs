@@ -9,12 +9,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::sync::mpsc::UnboundedSender;
+use tokio::sync::oneshot;
 
 use super::driver::Event;
 use crate::clock::now_micros;
 use crate::encoding::size_bytes;
 use crate::engine::Engine;
-use crate::eventual::{Host, Message, Operation, Shelf};
+use crate::eventual::{Audit, Host, Message, Operation, Shelf};
 use crate::ids::GroupId;
 use crate::map::{ClusterMap, Row};
 use crate::net::Responder;
@@ -31,6 +32,7 @@ pub(super) enum Job {
     /// With the version of the sender's map. The responder holds the connection's room until they
     /// are done.
     Messages((NodeId, u64), Vec<(GroupId, Message)>, Responder),
+    Audit(GroupId, oneshot::Sender<Option<Audit>>),
     Follow(Arc<ClusterMap>),
     Tick,
     Stop,
@@ -74,6 +76,13 @@ impl Eventual {
 
     pub fn queue(&self, job: Job) {
         self.jobs.send(job);
+    }
+
+    /// `None` unless this node serves the partition from its disk.
+    pub async fn audit(&self, group: GroupId) -> Option<Audit> {
+        let (sender, audit) = oneshot::channel();
+        self.queue(Job::Audit(group, sender));
+        audit.await.ok()?
     }
 
     pub fn reports(&self) -> Vec<GroupReport> {
@@ -138,6 +147,7 @@ fn work(
                     host.receive(from, group, message)?;
                 }
             }
+            Job::Audit(group, sender) => _ = sender.send(host.audit(group)),
             Job::Follow(map) => {
                 host.follow(&map)?;
                 shared.lock().refilling = host.refilling();

@@ -18,9 +18,10 @@ use super::lobby::{Eviction, Lobby};
 use crate::clock::now_micros;
 use crate::identity::OWNER;
 use crate::map::ClusterMap;
-use crate::net::{NetError, Requests, Responder, Service, Stream, admit, sent_bytes};
+use crate::net::{Admitted, NetError, Requests, Responder, Service, Stream, admit, sent_bytes};
 use crate::platform::{Listening, disk};
-use crate::wire::{PieceOperation, Request, Response, Upkeep};
+use crate::progress::Trust;
+use crate::wire::{Envelope, PieceOperation, Request, Response, Upkeep};
 use crate::{Access, Client, ClusterFile, NodeId};
 
 /// Of the holders of the secret, and as many of all other credentials, which thus crowd out no node.
@@ -36,16 +37,21 @@ pub struct Guest {
     pub cluster: ClusterFile,
     /// Counts it among the node's connections until it is dropped.
     pub seat: OwnedSemaphorePermit,
+    /// The wire version that both ends agreed on.
+    pub wire: u16,
 }
+
+pub(super) type GuestHandler = Arc<dyn Fn(Guest) + Send + Sync>;
 
 pub(super) struct Listener {
     pub me: NodeId,
     pub cluster: Arc<ClusterFile>,
     pub map: watch::Receiver<Arc<ClusterMap>>,
+    pub trust: watch::Receiver<Trust>,
     pub events: UnboundedSender<Event>,
     pub folder: PathBuf,
     pub stores: Stores,
-    pub guest: Box<dyn Fn(Guest) + Send + Sync>,
+    pub guest: GuestHandler,
     /// Made when a request first needs it.
     pub client: OnceLock<Client>,
 }
@@ -101,18 +107,26 @@ impl Listener {
         [owners, others]: [Arc<Semaphore>; 2],
     ) -> Result<(), NetError> {
         let is_valid = |credential| self.map.borrow().knows_credential(credential);
-        let (stream, service, credential) = tokio::select! {
+        let Admitted { stream, service, credential, wire } = tokio::select! {
             admitted = admit(socket, &self.cluster, self.me, is_valid) => admitted?,
             _ = eviction => return Err(NetError::Crowded),
         };
         let seats = if credential == OWNER { owners } else { others };
         let seat = seats.try_acquire_owned().map_err(|_| NetError::Crowded)?;
         match service {
-            Service::Store => self.serve_client(Requests::new(stream), credential).await,
+            Service::Store => self.serve_client(Requests::new(stream), credential, wire).await,
             Service::Peer => {
                 let mut requests = Requests::new(stream);
                 loop {
-                    let (envelope, _, in_hand) = requests.next().await?;
+                    let (envelope, _, in_hand) = requests.next::<Envelope>().await?;
+                    if envelope.content.wire() > wire {
+                        return Err(NetError::Malformed("message of a later wire version"));
+                    }
+                    if wire < self.map.borrow().oldest_peer_wire() {
+                        return Err(NetError::Malformed(
+                            "a node below the cluster's feature level",
+                        ));
+                    }
                     self.pass(Event::Peer(envelope, in_hand))?;
                 }
             }
@@ -124,17 +138,28 @@ impl Listener {
                         access.and_then(|it| self.cluster.for_credential(credential, it).ok())
                     }
                 };
-                (self.guest)(Guest { stream, cluster: cluster.ok_or(NetError::Credential)?, seat });
+                let cluster = cluster.ok_or(NetError::Credential)?;
+                (self.guest)(Guest { stream, cluster, seat, wire });
                 Ok(())
             }
         }
     }
 
-    async fn serve_client(&self, mut requests: Requests, credential: u32) -> Result<(), NetError> {
+    async fn serve_client(
+        &self,
+        mut requests: Requests,
+        credential: u32,
+        wire: u16,
+    ) -> Result<(), NetError> {
+        let mut trust = self.trust.clone();
+        trust.wait_for(|trust| *trust != Trust::Checking).await.map_err(|_| NetError::Closed)?;
         loop {
             let (mut request, body, responder) = requests.next::<Request>().await?;
             if !request.is_within_limits() {
                 return Err(NetError::Malformed("request past the limits"));
+            }
+            if request.wire() > wire {
+                return Err(NetError::Malformed("request of a later wire version"));
             }
             if !self.map.borrow().knows_credential(credential) {
                 return Err(NetError::Credential);
@@ -148,7 +173,7 @@ impl Listener {
             }
             metrics::counter!("weftfs_node_requests_total", "kind" => request.kind()).increment(1);
             if self.map.borrow().permits(credential, &request) {
-                self.route(request, body, responder)?;
+                self.route(request, body, responder, wire)?;
             } else {
                 count_refusal("access");
                 responder.send(
@@ -159,18 +184,27 @@ impl Listener {
         }
     }
 
-    fn route(&self, request: Request, body: Bytes, responder: Responder) -> Result<(), NetError> {
+    fn route(
+        &self,
+        request: Request,
+        body: Bytes,
+        responder: Responder,
+        wire: u16,
+    ) -> Result<(), NetError> {
         // Held until the request is queued, so that no thread gets it after a newer map.
         let map = self.map.borrow();
         let is_outdated = request.map_version().is_some_and(|version| version < map.version);
         let Stores { blocks, eventual, registers, .. } = &self.stores;
         match if is_outdated { Request::Map } else { request } {
-            Request::Map => responder.send(&Response::Map(map.clone()), Bytes::new()),
+            Request::Map => responder.send(&Response::Map(map.for_wire(wire)), Bytes::new()),
             request if !self.is_ready_for(&map, &request) => {
                 responder.send(&Response::NotYet, Bytes::new());
             }
             Request::Ping => self.pass(Event::Ping(responder))?,
-            Request::Report => self.pass(Event::Report(responder))?,
+            Request::Report => self.pass(Event::Report(wire, responder))?,
+            Request::Digest { group, from, at } => {
+                self.pass(Event::Digest(group, from, at, responder))?
+            }
             Request::Clock => responder.send(&Response::Clock(now_micros()), Bytes::new()),
             Request::Footprint => {
                 let folder = self.folder.clone();
@@ -227,9 +261,20 @@ impl Listener {
         Ok(())
     }
 
-    /// A node takes nothing that its own map would have it throw away.
+    /// A node takes nothing that its own map would have it throw away. And until a peer has confirmed
+    /// that it has lost nothing, it takes no part in a quorum that must meet every finished write.
     fn is_ready_for(&self, map: &ClusterMap, request: &Request) -> bool {
+        let is_confirmed = || *self.trust.borrow() == Trust::Confirmed;
         match request {
+            Request::Register { .. } | Request::Upkeep { operation: Upkeep::Elements(_), .. }
+                if !is_confirmed() =>
+            {
+                false
+            }
+            Request::Eventual { group, .. } if !is_confirmed() => {
+                let quorums = map.volumes.get(&group.volume).and_then(|it| it.info.quorums());
+                quorums.is_none_or(|it| it.n() == 1 || it.r() + it.w() <= it.n())
+            }
             Request::Upkeep { map_version, .. } => *map_version == map.version,
             Request::Piece { operation: PieceOperation::Read(_), .. } => true,
             Request::Piece { piece, .. } => {

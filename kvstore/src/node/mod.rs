@@ -1,9 +1,7 @@
 //! A node: the I/O around the state machines.
 //!
-//! One task owns the Raft groups and the gossip, and on a single-threaded runtime a message reaches
-//! it without a thread switch. One thread syncs the Raft log, one the segment files, one the
-//! eventual records and one the registers, each taking all that is waiting at once. Piece reads go to
-//! the blocking pool, and background work has a thread of its own.
+//! A node either serves from its data folder (`serving`), or has found that the folder lost writes and
+//! has itself replaced (`rejoin`).
 
 mod blocks;
 mod cache;
@@ -14,54 +12,74 @@ mod listener;
 mod lobby;
 mod peers;
 mod registers;
+mod rejoin;
+mod serving;
 
 use std::net::SocketAddr;
 use std::path::Path;
+use std::pin::pin;
 use std::sync::Arc;
 
-use futures_util::future::join_all;
-use tokio::sync::mpsc::unbounded_channel;
-use tokio::sync::watch;
-
-use self::blocks::Blocks;
-use self::chores::{Board, Crew, Logbook};
 pub use self::chores::{Chore, ChoreError, ChoreStatus, ScrubStatus, Shift};
-use self::driver::{Driver, Event};
-use self::eventual::{Eventual, Job};
 pub use self::listener::Guest;
-use self::listener::Listener;
-use self::registers::Registers;
-use crate::disk::{Folder, PieceStore, RaftLog};
-use crate::engine::Engine;
-use crate::error::At;
-use crate::eventual::Host;
+use self::listener::GuestHandler;
+use self::serving::{Opened, Stores};
+use crate::disk::{Folder, RaftLog};
 use crate::map::ClusterMap;
-use crate::platform::{Listening, worker};
-use crate::records::{LogWrite, Replicas};
-use crate::registers::Store;
+use crate::platform::Listening;
 use crate::{Client, ClusterFile, EngineKind, NewNode, NodeError, NodeId, check_cpu};
 
 /// A member of a cluster, with its data folder held and recovered.
 pub struct Node {
     cluster: Arc<ClusterFile>,
-    address: SocketAddr,
-    engine: Arc<dyn Engine>,
-    log: RaftLog,
-    replicas: Replicas,
-    host: Host,
-    store: PieceStore,
+    state: State,
     chores: Vec<Box<dyn Chore>>,
     folder: Folder,
 }
 
-/// The ways to the threads that hold data beside Raft's.
-#[derive(Clone)]
-struct Stores {
-    blocks: Blocks,
-    eventual: Eventual,
-    registers: Registers,
-    logbook: Arc<Logbook>,
-    board: Arc<Board>,
+enum State {
+    Intact(Box<Opened>),
+    /// The folder lacks writes that the node acknowledged, for this reason.
+    Lost(String),
+}
+
+impl State {
+    fn of(folder: &Folder, cluster: &ClusterFile) -> Result<Self, NodeError> {
+        let opened = match folder.recorded_loss()? {
+            Some(reason) => Err(NodeError::LostWrites(reason)),
+            None => Opened::open(folder, cluster),
+        };
+        opened
+            .map(|it| Self::Intact(it.into()))
+            .or_else(|error| Self::after(error, folder, cluster))
+    }
+
+    /// Passes `error` on, unless it is a loss that other nodes can make good.
+    fn after(error: NodeError, folder: &Folder, cluster: &ClusterFile) -> Result<Self, NodeError> {
+        let Some(reason) = error.loss() else { return Err(error) };
+        if let Err(error) = folder.record_loss(&reason) {
+            tracing::warn!("cannot record the loss yet: {error}");
+        }
+        let map = logged_map(folder);
+        let mut known = cluster.nodes().keys().chain(map.iter().flat_map(|map| map.nodes.keys()));
+        let is_other = |node: &NodeId| {
+            *node != folder.node && map.as_ref().is_none_or(|map| !map.is_removed(*node))
+        };
+        if known.any(is_other) {
+            Ok(Self::Lost(reason))
+        } else {
+            Err(NodeError::LostWrites(reason))
+        }
+    }
+}
+
+/// The map in the folder's Raft log, if that can be read.
+fn logged_map(folder: &Folder) -> Option<ClusterMap> {
+    RaftLog::open(&folder.path).ok()?.1.map().cloned()
+}
+
+async fn listen(address: SocketAddr) -> Result<Listening, NodeError> {
+    Listening::at(address).await.map_err(|source| NodeError::Listen { address, source })
 }
 
 impl Node {
@@ -115,24 +133,30 @@ impl Node {
     }
 
     /// Takes the folder and recovers from however the last run ended.
+    ///
+    /// A folder that has lost synced writes is refused if the cluster has no other node. Otherwise
+    /// [`Self::run`] has it refilled.
     pub fn open(folder: &Path, cluster: ClusterFile) -> Result<Self, NodeError> {
         check_cpu()?;
         cluster.require_secret("running a node")?;
         let folder = Folder::open(folder, &cluster)?;
-        let (log, recovered) = RaftLog::open(&folder.path)?;
-        if let Some(map) = recovered.map() {
-            map.recognises(folder.node, folder.incarnation)?;
-            map.admits(folder.node, folder.engine)?;
+        let state = State::of(&folder, &cluster)?;
+        Ok(Self { cluster: cluster.into(), state, chores: Vec::new(), folder })
+    }
+
+    /// Lets a stopped node that has lost writes go on with what its folder still holds.
+    ///
+    /// This is for when the other nodes can't refill it. Acknowledged writes may then be missing.
+    /// It fails if the folder is too damaged to be opened.
+    pub fn accept_loss(folder: &Path, cluster: &ClusterFile) -> Result<(), NodeError> {
+        cluster.require_secret("running a node")?;
+        let folder = Folder::open(folder, cluster)?;
+        folder.accept_loss()?;
+        let opened = Opened::open(&folder, cluster).map(drop);
+        if let Some(reason) = opened.as_ref().err().and_then(NodeError::loss) {
+            folder.record_loss(&reason)?;
         }
-        let listed = cluster.nodes().get(&folder.node);
-        let address = listed.or_else(|| recovered.map()?.nodes.get(&folder.node));
-        let address = *address.ok_or(NodeError::NotListed(folder.node))?;
-        let engine = folder.engine.open(&folder.engine_path())?;
-        let replicas = Replicas::open(folder.node, engine.clone(), recovered)?;
-        let store = PieceStore::open(folder.node, &folder.path, engine.clone(), replicas.map())?;
-        let host = Host::open(folder.node, engine.clone(), replicas.map())?;
-        let (cluster, chores) = (cluster.into(), Vec::new());
-        Ok(Self { cluster, address, engine, log, replicas, host, store, chores, folder })
+        opened
     }
 
     /// The same node, with one more kind of background work.
@@ -141,7 +165,7 @@ impl Node {
         self
     }
 
-    /// Which node this is.
+    /// Which node this is, until it loses writes and takes a new id.
     pub fn id(&self) -> NodeId {
         self.folder.node
     }
@@ -149,65 +173,33 @@ impl Node {
     /// Serves until `stop` completes or the disk fails.
     ///
     /// `guest` is handed each authenticated connection that wants something other than the store.
+    ///
+    /// A node that finds that it has lost synced writes stops serving. Once the other nodes are known
+    /// to have its data, it starts again under a new id, and they refill it.
     pub async fn run(
         self,
         guest: impl Fn(Guest) + Send + Sync + 'static,
         stop: impl Future<Output = ()>,
     ) -> Result<(), NodeError> {
-        let Self { cluster, address, engine, mut log, replicas, host, store, chores, folder } =
-            self;
-        let (me, logbook) = (folder.node, Logbook::open(engine.clone())?.into());
-        let socket = Listening::at(address).await;
-        let socket = socket.map_err(|source| NodeError::Listen { address, source })?;
-        let (events, inbox) = unbounded_channel();
-        let (publish_map, map) = watch::channel(replicas.map().clone());
-
-        let records = replicas.engine();
-        let (log_engine, log_events) = (records.clone(), events.clone());
-        let (log_writes, log_thread) = worker("raft-log", move |writes: Vec<LogWrite>| {
-            let last = writes.last().map_or(0, |write| write.number);
-            let outcome = log.commit(writes, &*log_engine);
-            let healthy = outcome.is_ok();
-            log_events.send(outcome.map_or_else(Event::Failed, |()| Event::Persisted(last))).is_ok()
-                && healthy
-        })
-        .at(&folder.path)?;
-        let (blocks, segment_thread) = Blocks::start(store, events.clone()).at(&folder.path)?;
-        let (eventual, eventual_thread) =
-            Eventual::start(host, engine.clone(), events.clone()).at(&folder.path)?;
-        let elements = Store::new(&folder.path, engine.clone());
-        let (registers, register_thread) =
-            Registers::start(me, replicas.map().clone(), elements, events.clone())
-                .at(&folder.path)?;
-        registers.follow(replicas.map().clone());
-        let stores = Stores { blocks, eventual, registers, logbook, board: Arc::default() };
-        let crew =
-            Crew::start((me, cluster.clone()), stores.clone(), map.clone(), events.clone(), chores);
-        let Crew { stop: stop_chores, thread: chore_thread } = crew.at(&folder.path)?;
-
-        let listener = Listener {
-            me,
-            cluster: cluster.clone(),
-            map,
-            events,
-            folder: folder.path.clone(),
-            stores: stores.clone(),
-            guest: Box::new(guest),
-            client: Default::default(),
-        };
-        tracing::info!("{me} serves at {address}");
-        let outcome = tokio::select! {
-            error = Driver::new(&folder, cluster.clone(), replicas, log_writes, stores.clone(), publish_map).run(inbox) => Err(error),
-            never = listener.run(socket) => match never {},
-            () = stop => Ok(()),
-        };
-        // The folder's lock must outlast the threads that write to it.
-        drop(stop_chores);
-        stores.blocks.stop();
-        stores.eventual.queue(Job::Stop);
-        stores.registers.stop();
-        join_all([chore_thread, log_thread, segment_thread, eventual_thread, register_thread])
-            .await;
-        outcome.and_then(|()| records.sync())
+        let Self { cluster, mut state, mut chores, mut folder } = self;
+        let (guest, mut stop): (GuestHandler, _) = (Arc::new(guest), pin!(stop));
+        loop {
+            state = match state {
+                State::Intact(opened) => {
+                    match opened.serve(&folder, &cluster, &mut chores, &guest, &mut stop).await {
+                        Ok(()) => return Ok(()),
+                        Err(error) => State::after(error, &folder, &cluster)?,
+                    }
+                }
+                State::Lost(reason) => {
+                    tokio::select! {
+                        biased;
+                        outcome = rejoin::run(&mut folder, &cluster, &reason) => outcome?,
+                        () = &mut stop => return Ok(()),
+                    }
+                    State::of(&folder, &cluster)?
+                }
+            };
+        }
     }
 }

@@ -12,8 +12,10 @@ use tokio::time::Instant;
 
 use crate::encoding::size_bytes;
 use crate::map::ClusterMap;
-use crate::net::{Caller, Service, dial};
+use crate::net::{Caller, Dialed, Service, negotiate};
+use crate::progress::Contact;
 use crate::records::TICK;
+use crate::release::SECTIONS_WIRE;
 use crate::wire::{Envelope, PeerContent};
 use crate::{ClusterFile, NodeId};
 
@@ -24,11 +26,24 @@ const SILENCE: Duration = Duration::from_secs(3);
 #[derive(Default)]
 struct Link {
     caller: Option<Caller<()>>,
+    /// The wire version of `caller`.
+    wire: u16,
     dialing: bool,
+    has_failed: bool,
     /// The newest message that waits for the connection being made.
     first: Option<Envelope>,
     unanswered_since: Option<Instant>,
     map_offered: Option<Instant>,
+}
+
+impl Link {
+    /// Drops what the peer's release could not read.
+    fn tell(&self, envelope: &Envelope) {
+        if let Some(caller) = self.caller.as_ref().filter(|_| envelope.content.wire() <= self.wire)
+        {
+            caller.tell(envelope);
+        }
+    }
 }
 
 pub(super) struct Peers {
@@ -41,6 +56,14 @@ pub(super) struct Peers {
 impl Peers {
     pub fn new(me: NodeId, incarnation: u64, cluster: Arc<ClusterFile>) -> Self {
         Self { me, incarnation, cluster, links: HashMap::new() }
+    }
+
+    pub fn contact(&self, node: NodeId) -> Contact {
+        match self.links.get(&node).map(|link| link.lock()) {
+            Some(link) if link.has_failed => Contact::Unreachable,
+            Some(link) if link.caller.is_some() && link.wire < SECTIONS_WIRE => Contact::TooOld,
+            _ => Contact::Expected,
+        }
     }
 
     /// Notes a sign of life, and passes the map on to a node that has an older one.
@@ -78,23 +101,27 @@ impl Peers {
     }
 
     pub fn send(&mut self, map: &ClusterMap, to: NodeId, content: PeerContent) {
-        let address = self.cluster.nodes().get(&to).or_else(|| map.nodes.get(&to));
-        let Some(&address) = address else { return };
         let envelope = Envelope {
             from: self.me,
             incarnation: self.incarnation,
             map_version: map.version,
             content,
         };
+        if !map.nodes.contains_key(&to) && !self.cluster.nodes().contains_key(&to) {
+            return;
+        }
         let shared = self.links.entry(to).or_default();
         let mut link = shared.lock();
         let silent = link.unanswered_since.get_or_insert_with(Instant::now).elapsed() > SILENCE;
         link.caller.take_if(|caller| !caller.is_open());
         match &link.caller {
-            Some(caller) => caller.tell(&envelope),
+            Some(_) => link.tell(&envelope),
             None => link.first = Some(envelope),
         }
-        if !link.dialing && (silent || link.caller.is_none()) {
+        if !link.dialing
+            && (silent || link.caller.is_none())
+            && let Some(address) = map.address(to, &self.cluster)
+        {
             link.dialing = true;
             tokio::spawn(connect(shared.clone(), self.cluster.clone(), to, address));
         }
@@ -107,15 +134,19 @@ async fn connect(
     node: NodeId,
     address: SocketAddr,
 ) {
-    match dial(address, &cluster, Service::Peer).await {
-        Ok((stream, answered)) if answered == node => {
+    match negotiate(address, &cluster, Service::Peer).await {
+        Ok(Dialed { stream, node: answered, wire }) if answered == node => {
             // Hearing from the node says nothing about this direction.
             let _ = stream.limit_unacknowledged(2 * SILENCE);
-            let (caller, mut link) = (Caller::new(stream), link.lock());
-            link.first.take().inspect(|envelope| caller.tell(envelope));
-            (link.caller, link.unanswered_since) = (Some(caller), None);
+            let mut link = link.lock();
+            (link.caller, link.wire) = (Some(Caller::new(stream)), wire);
+            (link.unanswered_since, link.has_failed) = (None, false);
+            link.first.take().inspect(|envelope| link.tell(envelope));
         }
-        _ => tokio::time::sleep(TICK / 2).await,
+        _ => {
+            link.lock().has_failed = true;
+            tokio::time::sleep(TICK / 2).await;
+        }
     }
     link.lock().dialing = false;
 }

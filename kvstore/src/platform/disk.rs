@@ -47,6 +47,12 @@ pub trait File: Send + Sync {
     /// Advice that what is synced of the bytes from `at` on is not worth caching.
     fn uncache_from(&self, _at: u64) {}
 
+    /// Makes reads return what the disk holds. A killed process may have left writes in the page cache
+    /// that are not synced yet, and a failed sync leaves writes there that never will be.
+    fn settle(&self) -> io::Result<()> {
+        self.sync().map(|()| self.uncache_from(0))
+    }
+
     /// Exactly `len` bytes.
     fn read_new(&self, len: usize, at: u64) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; len];

@@ -20,6 +20,7 @@ pub use self::disk::{Disk, Figures, File, Opening};
 pub(crate) use self::socket::Listening;
 pub use self::socket::{Acceptor, Simulated, Socket};
 pub(crate) use self::threads::{Jobs, Thread, blocking, executor, worker};
+use crate::NodeError;
 pub use crate::engine::OrderedMap;
 
 /// Runs many processes on one thread, and answers each call for the one that is running.
@@ -28,13 +29,18 @@ pub trait Simulator: Sync {
     fn disk(&self) -> &dyn Disk;
 
     /// In place of the engines that are on disk.
-    fn engine(&self, path: &Path) -> io::Result<Box<dyn OrderedMap>>;
+    fn engine(&self, path: &Path) -> Result<Box<dyn OrderedMap>, NodeError>;
 
     /// Completes when a thread that began to use the disk now would have finished.
     fn disk_delay(&self) -> BoxFuture<'static, ()>;
 
     /// In place of the size at which the Raft log is rewritten, which a short run never reaches.
     fn checkpoint_bytes(&self) -> usize;
+
+    /// Whether the running process keeps to the wire version and feature level of release 0.1.0.
+    fn acts_as_first_release(&self) -> bool {
+        false
+    }
 
     /// In place of a TCP connection.
     fn connect(&self, address: SocketAddr) -> BoxFuture<'static, io::Result<Simulated>>;

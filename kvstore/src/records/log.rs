@@ -67,9 +67,10 @@ pub(crate) enum LogRecord {
     Entries(GroupId, Vec<Entry>),
     /// Empties the group's log. The engine durably holds all up to here.
     Base(GroupId, Position),
-    /// Written when nothing else is. With it behind them, damage to the last real records can't
-    /// pass for a torn tail.
+    /// Padding, which only release 0.1.0 writes.
     Idle,
+    /// Begins a file that replaces another: how many frames came before it.
+    EarlierFrames(u64),
 }
 
 impl LogRecord {
@@ -80,7 +81,7 @@ impl LogRecord {
             Self::Vote { term, .. } => *term <= MAX_NUMBER,
             Self::Base(_, base) => fits(base),
             Self::Entries(_, entries) => entries.iter().all(|entry| fits(&entry.at)),
-            Self::Map(_) | Self::Idle => true,
+            Self::Map(_) | Self::Idle | Self::EarlierFrames(_) => true,
         }
     }
 }
@@ -104,7 +105,7 @@ impl Recovered {
         }
         match record {
             LogRecord::Map(map) => self.map = Some(map),
-            LogRecord::Idle => {}
+            LogRecord::Idle | LogRecord::EarlierFrames(_) => {}
             LogRecord::Vote { group, term, vote } => {
                 let log = self.logs.entry(group).or_default();
                 (log.term, log.vote) = (term, vote);

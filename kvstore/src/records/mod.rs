@@ -9,6 +9,7 @@ mod clients;
 mod command;
 mod group;
 mod history;
+mod inspections;
 mod intent;
 mod leases;
 mod log;
@@ -26,6 +27,7 @@ pub(crate) use command::{
     Action, Answer, Changed, Command, CommandId, MAX_QUERY_KEYS, Operation, Query, TxnId, Verdict,
     Writer,
 };
+pub(crate) use inspections::State;
 pub(crate) use leases::{Grant, Holder, LEASE, Leased, PrefixLengths, Tenure, Topic};
 pub(crate) use log::{LogRecord, Recovered};
 pub(crate) use message::GroupMessage;

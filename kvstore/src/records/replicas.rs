@@ -5,18 +5,19 @@ use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::command::{Answer, Operation};
 use super::group::Group;
+use super::inspections::Reader;
 use super::log::{Log, LogRecord, Position, Recovered};
 use super::machine::Machine;
 use super::message::GroupMessage;
 use super::roster::Seating;
-use crate::encoding::decode;
 use crate::engine::{Engine, Gathering, KeyRange, keys};
 use crate::ids::GroupId;
-use crate::map::{ClusterMap, MAP_KEY, Row};
+use crate::map::{ClusterMap, MAP_KEYS, Row};
 use crate::platform::simulator;
 use crate::{NodeError, NodeId};
 
@@ -32,7 +33,6 @@ const PURGE_KEYS_PER_TICK: usize = 2000;
 /// A node whose log has not synced for this long falls silent until it does. Otherwise it would go
 /// on leading without applying anything, and pile up entries in memory.
 const STALL_TICKS: u32 = 40;
-const IDLE_TICKS: u32 = 3;
 /// Groups that have nothing to do send heartbeats only this often, and all at one tick.
 const RESTING_BEAT_TICKS: u64 = 3;
 
@@ -100,8 +100,6 @@ pub(crate) struct Replicas {
     /// Since the log last began to be written or finished a write.
     quiet_ticks: u32,
     ticks: u64,
-    /// Whether the last record is [`LogRecord::Idle`].
-    is_idle: bool,
     pub(crate) checkpoint_bytes: usize,
     out: Output,
 }
@@ -124,7 +122,6 @@ impl Replicas {
             unsynced: None,
             quiet_ticks: 0,
             ticks: 0,
-            is_idle: false,
             checkpoint_bytes: simulator().map_or(CHECKPOINT_BYTES, |it| it.checkpoint_bytes()),
             out: Output::numbered(1),
         };
@@ -143,7 +140,7 @@ impl Replicas {
 
     /// Takes a map that is known to be committed, if it is the newest yet.
     pub fn learn_map(&mut self, map: Arc<ClusterMap>) {
-        if map.version > self.newest_map().version && map.is_sound() {
+        if map.supersedes(self.newest_map()) {
             self.out.log.records.push(LogRecord::Map(map.clone()));
             self.next_map = Some((self.out.log.number, map));
         }
@@ -226,6 +223,18 @@ impl Replicas {
         Ok(())
     }
 
+    pub fn has(&self, id: GroupId) -> bool {
+        self.groups.contains_key(&id)
+    }
+
+    /// Has `reader` called with a replica's state from the key `from` on, once entry `at` is applied.
+    pub fn inspect(&mut self, id: GroupId, from: Bytes, at: u64, reader: Reader) {
+        if let Some(group) = self.groups.get_mut(&id) {
+            group.inspections.add(from, at, reader);
+            group.inspections.serve(&group.machine);
+        }
+    }
+
     pub fn receive(
         &mut self,
         from: NodeId,
@@ -243,9 +252,6 @@ impl Replicas {
         if self.is_stalled() {
             self.groups.values_mut().for_each(|group| group.abandon_requests(&mut self.out));
             return Ok(());
-        }
-        if self.unsynced.is_none() && self.quiet_ticks > IDLE_TICKS && !self.is_idle {
-            self.out.log.records.push(LogRecord::Idle);
         }
         self.ticks += 1;
         let leasing = self.groups.values().filter(|group| group.leases.is_used()).count();
@@ -287,8 +293,9 @@ impl Replicas {
             && keeper.machine.applied().index > self.map_checked
         {
             self.map_checked = keeper.machine.applied().index;
-            if let Some(map) = keeper.machine.get(MAP_KEY)?.and_then(|record| decode(&record.value))
-            {
+            let [map, sections] = MAP_KEYS.map(|name| keeper.machine.get(name));
+            let (map, sections) = (map?, sections?);
+            if let Some(map) = map.and_then(|it| ClusterMap::from_records(&it, sections.as_ref())) {
                 self.learn_map(map);
             }
         }
@@ -297,11 +304,9 @@ impl Replicas {
             self.checkpoint();
         }
         self.garbage.extend(self.out.garbage.drain(..).filter(|range| !range.is_empty()));
-        if !self.out.log.records.is_empty() {
-            self.is_idle = self.out.log.records == [LogRecord::Idle];
-            if self.unsynced.replace(self.out.log.number).is_none() {
-                self.quiet_ticks = 0;
-            }
+        if !self.out.log.records.is_empty() && self.unsynced.replace(self.out.log.number).is_none()
+        {
+            self.quiet_ticks = 0;
         }
         let next = Output::numbered(self.out.log.number + 1);
         Ok(std::mem::replace(&mut self.out, next))

@@ -23,7 +23,7 @@ pub(super) struct Outgoing {
 
 impl Outgoing {
     pub fn new(id: TransferId, machine: &Machine) -> Self {
-        Self { id, at: machine.applied(), pairs: Some(machine.export()), sent: 0, idle_ticks: 0 }
+        Self { id, at: machine.applied(), pairs: Some(machine.export(&[])), sent: 0, idle_ticks: 0 }
     }
 
     pub fn awaits(&self, transfer: TransferId, number: u64) -> bool {

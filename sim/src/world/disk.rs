@@ -14,7 +14,7 @@ use rustix::io::Errno;
 use weftfs_kvstore::platform::{self, Figures, File, Opening};
 
 use super::drive::{Change, Content, Drive, Entry};
-use super::engine::Tables;
+use super::engine::{self, Tables};
 use super::trace::note_small;
 use super::{Host, current, note, now};
 
@@ -29,6 +29,8 @@ pub struct Health {
     pub stalled_until: Duration,
     /// The chance that a call fails with EIO.
     pub errors: f64,
+    /// The chance that the sync of a file fails, and drops what it was to write.
+    pub failing_syncs: f64,
     /// If it is nearly full, what is left.
     pub free_bytes: Option<u64>,
     /// After how many more changes the process dies, and whether by a loss of power.
@@ -80,13 +82,47 @@ pub fn wipe(host: Host) {
     with(host, |disk| (disk.drive, disk.tables) = Default::default());
 }
 
-/// Flips a bit of a segment or an element, or else of the Raft log. Damage to the log's last write
-/// can't be told from a torn one, and is left out.
-pub fn rot(host: Host, in_log: bool) {
-    let is_prey =
-        |path: &Path| if in_log { path.ends_with("raft.log") } else { path.iter().count() > 3 };
-    if let Some((path, at)) = with(host, |disk| disk.drive.rot(is_prey, in_log)) {
-        note(format_args!("byte {at} of {path:?} rots"));
+/// The files that may rot.
+#[derive(Clone, Copy, Debug)]
+pub enum Files {
+    /// Segments and elements.
+    Pieces,
+    Log,
+    Marks,
+    Engine,
+}
+
+pub fn rot(host: Host, files: Files) {
+    let is_prey = |path: &Path| match files {
+        Files::Pieces => path.iter().count() > 3,
+        Files::Log => path.ends_with("raft.log"),
+        Files::Marks => path.ends_with("marks"),
+        Files::Engine => false,
+    };
+    let rot = |disk: &mut Disk| {
+        let flipped = disk.drive.rot(is_prey).map(|(path, at)| format!("byte {at} of {path:?}"));
+        if matches!(files, Files::Engine) { disk.tables.rot() } else { flipped }
+    };
+    if let Some(what) = with(host, rot) {
+        note(format_args!("{what} rots on {host}"));
+    }
+}
+
+/// A host's disk as it was at one instant.
+pub struct Backup(Host, Drive, Tables);
+
+impl Backup {
+    pub fn of(host: Host) -> Self {
+        with(host, |disk| Self(host, disk.drive.clone(), disk.tables.clone()))
+    }
+
+    /// Cuts the host's power, and gives it the disk that a loss of power would have left back then.
+    pub fn restore(self) {
+        let Self(host, mut drive, mut tables) = self;
+        host.cut_power();
+        drive.cut_power();
+        tables.crash();
+        with(host, |disk| (disk.drive, disk.tables) = (drive, tables));
     }
 }
 
@@ -207,7 +243,20 @@ impl File for Open {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.call(Use::Sync, Content::sync)
+        call(self.0, Use::Sync, |Disk { health, drive, .. }| {
+            let file = &mut drive.files[self.1];
+            if health.failing_syncs > 0.0 && random_bool(health.failing_syncs) {
+                health.has_failed = true;
+                file.fail_sync();
+                return Err(Errno::IO.into());
+            }
+            file.sync();
+            Ok(())
+        })
+    }
+
+    fn uncache_from(&self, _: u64) {
+        with(self.0, |disk| disk.drive.files.get_mut(self.1).map(Content::uncache));
     }
 }
 
@@ -240,7 +289,8 @@ impl platform::Disk for Disks {
     }
 
     fn exists(&self, path: &Path) -> bool {
-        with(host_of(path), |disk| disk.drive.names.contains_key(path))
+        path.ends_with(engine::FOLDER)
+            || with(host_of(path), |it| it.drive.names.contains_key(path))
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
@@ -290,7 +340,13 @@ impl platform::Disk for Disks {
     }
 
     fn remove_folder(&self, folder: &Path) -> io::Result<()> {
-        self.remove_file(folder)
+        if !folder.ends_with(engine::FOLDER) {
+            return self.remove_file(folder);
+        }
+        call(host_of(folder), Use::Change(0), |disk| {
+            disk.tables = Tables::default();
+            Ok(())
+        })
     }
 
     /// A host has one process, so nobody else holds it.

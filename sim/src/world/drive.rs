@@ -1,7 +1,8 @@
 //! What a filesystem holds, and what a loss of power leaves of it.
 //!
 //! Unsynced changes of a file survive one by one, and a write a sector at a time. Those of a folder's
-//! names survive up to some point, as under a journal.
+//! names survive up to some point, as under a journal. A failed sync leaves changes that reads still
+//! find, and that no later sync writes, as Linux marks their pages clean.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -18,6 +19,7 @@ pub(super) enum Entry {
     File(usize),
 }
 
+#[derive(Clone)]
 pub(super) enum Change {
     Write(usize, Vec<u8>),
     SetLen(usize),
@@ -58,14 +60,13 @@ impl Change {
     }
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Content {
     /// As a read finds it.
     pub bytes: Vec<u8>,
     synced: Vec<u8>,
     unsynced: Vec<Change>,
-    /// Where the last write that was synced begins.
-    last_write_at: usize,
+    has_failed_sync: bool,
     pub punched_bytes: usize,
 }
 
@@ -76,17 +77,28 @@ impl Content {
     }
 
     pub fn sync(&mut self) {
-        for change in self.unsynced.drain(..) {
-            change.apply(&mut self.synced);
-            let (Change::Write(at, _) | Change::SetLen(at)) = change;
-            self.last_write_at = at;
+        self.unsynced.drain(..).for_each(|change| change.apply(&mut self.synced));
+    }
+
+    /// The file's size is kept in its inode, which a later sync does write.
+    pub fn fail_sync(&mut self) {
+        self.unsynced.retain(|change| matches!(change, Change::SetLen(_)) || random_bool(0.3));
+        self.unsynced.push(Change::SetLen(self.bytes.len()));
+        self.has_failed_sync = true;
+    }
+
+    /// Drops the pages that count as clean.
+    pub fn uncache(&mut self) {
+        if std::mem::take(&mut self.has_failed_sync) {
+            self.bytes.clone_from(&self.synced);
+            self.unsynced.iter().for_each(|change| change.apply(&mut self.bytes));
         }
     }
 }
 
 type Naming = Vec<(PathBuf, Option<Entry>)>;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Drive {
     pub names: BTreeMap<PathBuf, Entry>,
     pub files: Vec<Content>,
@@ -142,18 +154,17 @@ impl Drive {
         }
     }
 
-    /// Flips a bit of a file that `is_prey`, and says where. With `spares_end` that is before the
-    /// file's last write.
-    pub fn rot(
-        &mut self,
-        is_prey: impl Fn(&Path) -> bool,
-        spares_end: bool,
-    ) -> Option<(PathBuf, usize)> {
+    /// Flips a bit of a file that `is_prey`, and says where. Rot takes time, so all that was written
+    /// is on disk by then.
+    pub fn rot(&mut self, is_prey: impl Fn(&Path) -> bool) -> Option<(PathBuf, usize)> {
+        self.files.iter_mut().for_each(Content::sync);
         let prey = self.under(Path::new("/")).filter(|(path, _)| is_prey(path));
         let (path, file) = prey.choose(&mut rand::rng()).map(|(path, it)| (path.to_owned(), it))?;
         let file = &mut self.files[file];
-        let len = if spares_end { file.last_write_at } else { file.synced.len() };
-        let at = (0..len.min(file.bytes.len())).choose(&mut rand::rng())?;
+        // Zeros that were written ahead are mostly spared, as nothing reads them.
+        let places = 0..file.synced.len().min(file.bytes.len());
+        let tries = (0..1000).map_while(|_| places.clone().choose(&mut rand::rng()));
+        let at = tries.max_by_key(|at| file.synced[*at] != 0)?;
         let bit = 1 << random_range(0..8);
         [&mut file.bytes, &mut file.synced].into_iter().for_each(|bytes| bytes[at] ^= bit);
         Some((path, at))

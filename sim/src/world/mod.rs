@@ -22,6 +22,7 @@ use std::{fmt, io};
 
 use futures_util::future::{BoxFuture, LocalBoxFuture};
 use tokio::sync::oneshot;
+use weftfs_kvstore::NodeError;
 use weftfs_kvstore::platform::{self, Acceptor, OrderedMap, Simulated, Simulator};
 
 use self::process::Process;
@@ -66,6 +67,7 @@ struct Machine {
     lives: u32,
     is_off: bool,
     pauses: u32,
+    is_on_first_release: bool,
     clock_lead_micros: i64,
 }
 
@@ -165,6 +167,17 @@ impl Host {
         self.with(|it| it.pauses -= 1);
     }
 
+    /// Whether its processes keep to the wire version and feature level of the first release.
+    pub fn is_on_first_release(self) -> bool {
+        self.with(|it| it.is_on_first_release)
+    }
+
+    /// It ends the host's process.
+    pub fn install(self, first_release: bool) {
+        self.kill();
+        self.with(|it| it.is_on_first_release = first_release);
+    }
+
     /// Of its time of day. The monotonic clock is not moved.
     pub fn set_clock_lead(self, micros: i64) {
         self.with(|it| it.clock_lead_micros = micros);
@@ -212,7 +225,7 @@ impl Simulator for Platform {
         &disk::Disks
     }
 
-    fn engine(&self, path: &Path) -> io::Result<Box<dyn OrderedMap>> {
+    fn engine(&self, path: &Path) -> Result<Box<dyn OrderedMap>, NodeError> {
         Ok(Box::new(engine::Engine::open(path)?))
     }
 
@@ -222,6 +235,10 @@ impl Simulator for Platform {
 
     fn checkpoint_bytes(&self) -> usize {
         self.checkpoint_bytes
+    }
+
+    fn acts_as_first_release(&self) -> bool {
+        current().host.is_on_first_release()
     }
 
     fn connect(&self, address: SocketAddr) -> BoxFuture<'static, io::Result<Simulated>> {

@@ -9,8 +9,8 @@ use bytes::Bytes;
 use super::script::{COMMIT_BYTES, Contents, Step, changes, noise, piece};
 use crate::disk::piece_store::tests::{EPOCH, VOLUME, map, put_of};
 use crate::disk::segments::segment_numbers;
-use crate::disk::{Doom, Folder, PieceStore, RaftLog};
-use crate::engine::{Engine, keys};
+use crate::disk::{Doom, Folder, Marks, PieceStore, RaftLog};
+use crate::engine::{self, Engine, keys};
 use crate::ids::GroupId;
 use crate::records::{Action, Answer, Command, CommandId, Operation, Query, Replicas, Verdict};
 use crate::registers::{self, Element, Tag};
@@ -49,11 +49,15 @@ impl Storage {
     pub fn open(path: &Path, cluster: &ClusterFile) -> Checked<Self> {
         let folder = Folder::open(path, cluster)?;
         let (log, recovered) = RaftLog::open(path)?;
-        let engine = folder.engine.open(&folder.engine_path())?;
+        let (marks, progress) = Marks::open(path)?;
+        let log = log.with_mark(marks.log.clone())?;
+        let engine =
+            engine::Checked::open(folder.engine, &folder.engine_path(), marks.engine.clone());
+        let engine: Arc<dyn Engine> = Arc::new(engine?);
         let replicas = Replicas::open(ME, engine.clone(), recovered)?;
         let pieces = PieceStore::open(ME, path, engine.clone(), replicas.map())?;
         let elements = registers::Store::new(path, engine.clone());
-        engine.sync()?;
+        marks.save(&progress)?;
         let mut storage = Self { engine, log, replicas, pieces, elements, _folder: folder };
         storage.replicas.tick()?;
         storage.settle()?;

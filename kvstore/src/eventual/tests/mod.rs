@@ -1,5 +1,6 @@
 //! The eventual store, from the client to the engine.
 
+mod gaps;
 mod random;
 mod rig;
 

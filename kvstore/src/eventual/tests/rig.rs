@@ -16,8 +16,9 @@ use crate::eventual::{Host, Message, Register, Shelf};
 use crate::ids::{GroupId, VolumeId};
 use crate::map::{ClusterMap, tests};
 use crate::net::NetError;
+use crate::release::SECTIONS_LEVEL;
 use crate::wire::{Request, Response};
-use crate::{Client, Consistency, NodeId, Quorums, Volume, VolumeInfo};
+use crate::{Client, Consistency, NodeError, NodeId, Quorums, Standing, Volume, VolumeInfo};
 
 pub const GROUP: GroupId = GroupId { volume: VolumeId(1), partition: 0 };
 
@@ -78,6 +79,42 @@ impl World {
         let engine = self.engines[at(node)].clone();
         engine.crash();
         self.hosts[at(node)] = Host::open(NodeId(node), engine, &self.map).unwrap();
+    }
+
+    /// It loses what it has taken since `earlier` was stored, and nobody notices.
+    pub fn roll_back(&mut self, node: u32, earlier: Vec<(Vec<u8>, Vec<u8>)>) {
+        let engine = Arc::new(LossyEngine::default());
+        engine.write(earlier.into_iter().map(|(key, value)| (key, Some(value))).collect()).unwrap();
+        engine.sync().unwrap();
+        self.engines[at(node)] = engine;
+        self.crash(node);
+    }
+
+    pub fn everything(&self, node: u32) -> Vec<(Vec<u8>, Vec<u8>)> {
+        self.engines[at(node)].scan(Vec::new()..vec![u8::MAX]).map(Result::unwrap).collect()
+    }
+
+    /// The others go on without it.
+    pub fn remove(&mut self, node: u32) {
+        let map = Arc::make_mut(&mut self.map);
+        let row = GROUP.into();
+        *map = tests::with_successor(map, row, map.seat_of(row, NodeId(node)).unwrap());
+        map.member_mut(NodeId(node)).unwrap().standing = Standing::Removed;
+        let (successor, engine) = (map.last_node, Arc::<LossyEngine>::default());
+        self.hosts.iter_mut().for_each(|host| host.follow(map).unwrap());
+        self.hosts.push(Host::open(successor, engine.clone(), map).unwrap());
+        self.engines.push(engine);
+        self.clocks.push(self.clocks[0]);
+    }
+
+    pub fn audit(&self, node: u32) -> Result<(), NodeError> {
+        self.hosts[at(node)].audit(GROUP).unwrap().read_page().map(drop)
+    }
+
+    /// Behind the replica's back.
+    pub fn erase(&self, node: u32, name: &str) {
+        let key = keys::eventual(Rack::Live, GROUP, &[name.as_bytes()]);
+        self.engines[at(node)].write(vec![(key, None)]).unwrap();
     }
 
     pub fn register(&self, node: u32, name: &str) -> Register {
@@ -169,6 +206,7 @@ impl Rig {
         let (mut map, consistency) =
             (tests::cluster(3), Consistency::Eventual(Quorums::new(3, r, w).unwrap()));
         map.add_volume(VolumeInfo { consistency, ..tests::volume("v", "2+1") }).unwrap();
+        map.raise_feature_level(|_| Some(SECTIONS_LEVEL));
         let engines: Vec<Arc<LossyEngine>> = (0..3).map(|_| Arc::default()).collect();
         let open = |(engine, node): (&Arc<LossyEngine>, _)| {
             Host::open(NodeId(node), engine.clone(), &map).unwrap()

@@ -275,6 +275,14 @@ impl ClusterMap {
         }
     }
 
+    /// Moves the seats that are due to `node`, as far as it can take them. It has the pieces of the
+    /// node that it succeeds, which are of use in that one's seats only.
+    pub(super) fn give_vacancies_to(&mut self, node: NodeId) {
+        let down = self.nodes.keys().copied().filter(|other| *other != node).collect();
+        let (view, is_durable) = (View { down, ..View::default() }, self.engine(node).is_durable());
+        self.tables().iter().for_each(|rows| self.vacate(rows, is_durable, &view, false));
+    }
+
     /// Begins the moves that can be made now. Those that restore redundancy come first.
     pub fn plan(&mut self, view: &View) {
         let tables = self.tables();

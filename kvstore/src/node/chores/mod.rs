@@ -8,6 +8,7 @@ mod elements;
 mod fill;
 mod logbook;
 mod recode;
+mod records;
 mod scrub;
 mod steward;
 mod strays;
@@ -154,7 +155,14 @@ impl Shift {
         Ok(blocking(move || read(&stores)).await??)
     }
 
-    async fn keep_at(mut self, mut chore: Box<dyn Chore>) {
+    /// Stops the node, which then has itself refilled.
+    fn report_loss(&self, error: NodeError) -> ChoreError {
+        let text = error.to_string();
+        let _ = self.events.send(Event::Failed(error));
+        text.into()
+    }
+
+    async fn keep_at(mut self, chore: &mut dyn Chore) {
         self.name = chore.name();
         loop {
             if let Ok(Err(_)) = timeout(chore.pause(), self.map.changed()).await {
@@ -178,8 +186,9 @@ impl Shift {
 
 /// The thread of the chores.
 pub(super) struct Crew {
-    pub stop: oneshot::Sender<()>,
-    pub thread: Thread,
+    stop: oneshot::Sender<()>,
+    thread: Thread,
+    returned: oneshot::Receiver<Vec<Box<dyn Chore>>>,
 }
 
 impl Crew {
@@ -190,21 +199,31 @@ impl Crew {
         events: UnboundedSender<Event>,
         mut chores: Vec<Box<dyn Chore>>,
     ) -> std::io::Result<Self> {
+        let given = chores.len();
         chores.push(Box::new(steward::Steward::default()));
         chores.push(Box::new(fill::Fill));
         chores.push(Box::new(recode::Recode));
         chores.push(Box::new(scrub::Scrub));
         chores.push(Box::new(tidy::Tidy::default()));
-        let (stop, stopped) = oneshot::channel();
+        let ((stop, stopped), (give_back, returned)) = (oneshot::channel(), oneshot::channel());
         let work = async move || {
             let client = Client::over_tcp(&cluster, map.borrow().clone(), TIMEOUT);
             let shift = Shift { me, name: "", client, stores, map, events };
-            let all = join_all(chores.into_iter().map(|chore| shift.clone().keep_at(chore)));
+            let all = join_all(chores.iter_mut().map(|chore| shift.clone().keep_at(&mut **chore)));
             tokio::select! {
                 _ = all => {}
                 _ = stopped => {}
             }
+            chores.truncate(given);
+            let _ = give_back.send(chores);
         };
-        Ok(Self { stop, thread: executor("chores", work)? })
+        Ok(Self { stop, thread: executor("chores", work)?, returned })
+    }
+
+    /// Ends the thread, and returns the chores that it was started with.
+    pub async fn stop(self) -> Vec<Box<dyn Chore>> {
+        drop(self.stop);
+        let _ = self.thread.await;
+        self.returned.await.unwrap_or_default()
     }
 }

@@ -1,10 +1,11 @@
-//! Checking every piece and element that this node should have, and mending what is damaged or missing.
+//! Checking every record, piece and element that this node should have, and mending what is damaged
+//! or missing.
 
 use async_trait::async_trait;
 use serde::{Deserialize, Serialize};
 
 use super::blocks::{Errand, Findings};
-use super::{Chore, ChoreError, Shift, blocks, elements};
+use super::{Chore, ChoreError, Shift, blocks, elements, records};
 use crate::clock::now_micros;
 use crate::map::{Kind, Row};
 
@@ -19,7 +20,8 @@ pub struct ScrubStatus {
     pub checked_bytes: u64,
     /// Pieces and elements that were damaged or missing, and are whole again.
     pub mended: u64,
-    /// Those that could not be made from what the other nodes have.
+    /// Those that could not be made from what the other nodes have, and pages of records on which
+    /// no majority of the replicas agrees.
     pub unmended: u64,
 }
 
@@ -59,10 +61,10 @@ impl Chore for Scrub {
             }
             _ => return Ok(()),
         };
-        let errand = Errand::Scrub(if is_asked { 1 } else { UNASKED_WEIGHT });
+        let weight = if is_asked { 1 } else { UNASKED_WEIGHT };
+        let errand = Errand::Scrub(weight);
         let mut rows: Vec<_> = map.tables().into_iter().flatten().collect();
         rows.retain(|row| map.seat_of(*row, shift.me).is_some());
-        rows.retain(|row| matches!(map.kind(*row), Kind::Blocks | Kind::Registers));
         rows.sort();
         let mut done = rows.partition_point(|row| Some(*row) <= after);
         // The keys of all partitions lie mixed in a node's engine, and are gone through at once.
@@ -76,7 +78,9 @@ impl Chore for Scrub {
             shift.report(done as u64, rows.len() as u64);
             let Findings { checked_bytes, mended, unmended } = match map.kind(step[0]) {
                 Kind::Blocks => blocks::mend(shift, step[0], errand).await?,
-                _ => elements::mend(shift, step[0].volume, step, errand).await?.1,
+                Kind::Raft => records::compare(shift, step[0].group(), weight).await?,
+                Kind::Eventual => records::audit(shift, step[0].group(), weight).await?,
+                Kind::Registers => elements::mend(shift, step[0].volume, step, errand).await?.1,
             };
             let status = &mut progress.status;
             status.checked_bytes += checked_bytes;

@@ -68,6 +68,7 @@ impl Steward {
             map.plan(&View::of(map, reports.iter().map(|(node, report)| (*node, report))));
         }
         map.forget_removed();
+        map.raise_feature_level(|node| Some(reports.get(&node)?.release.level));
     }
 }
 
@@ -96,9 +97,7 @@ impl Chore for Steward {
             self.down_since.clear();
             return Ok(());
         }
-        let mut reports = client.answered_reports().await;
-        let map = client.map();
-        reports.retain(|node, report| map.recognises(*node, report.incarnation).is_ok());
+        let (reports, map) = (client.answered_reports().await, client.map());
         self.down_since
             .retain(|node, _| map.nodes.contains_key(node) && !reports.contains_key(node));
         for node in map.nodes.keys().filter(|node| !reports.contains_key(node)) {

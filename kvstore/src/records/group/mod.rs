@@ -12,6 +12,7 @@ use raft::{RawNode, Ready, SnapshotStatus, StateRole};
 
 use super::command::{Command, CommandId};
 use super::history::Watchers;
+use super::inspections::Inspections;
 use super::leases::Leases;
 use super::log::{Entry, Log, LogRecord, Position};
 use super::machine::Machine;
@@ -52,6 +53,7 @@ pub(super) struct Group {
     writes: BTreeMap<CommandId, Ticket>,
     reads: Reads,
     watchers: Watchers,
+    pub inspections: Inspections,
     pub leases: Leases,
     has_leases: bool,
     unsynced: VecDeque<Unsynced>,
@@ -120,6 +122,7 @@ impl Group {
             writes: BTreeMap::new(),
             reads: Reads::default(),
             watchers: Watchers::default(),
+            inspections: Inspections::default(),
             leases: Leases::new(),
             has_leases: map.has_leases(id.volume),
             unsynced: VecDeque::new(),
@@ -173,6 +176,7 @@ impl Group {
         let held = self.thrift.tick(last, matched);
         self.post(held, out);
         self.watchers.tick();
+        self.inspections.tick(&self.machine);
         self.leases.tick();
         // Raft can't stand for election between taking a snapshot and having applied it.
         if self.raft.raft.raft_log.applied < self.machine.applied().index || self.abstains() {
@@ -387,6 +391,7 @@ impl Group {
                 self.leases.note_applied(id);
                 out.answers.extend(self.writes.remove(&id).map(|ticket| (ticket, answer)));
             }
+            self.inspections.serve(&self.machine);
         }
         self.raft.mut_store().applied = self.machine.applied();
         for read in ready.take_read_states() {

@@ -286,10 +286,12 @@ impl Machine {
     }
 
     /// All state as it is now, with keys relative to the generation.
-    pub fn export(&self) -> Pairs {
+    pub fn export(&self, from: &[u8]) -> Pairs {
         let prefix = keys::group_state(self.group, self.progress.generation);
         let skip = prefix.len();
-        let pairs = self.engine.scan(keys::with_prefix(prefix));
+        let mut range = keys::with_prefix(prefix);
+        range.start.extend(from);
+        let pairs = self.engine.scan(range);
         Box::new(pairs.map(move |pair| pair.map(|(key, value)| (key[skip..].to_vec(), value))))
     }
 

@@ -226,15 +226,6 @@ fn a_sole_voter_sends_its_learner_nothing_of_a_term_that_is_not_on_its_disk() {
     assert_eq!((rig.leader(GROUP), rig.count()), (learner, 1));
 }
 
-#[test]
-fn a_quiet_log_ends_with_one_idle_record() {
-    let mut rig = Rig::new();
-    let leader = rig.leader(GROUP);
-    rig.submit(GROUP, add(1));
-    rig.run(30);
-    assert!(matches!(rig.member(leader).disk[..], [.., LogRecord::Entries(..), LogRecord::Idle]));
-}
-
 /// Client 7 has prepared an increment in [`GROUP`], to be decided in [`OTHER`].
 fn prepared() -> (Rig, TxnId) {
     let mut rig = Rig::new();

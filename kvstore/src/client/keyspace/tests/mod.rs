@@ -7,6 +7,7 @@ mod moves;
 mod raft;
 mod registers;
 pub mod rig;
+mod scrub;
 
 use std::collections::BTreeMap;
 use std::time::Duration;

@@ -92,7 +92,7 @@ impl Rig {
         (rig, user)
     }
 
-    fn path(&self, node: u32) -> PathBuf {
+    pub fn path(&self, node: u32) -> PathBuf {
         self.folder.path().join(node.to_string())
     }
 

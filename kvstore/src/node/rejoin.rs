@@ -1,0 +1,153 @@
+//! What a node does once it knows that its data folder has lost synced writes.
+//!
+//! It has forgotten votes, tags and stamps that the others count on, so it never serves under its id
+//! again. It has the cluster remove it and add a **successor** at the same address, and the ordinary
+//! moves then refill that one before it answers or votes. The cluster agrees only if the other nodes
+//! have all of the data. Until then the folder stays as it is, and the node tells callers why it waits.
+
+use std::convert::Infallible;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::task::JoinSet;
+use tokio::time::{sleep, timeout};
+
+use super::{listen, logged_map};
+use crate::disk::Folder;
+use crate::eventual::{Shelf, fill};
+use crate::identity::OWNER;
+use crate::map::ClusterMap;
+use crate::net::{NetError, Requests, Service, Stream, admit};
+use crate::platform::{Listening, disk};
+use crate::wire::{Request, Response};
+use crate::{Client, ClusterFile, NodeError, NodeId};
+
+const TIMEOUT: Duration = Duration::from_secs(10);
+const RETRY_PAUSE: Duration = Duration::from_millis(500);
+const MAX_CONNECTIONS: usize = 256;
+/// Callers only come to ask what is wrong.
+const CONNECTION_TIMEOUT: Duration = Duration::from_secs(5);
+
+/// Returns once `folder` is that of the node's successor.
+pub(super) async fn run(
+    folder: &mut Folder,
+    cluster: &Arc<ClusterFile>,
+    reason: &str,
+) -> Result<(), NodeError> {
+    let (me, map) = (folder.node, logged_map(folder).filter(ClusterMap::is_sound).map(Arc::new));
+    tracing::error!("{me} has lost synced writes, and stops serving: {reason}");
+    let listed = cluster.nodes().get(&me).copied();
+    let address = map.as_ref().map_or(listed, |map| map.address(me, cluster));
+    let notice = Arc::new(Mutex::new(format!("it has lost synced writes ({reason})")));
+    let replacing = async {
+        let mut last_obstacle = String::new();
+        loop {
+            let obstacle = match replace(folder, cluster, map.clone(), reason).await {
+                Err(NodeError::Cluster(error)) => error.to_string(),
+                outcome => return outcome,
+            };
+            *notice.lock() = format!("it has lost synced writes ({reason}), and waits: {obstacle}");
+            if std::mem::replace(&mut last_obstacle, obstacle) != last_obstacle {
+                tracing::warn!("{me} can't be replaced yet: {last_obstacle}");
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+    };
+    tokio::select! {
+        biased;
+        error = explain(address, me, cluster, &notice) => error.map(|never| match never {}),
+        outcome = replacing => outcome,
+    }
+}
+
+async fn replace(
+    folder: &mut Folder,
+    cluster: &ClusterFile,
+    logged: Option<Arc<ClusterMap>>,
+    reason: &str,
+) -> Result<(), NodeError> {
+    // The logged map may list nodes that the file doesn't.
+    let client = match (Client::connect(cluster, TIMEOUT).await, logged) {
+        (Err(_), Some(map)) => Client::over_tcp(cluster, map, TIMEOUT),
+        (connected, _) => connected?,
+    };
+    let old = folder.node;
+    if folder.recorded_loss()?.is_none() {
+        folder.record_loss(reason)?;
+    }
+    let (successor, map) = client
+        .replace_lost_node((old, folder.incarnation), folder.next_incarnation(), reason)
+        .await?;
+    match salvage(folder, &client, &map).await {
+        Err(error @ NodeError::Cluster(_)) => return Err(error),
+        Err(error) => tracing::warn!("cannot look for writes that only {old} has: {error}"),
+        Ok(()) => {}
+    }
+    folder.start_afresh(cluster, map, successor)?;
+    tracing::warn!("{successor} takes the place of {old}, and is refilled by the other nodes");
+    Ok(())
+}
+
+/// Hands the other replicas the eventual writes that they had not all acknowledged, as far as the
+/// engine still has them. With W=1 there may be no other copy.
+async fn salvage(folder: &Folder, client: &Client, map: &ClusterMap) -> Result<(), NodeError> {
+    let mut groups = map.groups().filter(|(group, _)| map.is_eventual(group.volume)).peekable();
+    if groups.peek().is_none() || !disk().exists(&folder.engine_path()) {
+        return Ok(());
+    }
+    let engine = folder.engine.open(&folder.engine_path())?;
+    for (group, _) in groups {
+        let shelf = Shelf { engine: engine.clone(), group };
+        let mut hinted = shelf.hinted();
+        while let registers = fill(hinted.by_ref())?
+            && !registers.is_empty()
+        {
+            client.hand_in(group, registers).await?;
+        }
+    }
+    Ok(())
+}
+
+/// Answers each request of the secret's holders with `notice`, so that `status` can show it.
+async fn explain(
+    address: Option<SocketAddr>,
+    me: NodeId,
+    cluster: &Arc<ClusterFile>,
+    notice: &Arc<Mutex<String>>,
+) -> Result<Infallible, NodeError> {
+    let Some(address) = address else { return std::future::pending().await };
+    let (socket, mut connections): (Listening, _) = (listen(address).await?, JoinSet::new());
+    loop {
+        let accepted = socket.accept().await;
+        while connections.try_join_next().is_some() {}
+        match accepted {
+            Ok((stream, _)) if connections.len() < MAX_CONNECTIONS => {
+                let answers = answer(stream, me, cluster.clone(), notice.clone());
+                connections.spawn(timeout(CONNECTION_TIMEOUT, answers));
+            }
+            Ok(_) => {}
+            Err(_) => sleep(RETRY_PAUSE).await,
+        }
+    }
+}
+
+async fn answer(
+    stream: Stream,
+    me: NodeId,
+    cluster: Arc<ClusterFile>,
+    notice: Arc<Mutex<String>>,
+) -> Result<(), NetError> {
+    // Without a map to say which credentials are revoked, they pass, and are told nothing.
+    let admitted = admit(stream, &cluster, me, |_| true).await?;
+    if admitted.service != Service::Store || admitted.credential != OWNER {
+        return Ok(());
+    }
+    let mut requests = Requests::new(admitted.stream);
+    loop {
+        let (_, _, responder) = requests.next::<Request>().await?;
+        responder.send(&Response::Failed(notice.lock().clone()), Bytes::new());
+    }
+}
