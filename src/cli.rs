@@ -9,6 +9,7 @@ use clap::error::ErrorKind;
 use clap::{ArgAction, Args, Parser, Subcommand, ValueEnum};
 use weftfs_kvstore::{Client, ClusterFile, Code, EngineKind};
 use weftfs_lab::WORKLOADS;
+use weftfs_proxy::CommitAfter;
 
 use crate::error::{Error, Result};
 
@@ -38,7 +39,7 @@ pub struct ClusterArg {
 #[derive(Subcommand)]
 pub enum Command {
     /// Start a local cluster and mount a volume of it, until Ctrl-C
-    Up(UpArgs),
+    Up(Box<UpArgs>),
     /// Start or stop a cluster of processes on this machine
     #[command(subcommand)]
     Local(crate::local::LocalCommand),
@@ -276,6 +277,9 @@ pub struct MountFlags {
     #[arg(long, value_name = "on|off", default_value = "on", hide_possible_values = true)]
     #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new())]
     pub close_to_open: bool,
+    /// Commit an open file when its oldest uncommitted write has this age, or only at close and fsync [default: 5s]
+    #[arg(long, value_name = "DURATION|close", value_parser = commit_after)]
+    pub commit_after: Option<CommitAfter>,
     /// Let the node at HOST:PORT do the hashing, coding and caching
     #[arg(long, value_name = "ADDRESS", value_parser = address)]
     pub proxy: Option<SocketAddr>,
@@ -373,6 +377,13 @@ pub fn duration(text: &str) -> Parsed<Duration> {
 pub fn timeout(text: &str) -> Parsed<Duration> {
     let is_enough = |timeout: &Duration| *timeout >= Duration::from_millis(100);
     Some(duration(text)?).filter(is_enough).ok_or_else(|| "give at least 100ms".to_owned())
+}
+
+fn commit_after(text: &str) -> Parsed<CommitAfter> {
+    match text {
+        "close" => Ok(CommitAfter::Close),
+        _ => timeout(text).map(CommitAfter::Age).map_err(|why| format!("{why}, or `close`")),
+    }
 }
 
 fn scale(text: &str) -> Parsed<f64> {

@@ -10,10 +10,11 @@ use clap::Parser;
 use crate::error::Result;
 
 /// Options that stand for a flag of `weftfs mount`.
-const FLAGS: [&str; 9] = [
+const FLAGS: [&str; 10] = [
     "cluster",
     "key-file",
     "close-to-open",
+    "commit-after",
     "proxy",
     "timeout",
     "pid-file",
@@ -82,11 +83,11 @@ mod tests {
 
     #[test]
     fn options_become_flags_and_those_of_mount_are_dropped() {
-        let line = "mount.weftfs weftfs:vol /m -n -o rw,_netdev,x-systemd.automount,cluster=/c,allow_other";
+        let line = "mount.weftfs weftfs:vol /m -n -o rw,_netdev,x-systemd.automount,cluster=/c,commit-after=close,allow_other";
         let words = translate(Arguments::parse_from(line.split(' ')));
         assert_eq!(
             words.join(OsStr::new(" ")),
-            "mount --daemon -o=rw --cluster=/c -o=allow_other -- vol /m"
+            "mount --daemon -o=rw --cluster=/c --commit-after=close -o=allow_other -- vol /m"
         );
     }
 }

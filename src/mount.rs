@@ -51,6 +51,7 @@ pub async fn serve(
     let monitor = Monitor::bind(flags.process.metrics)?;
     let mut options = Options::default();
     (options.close_to_open, options.timeout) = (flags.close_to_open, flags.timeout);
+    options.commit_after = flags.commit_after.unwrap_or_default();
     options.first_owner = (geteuid().as_raw(), getegid().as_raw());
     options.key = flags.key_file.as_deref().map(crate::key_file::read).transpose()?;
     let connect = async {

@@ -126,7 +126,10 @@ impl Volume {
         let written = async {
             let position = if appends { Position::End } else { Position::At(offset) };
             let unprivileged = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
-            let landed = self.proxy.write(handle, position, data.clone(), unprivileged).await?;
+            let landed = match is_mapped {
+                true => self.proxy.write_pages(handle, offset, data.clone()).await?,
+                false => self.proxy.write(handle, position, data.clone(), unprivileged).await?,
+            };
             if is_direct {
                 self.pages.bypassed(ino, landed.min(offset)).await;
                 // The kernel follows only a write through its cache with an fsync.

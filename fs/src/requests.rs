@@ -297,11 +297,15 @@ impl Filesystem for Requests {
         offset: u64,
         len: u32,
         _: OpenFlags,
-        _: Option<LockOwner>,
+        owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
         self.answer(reply, async move |it| {
-            Ok(it.proxy.read(Handle(handle.0), offset, len).await?)
+            // The kernel names an owner only for a read that goes past its cache.
+            Ok(match owner {
+                Some(_) => it.proxy.read(Handle(handle.0), offset, len).await?,
+                None => it.proxy.read_pages(Handle(handle.0), offset, len).await?,
+            })
         });
     }
 

@@ -19,12 +19,40 @@ const MOUNT_RECORD_BYTES: usize = 64 << 20;
 const CALL_SECONDS: &str = "weftfs_mount_call_duration_seconds";
 const FAILED_CALLS: &str = "weftfs_mount_failed_calls_total";
 
+/// When a session commits writes that nobody has closed or synced.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub enum CommitAfter {
+    /// When the oldest is five seconds old. A node whose proxy is too old for that acts as for `Close`.
+    #[default]
+    Default,
+    /// When the oldest has this age, which is taken to be from 10 ms to a year.
+    Age(Duration),
+    /// Never, so that each session is all or nothing.
+    Close,
+}
+
+impl CommitAfter {
+    pub(crate) fn delay(self) -> Option<Duration> {
+        match self {
+            Self::Default => Some(Duration::from_secs(5)),
+            Self::Age(age) => {
+                Some(age.clamp(Duration::from_millis(10), Duration::from_hours(24 * 365)))
+            }
+            Self::Close => None,
+        }
+    }
+}
+
 /// How a volume is to be used.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct Options {
     /// Whether writes stay with this mount until the file is closed or synced.
     pub close_to_open: bool,
+    /// With close-to-open, how long they stay at most.
+    #[serde(skip)]
+    pub commit_after: CommitAfter,
     /// How long an operation waits for a cluster that doesn't answer.
     pub timeout: Duration,
     /// The user and group that get the top directory of a volume never mounted before.
@@ -46,6 +74,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             close_to_open: true,
+            commit_after: CommitAfter::Default,
             timeout: Duration::from_secs(30),
             first_owner: (0, 0),
             is_reader: false,
@@ -239,7 +268,7 @@ macro_rules! operations {
         $repeatable:literal fn $name:ident($($argument:ident: $type:ty),*) -> $output:ty;
     )*) => {
         /// A variant's place is its number on the wire, so new ones go last.
-        #[derive(Serialize, Deserialize)]
+        #[derive(Clone, Serialize, Deserialize)]
         #[expect(non_camel_case_types, reason = "each is named after its method")]
         pub(crate) enum Call {
             $($name { $($argument: $type),* }),*
@@ -353,7 +382,8 @@ operations! {
     /// For `close`: commits if the handle is writable, and drops `lock_owner`'s range locks.
     false fn flush(handle: Handle, lock_owner: u64) -> Generation;
 
-    /// Commits the session, or reports a write that has failed since the last call.
+    /// Commits the session, or reports writes that were lost since the last call. If the commit
+    /// fails, the writes are kept and tried again.
     false fn fsync(handle: Handle) -> Generation;
 
     /// Ends a handle: commits what it wrote, and drops the locks taken through it.
@@ -389,4 +419,12 @@ operations! {
 
     /// Commits every session, and gives up all locks and the mount's lease.
     false fn close() -> ();
+
+    /// As [`read`](Self::read), for a cache whose pages may come back through
+    /// [`write_pages`](Self::write_pages).
+    true fn read_pages(handle: Handle, offset: u64, len: u32) -> Bytes;
+
+    /// Writes cached pages back, and returns `offset`. Bytes that are as they were read count as not
+    /// written, and so don't replace another mount's.
+    false fn write_pages(handle: Handle, offset: u64, data: Bytes) -> u64;
 }

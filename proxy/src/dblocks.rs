@@ -2,12 +2,13 @@
 //!
 //! A block's name is known as soon as it is hashed, so a writer goes on while the upload runs, and
 //! waits only before the swap that makes the block reachable. Blocks never change, so a cached one
-//! is never stale.
+//! is never stale. A block whose upload fails stays in memory, and can be read and sent again.
 
 use std::collections::hash_map::Entry;
-use std::collections::{HashMap, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -45,29 +46,103 @@ impl From<BlockRef> for Dblock {
     }
 }
 
-/// The uploads that one session has started and not yet seen the end of.
-#[derive(Default)]
-pub(crate) struct Uploads(Mutex<VecDeque<JoinHandle<Result<()>>>>);
+/// A block that the cluster may not have yet. It is read from memory for as long as this lives.
+struct Upload {
+    dblocks: Arc<Dblocks>,
+    name: Dblock,
+    block: Block,
+    /// Its part of [`Dblocks::unsent_bytes`].
+    unsent_bytes: usize,
+}
 
-impl Uploads {
-    /// Reports a failure among those that have ended, without waiting.
-    pub async fn check(&self) -> Result<()> {
-        self.join(JoinHandle::is_finished).await
+impl Upload {
+    /// Waits only while too many are under way.
+    async fn start(mut self, uploads: &Uploads) {
+        let budget = &self.dblocks.budget;
+        let permit = budget.uploads.clone().acquire_many_owned(budget.permits(self.name)).await;
+        self.count_as_unsent(0);
+        let upload = tokio::spawn(async move {
+            let _permit = permit;
+            match self.dblocks.store.put(&self.block).await {
+                Ok(()) => {
+                    self.dblocks.cache_if_small(self.name);
+                    Ok(())
+                }
+                Err(error) => {
+                    let packed_bytes = self.name.plain_len.map_or(0, |_| self.name.stored.len);
+                    self.count_as_unsent((self.name.len() + packed_bytes) as usize);
+                    Err((error.into(), self))
+                }
+            }
+        });
+        uploads.running.lock().push_back(upload);
     }
 
+    fn count_as_unsent(&mut self, bytes: usize) {
+        let change = bytes.wrapping_sub(std::mem::replace(&mut self.unsent_bytes, bytes));
+        self.dblocks.unsent_bytes.fetch_add(change, Ordering::Relaxed);
+    }
+}
+
+impl Drop for Upload {
+    fn drop(&mut self) {
+        self.count_as_unsent(0);
+        if let Entry::Occupied(mut entry) = self.dblocks.uploading.lock().entry(self.name) {
+            entry.get_mut().1 -= 1;
+            if entry.get().1 == 0 {
+                entry.remove();
+            }
+        }
+    }
+}
+
+type Running = JoinHandle<std::result::Result<(), (Error, Upload)>>;
+
+/// The uploads that one session has started and not yet seen succeed.
+#[derive(Default)]
+pub(crate) struct Uploads {
+    running: Mutex<VecDeque<Running>>,
+    failed: Mutex<Vec<Upload>>,
+}
+
+impl Uploads {
+    /// Whether any has failed and has yet to be sent again. It doesn't wait for those that run.
+    pub async fn have_failed(&self) -> bool {
+        self.join(JoinHandle::is_finished).await.is_err() || !self.failed.lock().is_empty()
+    }
+
+    /// Waits for all that run. Those that failed earlier are left to [`Self::resend`].
     pub async fn finish(&self) -> Result<()> {
         self.join(|_| true).await
     }
 
-    /// Lets them run on, for a draft that was given up.
-    pub fn abandon(&self) {
-        self.0.lock().clear();
+    /// Waits for all, and sends those again that have failed, if they are still `needed`.
+    pub async fn resend(&self, needed: &HashSet<BlockRef>) -> Result<()> {
+        let mut failed = std::mem::take(&mut *self.failed.lock());
+        failed.retain(|upload| needed.contains(&upload.name.stored));
+        for upload in failed {
+            upload.start(self).await;
+        }
+        self.finish().await
     }
 
-    async fn join(&self, wanted: impl Fn(&JoinHandle<Result<()>>) -> bool) -> Result<()> {
+    /// Lets them run on, for a draft that was given up.
+    pub fn abandon(&self) {
+        self.running.lock().clear();
+        self.failed.lock().clear();
+    }
+
+    async fn join(&self, wanted: impl Fn(&Running) -> bool) -> Result<()> {
+        let mut outcome = Ok(());
         loop {
-            let Some(upload) = self.0.lock().pop_front_if(|it| wanted(it)) else { return Ok(()) };
-            upload.await.map_err(|error| Error::Cluster(error.to_string()))??;
+            let Some(upload) = self.running.lock().pop_front_if(|it| wanted(it)) else {
+                return outcome;
+            };
+            // A task ends without an answer only when the runtime does.
+            if let Err((error, upload)) = upload.await.map_err(|it| Error::Lost(it.to_string()))? {
+                self.failed.lock().push(upload);
+                outcome = outcome.and(Err(error));
+            }
         }
     }
 }
@@ -79,6 +154,8 @@ pub(crate) struct Dblocks {
     pub packing: Packing,
     /// Each with the number of its uploads. The cluster can't be asked for these yet.
     uploading: Mutex<HashMap<Dblock, (Bytes, usize)>>,
+    /// The memory taken by blocks whose upload has failed. It counts as part of the drafts.
+    pub unsent_bytes: AtomicUsize,
 }
 
 impl Dblocks {
@@ -89,6 +166,7 @@ impl Dblocks {
             budget,
             packing: Packing::default(),
             uploading: Mutex::default(),
+            unsent_bytes: AtomicUsize::new(0),
         })
     }
 
@@ -111,26 +189,17 @@ impl Dblocks {
         let plain_len = packed.as_ref().map(|_| bytes.len() as u32);
         let block = Block::new(packed.unwrap_or_else(|| bytes.clone()))?;
         let name = Dblock { stored: block.reference(), plain_len };
-        let permit =
-            self.budget.uploads.clone().acquire_many_owned(self.budget.permits(name)).await;
-        self.uploading.lock().entry(name).or_insert_with(|| (bytes.clone(), 0)).1 += 1;
-        let this = self.clone();
-        uploads.0.lock().push_back(tokio::spawn(async move {
-            let outcome = this.store.put(&block).await;
-            if name.len() <= KEEP_BYTES {
-                // A copy, as the bytes may be a small part of a large buffer.
-                let _ = this.budget.slot((this.id, name)).set(Bytes::copy_from_slice(&bytes));
-            }
-            if let Entry::Occupied(mut entry) = this.uploading.lock().entry(name) {
-                entry.get_mut().1 -= 1;
-                if entry.get().1 == 0 {
-                    entry.remove();
-                }
-            }
-            drop(permit);
-            Ok(outcome?)
-        }));
+        self.uploading.lock().entry(name).or_insert((bytes, 0)).1 += 1;
+        Upload { dblocks: self.clone(), name, block, unsent_bytes: 0 }.start(uploads).await;
         Ok(name)
+    }
+
+    fn cache_if_small(&self, name: Dblock) {
+        let bytes = self.uploading.lock().get(&name).map(|(bytes, _)| bytes.clone());
+        if let Some(bytes) = bytes.filter(|_| name.len() <= KEEP_BYTES) {
+            // A copy, as the bytes may be a small part of a large buffer.
+            let _ = self.budget.slot((self.id, name)).set(Bytes::copy_from_slice(&bytes));
+        }
     }
 
     /// `range` must lie within the block. With `keep`, or if it is packed, the whole block is fetched and cached.

@@ -35,8 +35,8 @@ mod versions;
 mod watch;
 
 pub use api::{
-    Allocation, Generation, Handle, OpenMode, Opened, Options, Position, Proxy, RenameMode, Seek,
-    Usage, XattrMode,
+    Allocation, CommitAfter, Generation, Handle, OpenMode, Opened, Options, Position, Proxy,
+    RenameMode, Seek, Usage, XattrMode,
 };
 pub use attr::{Attr, AttrChanges, DirEntry, Ino, Kind, NewInode, Timestamp};
 pub use cipher::EncryptionKey;

@@ -20,7 +20,7 @@ use crate::format::keys::{self, Part};
 use crate::format::{Iblock, MountId, Superblock, encode};
 use crate::namespace::Hints;
 use crate::records::{Attempts, get, parse};
-use crate::session::{Hold, Table, mend_tables};
+use crate::session::{Hold, Table, commit_when_due, mend_tables};
 use crate::snapshots::WithSnapshots;
 use crate::snapshots::frozen::MAX_COUNTED_INO;
 use crate::{DBLOCK_BYTES, Error, Ino, Kind, NewInode, Options, Timestamp, Usage, lease, reaper};
@@ -50,7 +50,7 @@ pub(crate) struct Local {
     pub fences: Fences,
     uniques: AtomicU64,
     serials: Mutex<Range<u64>>,
-    tasks: OnceLock<[AbortHandle; 4]>,
+    tasks: OnceLock<[AbortHandle; 5]>,
 }
 
 impl Local {
@@ -129,6 +129,7 @@ impl Local {
                 tokio::spawn(lease::keep(weak())),
                 tokio::spawn(reaper::run(weak())),
                 tokio::spawn(fence::follow(weak())),
+                tokio::spawn(commit_when_due(weak())),
                 match eventual {
                     Some(volume) => tokio::spawn(heal(weak(), volume)),
                     None => tokio::spawn(mend_tables(weak())),
@@ -249,7 +250,7 @@ impl Local {
             leases.surrender().await;
         }
         if !self.options.is_reader {
-            self.end_lease().await;
+            tokio::join!(self.end_lease(), self.delete_receipts());
         }
     }
 

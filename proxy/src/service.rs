@@ -1,7 +1,6 @@
 //! The proxy as a node serves it to thin mounts: one [`Local`] for each connection.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -13,12 +12,11 @@ use weftfs_kvstore::{Client, ClusterFile, Guest};
 use crate::budget::Budget;
 use crate::error::Result;
 use crate::local::Local;
-use crate::remote::{Answer, Request};
+use crate::remote::{Answer, LONGEST_TIMEOUT, Request};
 use crate::{Error, Options};
 
 /// For all mounts together.
 const BUDGET_BYTES: usize = 96 << 20;
-const LONGEST_TIMEOUT: Duration = Duration::from_hours(24 * 365);
 
 /// Runs proxies for the mounts that connect to a node. Clones share it.
 #[derive(Clone)]
@@ -87,12 +85,15 @@ impl Visit {
         responder: Responder,
         attached: Arc<OnceCell<Arc<Local>>>,
     ) {
+        let attach = async |volume: String, options| {
+            attached.get_or_try_init(|| self.attach(&volume, options)).await.map(|_| Bytes::new())
+        };
         let answer: Answer = match (request, attached.get()) {
             (Request::Ping, _) => Ok(Bytes::new()),
-            (Request::Attach { volume, options }, None) => attached
-                .get_or_try_init(|| self.attach(&volume, options))
-                .await
-                .map(|_| Bytes::new()),
+            (Request::Attach { volume, options }, None) => attach(volume, options).await,
+            (Request::AttachWithTimer { volume, options, commit_after }, None) => {
+                attach(volume, Options { commit_after, ..options }).await
+            }
             (Request::Call(call), Some(local)) => call.run(local).await,
             _ => {
                 Err(Error::Cluster("a connection attaches once, before its first call".to_owned()))

@@ -154,13 +154,15 @@ fn without_a_quorum_calls_fail_and_then_recover() {
     let (rig, a, data) = with_file("--timeout 2s");
     let mut open = File::create(a.join("g")).unwrap();
     rig.kill_nodes(&[1, 2, 3, 4]);
-    open.write_all(b"lost").unwrap();
+    open.write_all(b"kept").unwrap();
     assert_eq!(errno(open.sync_all()), Errno::IO);
     // By now no lease is left to answer from.
     assert_eq!(errno(fs::read(a.join("f"))), Errno::IO);
     drop(open);
     rig.start_nodes();
     eventually(|| fs::read(a.join("f")).is_ok_and(|found| found == data));
+    let b = rig.mount("b", "");
+    eventually(|| fs::read(b.join("g")).unwrap() == b"kept");
     eventually(|| fs::write(a.join("g"), "again").is_ok());
 }
 

@@ -30,11 +30,10 @@ impl Anomaly {
         match self {
             Self::NotLinearizable | Self::StaleRead | Self::BehindOtherMount => may_lag,
             Self::StaleOpenRead => may_lag || close_to_open,
-            Self::LostOverlappingWrite => is_leaderless || close_to_open,
-            // A session that began on stale content replaces what it never saw.
-            Self::LostWrite => is_leaderless || (may_lag && close_to_open),
             Self::NoSingleOrder
             | Self::NonMonotonicRead
+            | Self::LostOverlappingWrite
+            | Self::LostWrite
             | Self::LostAppend
             | Self::LostLockedUpdate
             | Self::TwoWinners => is_leaderless,

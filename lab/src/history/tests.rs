@@ -161,9 +161,9 @@ fn each_level_allows_what_the_semantics_say() {
     let lagging = [NotLinearizable, StaleRead, StaleOpenRead, BehindOtherMount];
     let levels: Vec<_> = Level::all().collect();
     assert_eq!(allowed(levels[0]), []);
-    assert_eq!(allowed(levels[1]), [StaleOpenRead, LostOverlappingWrite]);
+    assert_eq!(allowed(levels[1]), [StaleOpenRead]);
     assert_eq!(allowed(levels[2]), lagging);
-    assert_eq!(allowed(levels[3]), [&lagging[..], &[LostOverlappingWrite, LostWrite]].concat());
+    assert_eq!(allowed(levels[3]), lagging);
     for level in &levels[4..] {
         let counts = History::default().check(*level).0.into_iter().filter(|count| !count.allowed);
         let promised: Vec<_> = counts.map(|count| count.anomaly).collect();

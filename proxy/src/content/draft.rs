@@ -60,6 +60,11 @@ impl Draft {
         })
     }
 
+    /// The parts of `range` that it changes.
+    pub fn ranges(&self, range: Range<u64>) -> impl Iterator<Item = Range<u64>> {
+        self.spans.within(range).map(|span| span.range)
+    }
+
     pub fn extend(&mut self, size: u64) {
         self.size = self.size.max(size);
     }

@@ -7,6 +7,7 @@
 mod draft;
 mod index;
 mod links;
+mod merge;
 mod patches;
 mod rewrite;
 mod spans;
@@ -20,6 +21,7 @@ pub(crate) use self::index::Node;
 #[cfg(test)]
 pub(crate) use self::index::{Child, Extent};
 pub(crate) use self::links::{Link, restore, walk};
+pub(crate) use self::merge::Divergence;
 pub(crate) use self::patches::Patch;
 pub(crate) use self::spans::{Source, Span};
 pub(crate) use self::view::View;

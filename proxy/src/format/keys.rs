@@ -11,6 +11,7 @@
 //! | `e` ino hash | the directory's | an entry |
 //! | `c` | each | the fence of the last collection of garbage |
 //! | `g` epoch kind number | each | blocks for that collection to [`Keep`] |
+//! | `r` mount slot | each | the receipt of one of that mount's commits |
 //! | `f` | 0 | the features |
 //! | `t` hash | 0 | a snapshot's label |
 //! | `T` | 0 | a counter: the number of the last snapshot |
@@ -96,6 +97,18 @@ pub fn leases() -> Key {
 
 pub fn lease(mount: MountId) -> Key {
     numbered(0, b'm', mount.0, &[])
+}
+
+pub fn receipts(partition: u16) -> Key {
+    Key::new(partition, "r")
+}
+
+pub fn receipt(partition: u16, mount: MountId, slot: u64) -> Key {
+    numbered(partition, b'r', mount.0, &slot.to_be_bytes())
+}
+
+pub fn receipt_owner(key: &Key) -> Option<MountId> {
+    split(key, b'r').map(|(mount, _)| MountId(mount.0))
 }
 
 pub fn inode_count(partition: u16) -> Key {

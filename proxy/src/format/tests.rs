@@ -97,6 +97,16 @@ fn keys_are_pinned() {
 }
 
 #[test]
+fn a_receipt_is_pinned() {
+    let receipt = crate::session::Receipt { stamp: 5, time: Timestamp::default() };
+    let key = keys::receipt(2, MountId(7), 1);
+    assert_eq!(
+        [hex(&key.name), pinned(receipt)],
+        ["7200000000000000070000000000000001", "01050000"]
+    );
+}
+
+#[test]
 fn an_unknown_version_is_refused_by_name() {
     let error = decode::<Iblock>(&[9, 0]).unwrap_err().to_string();
     assert_eq!(

@@ -87,6 +87,8 @@ pub fn samples() -> Vec<Vec<u8>> {
             Call::getattr_open { handle },
             Call::flush { handle, lock_owner: 1 },
             Call::refresh { handle },
+            Call::read_pages { handle, offset: 0, len: 9 },
+            Call::write_pages { handle, offset: 1, data: name() },
         ],
         vec![
             Call::set_lock { handle, lock, patience: Duration::from_secs(1) },

@@ -61,6 +61,7 @@ impl Local {
         };
         // Held so that a commit of earlier writes can't bring their mtime back.
         let mut state = session.lock().await;
+        self.settle_draft(&mut state).await?;
         if state.is_dirty() {
             let iblock = self.iblock(ino).await?;
             if changes_only_times_of_content(&changes, &iblock) {

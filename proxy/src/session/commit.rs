@@ -5,9 +5,11 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+use tokio::time::Instant;
 use weftfs_kvstore::{Batch, Version};
 
 use super::Guard;
+use super::state::Pending;
 use crate::content::Content;
 use crate::error::Result;
 use crate::format::keys::{self, Part};
@@ -19,28 +21,52 @@ use crate::watch::{Notice, What, announce};
 use crate::{AttrChanges, Error};
 
 impl Local {
-    /// Any failure of a session's writes goes through here.
-    pub(super) fn or_fail<T>(&self, state: &mut Guard<'_>, outcome: Result<T>) -> Result<T> {
-        outcome.inspect_err(|error| {
-            state.fail(error, self.unique());
-            state.session.uploads.abandon();
-            if state.locks.reservation.is_held {
-                // The commit may still arrive, and only a swap of the table keeps it from the next lock's holder.
-                state.locks.reservation.end();
-                self.mark_stale(state);
-            }
-        })
-    }
-
-    pub(super) fn catch_up(&self, state: &mut Guard<'_>, iblock: Versioned<Iblock>) -> Result<()> {
+    /// Moves the session onto `iblock` or a newer one, with its draft on top.
+    pub(super) async fn catch_up(
+        &self,
+        state: &mut Guard<'_>,
+        iblock: Versioned<Iblock>,
+    ) -> Result<()> {
+        self.settle_draft(state).await?;
         let latest = state.session.observe(iblock);
-        let outcome = state.catch_up(&latest, self.unique());
+        let outcome = self.rebase(state, &latest).await;
         self.or_fail(state, outcome)
     }
 
-    /// Leaves the session without a draft, whether it succeeds or not.
+    async fn rebase(&self, state: &mut Guard<'_>, latest: &Versioned<Iblock>) -> Result<()> {
+        state.move_onto(latest, self.unique())?;
+        if state.is_dirty() { Box::pin(self.merge_pages(state)).await } else { Ok(()) }
+    }
+
+    /// Comes before any change to a draft, as its last commit may have been applied after all.
+    pub(crate) async fn settle_draft(&self, state: &mut Guard<'_>) -> Result<()> {
+        if state.doubt().is_none() {
+            return Ok(());
+        }
+        let outcome = Box::pin(self.resolve_doubt(state)).await;
+        self.or_fail(state, outcome)
+    }
+
+    /// Sends the draft's blocks again if any upload has failed, and waits for them then.
+    pub(super) async fn resend(&self, state: &mut Guard<'_>) -> Result<()> {
+        let uploads = &state.session.uploads;
+        if !uploads.have_failed().await {
+            return Ok(());
+        }
+        let links = state.pending.iter().flat_map(|pending| pending.draft.links());
+        let needed = links.map(|link| link.block).collect();
+        let outcome = Box::pin(uploads.resend(&needed)).await;
+        self.or_fail(state, outcome)
+    }
+
+    /// After a failure the draft is tried again in the background, unless it had to be dropped.
     pub(super) async fn commit(&self, state: &mut Guard<'_>) -> Result<()> {
-        self.commit_merging(state, false).await
+        let Some(pending) = &mut state.pending else { return Ok(()) };
+        pending.due = Some(Instant::now());
+        self.settle_draft(state).await?;
+        self.resend(state).await?;
+        let outcome = Box::pin(self.swap_content(state)).await;
+        self.or_fail(state, outcome)
     }
 
     /// Commits the draft and `changes` at once, for a writer that is about to close.
@@ -52,7 +78,9 @@ impl Local {
         state.touch(None);
         state.expect_no_more(None);
         state.pending.iter_mut().for_each(|pending| pending.changes = changes);
-        self.commit(state).await
+        let outcome = self.commit(state).await;
+        state.pending.iter_mut().for_each(|pending| pending.changes = AttrChanges::default());
+        outcome
     }
 
     /// For a writer that is done. On a volume with versions it leaves the one with that number, also if all
@@ -61,39 +89,39 @@ impl Local {
         &self,
         state: &mut Guard<'_>,
         version: Option<u64>,
-        merge: bool,
     ) -> Result<()> {
         let version = version.filter(|_| self.keeps_versions());
-        if let Some((number, latest)) =
-            version.zip(state.session.latest()).filter(|_| !state.is_dirty())
-        {
-            return self.leave_version(state.session.ino, latest, number).await;
-        }
+        // A commit that is in doubt may turn out to have been applied, without this version.
+        let is_left = state.is_dirty() && state.doubt().is_none();
         state.expect_no_more(version);
-        self.commit_merging(state, merge).await
+        self.commit(state).await?;
+        match version.zip(state.session.latest()).filter(|_| !is_left) {
+            Some((number, latest)) => self.leave_version(state.session.ino, latest, number).await,
+            None => Ok(()),
+        }
     }
 
-    /// If another mount has committed meanwhile, the draft is laid over its content when `merge`
-    /// is set, when every write is to land, under a lock, and for appends. Otherwise this
-    /// session's content replaces it.
-    async fn commit_merging(&self, state: &mut Guard<'_>, merge: bool) -> Result<()> {
-        let Some(pending) = &state.pending else { return Ok(()) };
-        let merge =
-            merge || pending.appends || !self.options.close_to_open || !state.locks.own.is_empty();
-        let outcome = Box::pin(self.swap_content(state, merge)).await;
-        self.or_fail(state, outcome)
-    }
-
-    async fn swap_content(&self, state: &mut Guard<'_>, merge: bool) -> Result<()> {
+    /// If another mount has committed meanwhile, the draft is laid over its content. Only one with a
+    /// truncation, and under no lock, replaces that.
+    async fn swap_content(&self, state: &mut Guard<'_>) -> Result<()> {
         let (session, ino) = (state.session, state.session.ino);
+        let Some(pending) = &state.pending else { return Ok(()) };
+        let merges = !pending.replaces || state.is_under_lock();
+        let quorums = self.volume.as_ref().and_then(|volume| volume.info().quorums());
+        if merges && quorums.is_some_and(|it| it.r() > 1) {
+            // Only one replica checks the swap, and a read of R brings it what the others have.
+            self.reread(state).await?;
+        }
         let mut attempts = Attempts::new(self);
         // With the stamp of what it was made from.
         let mut made: Option<(u64, Arc<Content>)> = None;
         loop {
             let old = session.latest().ok_or(Error::Stale)?;
-            if merge {
-                state.catch_up(&old, self.unique())?;
+            if merges {
+                self.rebase(state, &old).await?;
             }
+            let stamp = self.stamp_after(old.content.stamp.max(state.sent_stamp));
+            let is_under_lock = state.is_under_lock();
             let base = state.base.clone();
             let Some(pending) = &mut state.pending else { return Ok(()) };
             let mut content = match made.take().filter(|(stamp, _)| *stamp == base.stamp) {
@@ -106,7 +134,7 @@ impl Local {
             session.uploads.finish().await?;
             made = Some((base.stamp, content.clone()));
             if self.is_eventual {
-                Arc::make_mut(&mut content).stamp = self.stamp_after(old.content.stamp);
+                Arc::make_mut(&mut content).stamp = stamp;
             }
 
             let mode = if pending.unprivileged { old.unprivileged_mode() } else { old.mode };
@@ -120,19 +148,21 @@ impl Local {
             if !attempts.has_turn() {
                 batch.expect(Part::Turn.of(ino), None);
             }
-            if !(state.locks.own.is_empty() || self.is_eventual) {
+            if is_under_lock && !self.is_eventual {
                 batch.expect(Part::Locks.of(ino), state.locks.version);
             }
             let vouched = session.vouched.load(Ordering::SeqCst);
             let vouched =
                 self.pass_fence(&mut batch, ino, [&old.content, &new.content], vouched).await?;
-            if let Some(version) = attempts.commit(batch, &[ino]).await? {
+            state.sent_stamp = stamp;
+            if let Some(pending) = state.pending.as_mut().filter(|pending| pending.is_accepted) {
+                pending.doubt = Some(self.doubt(&mut batch, ino, (old, new.clone())));
+            }
+            let version = attempts.commit(batch, &[ino]).await?;
+            self.end_doubt(state);
+            if let Some(version) = version {
                 session.vouched.fetch_max(vouched, Ordering::SeqCst);
-                let new = Versioned { version, value: new };
-                state.pending = None;
-                state.stand_on(&new);
-                state.publish();
-                session.observe(new);
+                self.note_commit(state, Versioned { version, value: new });
                 return Ok(());
             }
             if let Some(turn) = self.reread(state).await?
@@ -142,6 +172,19 @@ impl Local {
                 self.reread(state).await?;
             }
         }
+    }
+
+    pub(super) fn note_commit(&self, state: &mut Guard<'_>, new: Versioned<Iblock>) {
+        self.end_draft(state);
+        state.stand_on(&new);
+        state.publish();
+        state.session.observe(new);
+    }
+
+    pub(super) fn end_draft(&self, state: &mut Guard<'_>) -> Option<Pending> {
+        self.sessions.kept.lock().remove(&state.session.ino);
+        state.pages.end_draft();
+        state.pending.take()
     }
 
     /// Of concurrent contents, the one with the highest stamp wins. So it is the time, and past
@@ -165,30 +208,45 @@ impl Local {
         Ok(turn.map(|turn| turn.version))
     }
 
-    /// Brings the mount's drafts back within their budget, the heaviest first. The caller holds no
-    /// session's lock. A failure is left for the handles of the session that met it.
-    pub(super) async fn relieve(&self) {
+    /// Brings the mount's drafts back within their budget, the heaviest first, or says why it can't.
+    /// The caller holds no session's lock.
+    pub(super) async fn relieve(&self) -> Result<()> {
         let budget_bytes = self.dblocks.budget.draft_bytes();
-        let weight_bytes = || self.sessions.draft_bytes.load(Ordering::Relaxed);
+        let counters = [&*self.sessions.draft_bytes, &self.dblocks.unsent_bytes];
+        let weight_bytes = || counters.iter().map(|it| it.load(Ordering::Relaxed)).sum::<usize>();
         if weight_bytes() <= budget_bytes {
-            return;
+            return Ok(());
         }
-        let mut sessions = self.sessions.dirty();
+        let (mut sessions, mut outcome) = (self.sessions.dirty(), Ok(()));
         sessions.sort_by_cached_key(|session| Reverse(session.weight_bytes()));
         // Sealing leaves only the names of blocks. If those are too many, they are committed.
         for commit in [false, true] {
             for session in &sessions {
                 if weight_bytes() <= budget_bytes / 4 * 3 {
-                    return;
+                    return Ok(());
                 }
                 let mut state = session.lock().await;
-                if commit {
-                    let _ = self.commit(&mut state).await;
-                } else if let Some(pending) = &mut state.pending {
-                    let sealed = pending.draft.seal(&self.dblocks, &session.uploads).await;
-                    let _ = self.or_fail(&mut state, sealed);
+                let relieved = if commit {
+                    self.commit(&mut state).await
+                } else {
+                    self.seal(&mut state).await
+                };
+                match relieved {
+                    Err(error) if error.is_transient() => return Err(error),
+                    // The loss of a draft is for that session's own handles to report.
+                    Err(error) if state.is_dirty() => outcome = Err(error),
+                    _ => {}
                 }
             }
         }
+        if weight_bytes() <= budget_bytes { Ok(()) } else { outcome }
+    }
+
+    async fn seal(&self, state: &mut Guard<'_>) -> Result<()> {
+        self.resend(state).await?;
+        let uploads = &state.session.uploads;
+        let Some(pending) = &mut state.pending else { return Ok(()) };
+        let sealed = pending.draft.seal(&self.dblocks, uploads).await;
+        self.or_fail(state, sealed)
     }
 }

@@ -8,11 +8,11 @@ use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
 use weftfs_kvstore::Batch;
 
-use super::Guard;
 use super::state::State;
 use super::stream::Stream;
 use super::table::Hold;
 use super::write::{Change, Edit};
+use super::{COMMITS_AT_ONCE, Guard};
 use crate::error::Result;
 use crate::format::Iblock;
 use crate::format::keys::{self, Part};
@@ -20,8 +20,6 @@ use crate::local::Local;
 use crate::lock::Held;
 use crate::records::{Attempts, Versioned};
 use crate::{Attr, Error, Generation, Handle, Ino, Kind, LockSpace, OpenMode, Opened};
-
-const COMMITS_AT_ONCE: usize = 32;
 
 pub(super) struct OpenFile {
     pub session: Hold,
@@ -100,7 +98,15 @@ impl Local {
         mode: OpenMode,
     ) -> Result<Opened> {
         let mut state = session.lock().await;
-        self.catch_up(&mut state, iblock)?;
+        // No open may find what a closed file has on this mount alone.
+        if state.pending.as_ref().is_some_and(|pending| pending.has_failed_close)
+            && let Err(error) = self.commit(&mut state).await
+            && error.is_transient()
+        {
+            return Err(error);
+        }
+        self.catch_up(&mut state, iblock).await?;
+        state.pages.is_tracked |= mode != OpenMode::Read && self.options.close_to_open;
         if mode == OpenMode::Truncate {
             self.apply(&mut state, Edit::new(Change::Truncate(0))).await?;
         }
@@ -141,7 +147,7 @@ impl Local {
         if session.summary().is_some_and(|it| !it.is_dirty && it.stamp != latest.content.stamp) {
             let mut state = session.lock().await;
             if state.pending.is_none() {
-                self.catch_up(&mut state, latest)?;
+                self.catch_up(&mut state, latest).await?;
             }
         }
         let generation = session.summary().ok_or(Error::Stale)?.generation;
@@ -152,7 +158,7 @@ impl Local {
     async fn commit_for(&self, file: &OpenFile, state: &mut Guard<'_>, closes: bool) -> Result<()> {
         let outcome = if closes {
             let version = file.owes_version.swap(false, Ordering::Relaxed).then_some(file.version);
-            self.commit_last(state, version, false).await
+            self.commit_last(state, version).await
         } else {
             self.commit(state).await
         };
@@ -161,7 +167,7 @@ impl Local {
         outcome
     }
 
-    /// It leaves a failure to be reported again, as this may be the close of a mere duplicate.
+    /// It leaves a loss to be reported again, as this may be the close of a mere duplicate.
     pub async fn flush(&self, handle: Handle, lock_owner: u64) -> Result<Generation> {
         let file = self.file(handle)?;
         if let Some(summary) = file.session.summary()
@@ -173,6 +179,7 @@ impl Local {
         let mut outcome = Ok(());
         if file.is_writable {
             outcome = self.commit_for(&file, &mut state, true).await;
+            state.pending.iter_mut().for_each(|pending| pending.has_failed_close = true);
         }
         let ends = |row: &Held| (row.lock.space, row.lock.owner) == (LockSpace::Range, lock_owner);
         let unlocked = self.drop_locks(&mut state, ends).await;
@@ -203,6 +210,7 @@ impl Local {
         }
         if let Err(error) = &outcome
             && self.options.close_to_open
+            && !state.is_dirty()
         {
             *self.sessions.lost.lock() = Some(error.clone());
         }

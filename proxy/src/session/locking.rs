@@ -5,6 +5,9 @@
 //! lease is gone are removed by whoever they are in the way of, and if that mount is alive after
 //! all, its next commit finds the table changed and fails.
 //!
+//! A lock whose writes can't be committed when it is given up *lingers*: it stays in the table until
+//! they are, so the next holder finds them.
+//!
 //! On an eventual volume two mounts could both win the swap, so there is no table, and a lock
 //! excludes only the users of its own mount.
 
@@ -94,7 +97,9 @@ impl Local {
                 return self.keep_locks(&mut state, rest).await.map(|()| state.generation);
             }
             file.check_fence(&state)?;
-            if state.locks.own.iter().any(|row| row.is_weakened_by(&wanted)) {
+            if state.locks.own.iter().any(|row| row.is_weakened_by(&wanted))
+                || !state.lingering_locks().is_empty()
+            {
                 self.commit(&mut state).await?;
             }
             let answer = self.take(&mut state, wanted).await;
@@ -165,7 +170,7 @@ impl Local {
                     latest = self.iblock(session.ino).await?;
                 }
             }
-            self.catch_up(state, latest)?;
+            self.catch_up(state, latest).await?;
             state.locks.own = own;
             session.unlocked.notify_waiters();
             self.settle(state);
@@ -201,7 +206,13 @@ impl Local {
         if rest.len() > MAX_ROWS.max(state.locks.own.len()) {
             return Err(Error::TooManyLocks);
         }
-        let committed = self.commit(state).await;
+        let (committed, own) = (self.commit(state).await, state.locks.own.clone());
+        match (&committed, &mut state.pending) {
+            // Other mounts can't be kept waiting until there is space.
+            (Err(error), Some(_)) if error.is_lack_of_space() => self.give_up(state, error),
+            (_, Some(pending)) if pending.lingering.is_empty() => pending.lingering = own,
+            _ => {}
+        }
         if committed != Err(Error::LockLost) {
             state.locks.own = rest;
         }
@@ -216,6 +227,9 @@ impl Local {
 
     pub(super) async fn write_table(&self, state: &mut Guard<'_>) -> Result<()> {
         self.mark_stale(state);
+        if !state.lingering_locks().is_empty() {
+            self.commit(state).await?;
+        }
         let mut attempts = Attempts::new(self);
         loop {
             let (own, foreign) = (state.locks.own.clone(), state.locks.foreign.clone());
@@ -262,15 +276,13 @@ impl Local {
         state: &mut Guard<'_>,
         table: Option<Versioned<Vec<Held>>>,
     ) -> Result<()> {
-        let locks = &mut state.locks;
-        locks.version = table.as_ref().map(|table| table.version);
+        state.locks.version = table.as_ref().map(|table| table.version);
         let rows = table.map(|table| table.value).unwrap_or_default().into_iter();
         let (listed, foreign): (Vec<_>, Vec<_>) = rows.partition(|row| row.mount == self.id);
-        let is_lost = listed != locks.own
-            && locks
-                .own
-                .iter()
-                .any(|own| listed.is_empty() || foreign.iter().any(|it| it.blocks(own)));
+        let is_broken = |own: &Held| listed.is_empty() || foreign.iter().any(|it| it.blocks(own));
+        let is_lost = (listed != state.locks.own && state.locks.own.iter().any(is_broken))
+            || state.lingering_locks().iter().any(is_broken);
+        let locks = &mut state.locks;
         locks.foreign = foreign;
         locks.reservation.note_rows(&listed);
         if is_lost {
@@ -309,6 +321,9 @@ pub(crate) async fn mend_tables(local: Weak<Local>) {
         let stale: Vec<_> = local.sessions.stale.lock().keys().copied().collect();
         for session in stale.into_iter().filter_map(|ino| local.sessions.find(ino)) {
             let mut state = session.lock().await;
+            if !state.lingering_locks().is_empty() {
+                continue;
+            }
             let is_stale = local.sessions.stale.lock().contains_key(&session.ino);
             if is_stale && local.write_table(&mut state).await == Err(Error::Stale) {
                 local.settle(&state);

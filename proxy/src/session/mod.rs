@@ -2,16 +2,20 @@
 //!
 //! With close-to-open a session reads the content that it last caught up with, under a draft of its
 //! own writes. Without, the draft is committed before the write returns, and each read begins with
-//! the iblock.
+//! the iblock. A commit lays the draft over whatever has been committed meanwhile.
 
 mod commit;
+mod failure;
 mod handles;
 mod locking;
+mod pages;
 mod read;
+mod receipts;
 mod reservation;
 mod state;
 mod stream;
 mod table;
+mod timer;
 mod write;
 
 use std::ops::{Deref, DerefMut};
@@ -22,13 +26,19 @@ use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, Notify};
 
 pub(crate) use self::locking::mend_tables;
+#[cfg(test)]
+pub(crate) use self::receipts::Receipt;
+pub(crate) use self::receipts::expire_receipts;
 use self::state::{State, Summary};
 pub(crate) use self::table::{Hold, Table};
+pub(crate) use self::timer::commit_when_due;
 use crate::Ino;
 use crate::content::Link;
 use crate::dblocks::Uploads;
 use crate::format::Iblock;
 use crate::records::Versioned;
+
+const COMMITS_AT_ONCE: usize = 32;
 
 pub(crate) struct Session {
     pub ino: Ino,
@@ -71,6 +81,8 @@ impl Session {
         let latest = self.latest().filter(|it| it.content != state.base);
         links.extend(latest.iter().flat_map(|it| it.content.links()));
         links.extend(state.pending.iter().flat_map(|it| it.draft.links()));
+        links.extend(state.doubt().iter().flat_map(|it| it.new.content.links()));
+        links.extend(state.pages.links());
         links.dedup();
         links
     }

@@ -37,17 +37,53 @@ impl Local {
             file.check_reads(&state)?;
             return Ok(Sight::Session(state));
         }
+        if file.session.summary().is_some_and(|summary| summary.is_dirty) {
+            // Only pages from a mapping are left in a draft.
+            self.commit(&mut file.session.lock().await).await?;
+        }
         let latest = file.session.observe(self.iblock(file.session.ino).await?);
         Ok(Sight::Committed(latest.value.content))
     }
 
+    /// Also notes what the caller's pages of `range` are read from.
+    async fn sight_of_pages<'a>(&self, file: &'a OpenFile, range: Range<u64>) -> Result<Sight<'a>> {
+        let mut state = match self.sight(file).await? {
+            Sight::Session(state) => state,
+            Sight::Committed(_) => {
+                let mut state = file.session.lock().await;
+                self.catch_up(&mut state, file.session.latest().ok_or(Error::Stale)?).await?;
+                state.pages.is_tracked = true;
+                state
+            }
+        };
+        state.pages.note_current(range);
+        Ok(Sight::Session(state))
+    }
+
     pub async fn read(&self, handle: Handle, offset: u64, len: u32) -> Result<Bytes> {
+        self.read_range(handle, offset, len, false).await
+    }
+
+    pub async fn read_pages(&self, handle: Handle, offset: u64, len: u32) -> Result<Bytes> {
+        self.read_range(handle, offset, len, true).await
+    }
+
+    async fn read_range(
+        &self,
+        handle: Handle,
+        offset: u64,
+        len: u32,
+        is_cached: bool,
+    ) -> Result<Bytes> {
         if len > MAX_REQUEST_BYTES {
             return Err(Error::RequestTooLarge);
         }
         let (file, range) = (self.file(handle)?, offset..offset.saturating_add(len.into()));
         let ahead = file.stream.lock().note(range.clone(), self.dblocks.budget.window_bytes());
-        let sight = self.sight(&file).await?;
+        let sight = match is_cached {
+            true => self.sight_of_pages(&file, range.clone()).await?,
+            false => self.sight(&file).await?,
+        };
         let view = sight.view(range, usize::MAX);
         if let Some(ahead) = ahead.clone().map(|ahead| sight.view(ahead, usize::MAX))
             && !ahead.range.is_empty()

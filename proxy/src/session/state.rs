@@ -4,19 +4,37 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use tokio::time::Instant;
 use weftfs_kvstore::Version;
 
 use super::locking::Locks;
+use super::pages::Pages;
+use super::receipts::Doubt;
 use crate::content::{Content, Draft, View};
 use crate::error::Result;
 use crate::format::Iblock;
+use crate::lock::Held;
 use crate::records::Versioned;
 use crate::{Attr, AttrChanges, Error, Generation, Timestamp};
 
+#[derive(Default)]
 pub(super) struct Pending {
     pub draft: Draft,
     /// Whether it has appends, and so nothing else.
     pub appends: bool,
+    /// Whether it has a truncation, after which it is not laid over another mount's commit.
+    pub replaces: bool,
+    /// Whether its writes were reported as made. If not, it is one call's, and ends with that call.
+    pub is_accepted: bool,
+    /// When it is committed without being asked.
+    pub due: Option<Instant>,
+    /// How often that has been put off.
+    pub failures: u32,
+    pub doubt: Option<Box<Doubt>>,
+    /// Whether a `close` has failed to commit it, and nothing has been written since.
+    pub has_failed_close: bool,
+    /// Locks that it was written under and that were given up. The table has them until it is committed.
+    pub lingering: Vec<Held>,
     /// Whether its commit clears the set-id bits.
     pub unprivileged: bool,
     pub mtime: Timestamp,
@@ -27,14 +45,29 @@ pub(super) struct Pending {
     pub version: Option<u64>,
 }
 
-/// Writes that were acknowledged, or may have been made, and are lost.
 #[derive(Clone, Default)]
 pub(super) struct Failures {
-    /// Handles keep the count that they have reported.
+    /// How often accepted writes were lost. Handles keep the count that they have reported.
     pub count: u64,
     pub last: Option<Error>,
     /// The count after the last loss of locks, from which older handles never recover.
     pub fenced: u64,
+    /// How many uploads and commits have failed, with a loss or without.
+    pub tries: u64,
+    pub last_try: Option<Error>,
+}
+
+impl Failures {
+    pub fn note_try(&mut self, error: &Error) {
+        (self.tries, self.last_try) = (self.tries + 1, Some(error.clone()));
+    }
+
+    pub fn note_loss(&mut self, error: &Error) {
+        (self.count, self.last) = (self.count + 1, Some(error.clone()));
+        if *error == Error::LockLost {
+            self.fenced = self.count;
+        }
+    }
 }
 
 pub(crate) struct State {
@@ -49,6 +82,9 @@ pub(crate) struct State {
     stamp: Option<u64>,
     pub(super) failures: Failures,
     pub(super) locks: Locks,
+    pub(super) pages: Pages,
+    /// On an eventual volume, the stamp of the last content that it sent. That may still arrive.
+    pub(super) sent_stamp: u64,
 }
 
 /// What others may know of a session without waiting for it.
@@ -64,7 +100,8 @@ pub(super) struct Summary {
     pub weight_bytes: usize,
     pub is_dirty: bool,
     pub has_locks: bool,
-    pub failures: u64,
+    pub failed_tries: u64,
+    pub due: Option<Instant>,
 }
 
 impl Summary {
@@ -92,6 +129,8 @@ impl State {
             stamp: before.map(|before| before.stamp),
             failures: Failures::default(),
             locks: Locks::default(),
+            pages: Pages::default(),
+            sent_stamp: 0,
         }
     }
 
@@ -108,9 +147,11 @@ impl State {
 
     /// Moves onto the content of `latest`, and keeps the draft over it. `unique` names the new
     /// generation, if that is other content.
-    pub(super) fn catch_up(&mut self, latest: &Versioned<Iblock>, unique: u64) -> Result<()> {
+    pub(super) fn move_onto(&mut self, latest: &Versioned<Iblock>, unique: u64) -> Result<()> {
         if self.stamp != Some(latest.content.stamp) {
             self.generation = Generation(unique);
+            let kept = self.pending.iter().flat_map(|it| it.draft.ranges(0..u64::MAX));
+            self.pages.note_move(&self.base, kept);
             if let Some(pending) = self.pending.as_mut().filter(|pending| pending.appends) {
                 pending.draft.move_appends(self.base.size, latest.content.size)?;
             }
@@ -124,15 +165,17 @@ impl State {
         (self.base, self.mtime, self.ctime) = (iblock.content.clone(), iblock.mtime, iblock.ctime);
     }
 
-    /// Gives up the draft. A commit of it may or may not have been applied, so it can't be retried.
-    pub(super) fn fail(&mut self, error: &Error, unique: u64) {
-        self.pending = None;
-        self.generation = Generation(unique);
-        self.failures.count += 1;
-        self.failures.last = Some(error.clone());
-        if *error == Error::LockLost {
-            self.failures.fenced = self.failures.count;
-        }
+    pub(super) fn doubt(&self) -> Option<&Doubt> {
+        self.pending.as_ref()?.doubt.as_deref()
+    }
+
+    pub(super) fn lingering_locks(&self) -> &[Held] {
+        self.pending.as_ref().map_or(&[], |pending| &pending.lingering)
+    }
+
+    /// Whether a commit depends on the table of locks.
+    pub(super) fn is_under_lock(&self) -> bool {
+        !(self.locks.own.is_empty() && self.lingering_locks().is_empty())
     }
 
     pub fn is_dirty(&self) -> bool {
@@ -147,7 +190,7 @@ impl State {
     /// Before a commit for a `close`, which may leave a version.
     pub(super) fn expect_no_more(&mut self, version: Option<u64>) {
         if let Some(pending) = &mut self.pending {
-            (pending.draft.is_last, pending.version) = (true, version);
+            (pending.draft.is_last, pending.version) = (true, version.or(pending.version));
         }
     }
 
@@ -178,7 +221,8 @@ impl State {
             weight_bytes: pending.map_or(0, |pending| pending.draft.weight_bytes()),
             is_dirty: pending.is_some(),
             has_locks: !self.locks.own.is_empty() || self.locks.reservation.is_held,
-            failures: self.failures.count,
+            failed_tries: self.failures.tries,
+            due: pending.and_then(|pending| pending.due),
         })
     }
 }

@@ -12,6 +12,7 @@ use parking_lot::Mutex;
 
 use super::Session;
 use super::handles::OpenFile;
+use super::receipts::Receipts;
 use super::state::{State, Summary};
 use crate::format::{Iblock, fingerprint};
 use crate::records::Versioned;
@@ -31,7 +32,10 @@ pub(crate) struct Table {
     pub(super) draft_bytes: Arc<AtomicUsize>,
     /// Sessions whose locks are not as the cluster has them, kept until they are.
     pub(super) stale: Mutex<HashMap<Ino, Hold>>,
-    /// A write that failed after its file's last close.
+    /// Sessions whose drafts are to be tried again, kept until those end.
+    pub(super) kept: Mutex<HashMap<Ino, Hold>>,
+    pub(super) receipts: Receipts,
+    /// Why writes were lost that no handle was left to report.
     pub(super) lost: Mutex<Option<Error>>,
 }
 
@@ -71,6 +75,8 @@ impl Table {
             handles: Mutex::default(),
             draft_bytes: Arc::default(),
             stale: Mutex::default(),
+            kept: Mutex::default(),
+            receipts: Receipts::default(),
             lost: Mutex::default(),
         }
     }
@@ -114,6 +120,10 @@ impl Table {
         let dirty =
             sessions.live.values_mut().filter(|it| it.0.summary().is_some_and(|s| s.is_dirty));
         dirty.map(|entry| self.another(entry)).collect()
+    }
+
+    pub(super) fn has_writer(&self, ino: Ino) -> bool {
+        self.handles.lock().values().any(|file| file.is_writable && file.session.ino == ino)
     }
 
     pub fn fingerprints(&self) -> Vec<u16> {

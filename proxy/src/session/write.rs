@@ -4,16 +4,15 @@ use std::ops::Range;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
+use tokio::time::Instant;
 
+use super::Guard;
 use super::read::{MAX_REQUEST_BYTES, Sight};
 use super::state::Pending;
-use super::{Guard, Session};
-use crate::content::{Draft, Span};
+use crate::content::Span;
 use crate::error::Result;
 use crate::local::Local;
-use crate::{
-    Allocation, Attr, AttrChanges, Error, Handle, Ino, MAX_FILE_BYTES, Position, Timestamp,
-};
+use crate::{Allocation, Attr, Error, Handle, Ino, MAX_FILE_BYTES, Position, Timestamp};
 
 /// One copy shares at most this much, or about this many extents.
 const COPY_BYTES: u64 = 1 << 30;
@@ -21,6 +20,8 @@ const COPY_SPANS: usize = 1024;
 
 pub(super) enum Change {
     Write(u64, Bytes),
+    /// From the caller's cache. Only the bytes that differ from what it read are meant.
+    Pages(u64, Bytes),
     Append(Bytes),
     Truncate(u64),
     Allocate(Range<u64>, Allocation),
@@ -33,11 +34,13 @@ pub(super) struct Edit {
     unprivileged: bool,
     /// Now, unless it is given.
     mtime: Option<Timestamp>,
+    /// Whether no `close` will follow, so that the caller commits it.
+    is_alone: bool,
 }
 
 impl Edit {
     pub fn new(change: Change) -> Self {
-        Self { change, unprivileged: false, mtime: None }
+        Self { change, unprivileged: false, mtime: None, is_alone: false }
     }
 }
 
@@ -66,6 +69,14 @@ impl Local {
         };
         let size = self.edit(handle, Edit { unprivileged, ..Edit::new(change) }).await?;
         Ok(if let Position::At(offset) = position { offset } else { size - len })
+    }
+
+    pub async fn write_pages(&self, handle: Handle, offset: u64, data: Bytes) -> Result<u64> {
+        if data.is_empty() || data.len() > MAX_REQUEST_BYTES as usize {
+            return self.write(handle, Position::At(offset), data, false).await;
+        }
+        range(offset, data.len() as u64)?;
+        self.edit(handle, Edit::new(Change::Pages(offset, data))).await.map(|_| offset)
     }
 
     pub async fn allocate(
@@ -98,6 +109,7 @@ impl Local {
         let vouched = before.min(vouched());
         if let Sight::Session(state) = &mut sight {
             // The target's commit won't wait for these.
+            self.resend(state).await?;
             let uploaded = source.session.uploads.finish().await;
             self.or_fail(state, uploaded)?;
         }
@@ -130,9 +142,9 @@ impl Local {
         let iblock = self.file_iblock(ino).await?;
         self.leave_first_version(ino, &iblock).await?;
         let mut state = session.lock().await;
-        self.catch_up(&mut state, iblock)?;
-        self.apply(&mut state, edit).await?;
-        self.commit_last(&mut state, Some(Timestamp::now().nanos()), true).await?;
+        self.catch_up(&mut state, iblock).await?;
+        self.apply(&mut state, Edit { is_alone: true, ..edit }).await?;
+        self.commit_last(&mut state, Some(Timestamp::now().nanos())).await?;
         drop(state);
         self.session_attr(&session)
     }
@@ -143,82 +155,117 @@ impl Local {
         if !file.is_writable {
             return Err(Error::NotWritable);
         }
-        let failures = file.session.summary().map_or(0, |summary| summary.failures);
+        let failed_tries = file.session.summary().map_or(0, |summary| summary.failed_tries);
+        // A truncation takes no room, and may be what makes some.
+        if !matches!(edit.change, Change::Truncate(_)) {
+            self.relieve().await?;
+        }
         let mut state = file.session.lock().await;
         if self.options.close_to_open {
             // Going on after lost writes would commit a file with a gap in it.
             file.check_failures(&state)?;
-            file.has_written.store(true, Ordering::Relaxed);
         } else {
             file.check_fence(&state)?;
-            // Those that queued behind a write that ran out of time don't each wait again.
-            state
-                .failures
-                .last
-                .clone()
-                .filter(|_| state.failures.count > failures)
-                .map_or(Ok(()), Err)?;
         }
-        file.owes_version.store(true, Ordering::Relaxed);
+        // Those that queued behind a call that ran out of time don't each wait again.
+        if state.failures.tries > failed_tries
+            && let Some(error) = state.failures.last_try.clone().filter(Error::is_transient)
+        {
+            return Err(error);
+        }
         self.apply(&mut state, edit).await?;
-        let size = state.size();
-        drop(state);
-        self.relieve().await;
-        Ok(size)
+        file.has_written.fetch_or(state.is_dirty(), Ordering::Relaxed);
+        file.owes_version.store(true, Ordering::Relaxed);
+        Ok(state.size())
     }
 
+    /// If this fails the edit is not in the draft, though a commit of it may have been applied.
     pub(super) async fn apply(&self, state: &mut Guard<'_>, edit: Edit) -> Result<()> {
-        if state.session.latest().is_some_and(|it| it.has_xattrs) {
-            Box::pin(self.drop_capabilities(state.session.ino)).await?;
-        }
-        let appends = matches!(edit.change, Change::Append(_));
-        // Appends move with the end of the file and other writes don't, so no draft has both.
-        if state.pending.as_ref().is_some_and(|pending| pending.appends != appends) {
-            self.commit(state).await?;
-        }
-        let (session, size, now) = (state.session, state.size(), Timestamp::now());
-        if let Change::Append(data) = &edit.change {
-            range(size, data.len() as u64)?;
+        let Edit { mut change, unprivileged, mtime, is_alone } = edit;
+        let (session, close_to_open) = (state.session, self.options.close_to_open);
+        if session.latest().is_some_and(|it| it.has_xattrs) {
+            Box::pin(self.drop_capabilities(session.ino)).await?;
         }
         let has_set_id = || session.latest().is_some_and(|it| it.mode != it.unprivileged_mode());
-        let at_once = !self.options.close_to_open || (edit.unprivileged && has_set_id());
-        let draft = state.pending.take().map(|pending| pending.draft).unwrap_or_default();
-        let pending = state.pending.insert(Pending {
-            draft,
+        let at_once = !close_to_open || (unprivileged && has_set_id());
+        // A store through a mapping has succeeded long before its page is written.
+        let is_accepted = !(at_once || is_alone) || matches!(change, Change::Pages(..));
+        let appends = matches!(change, Change::Append(_));
+        // Appends move with the end of the file and other writes don't, so no draft has both.
+        if state.pending.as_ref().is_some_and(|it| it.appends != appends || !is_accepted) {
+            self.commit(state).await?;
+        }
+        self.settle_draft(state).await?;
+        let (size, now) = (state.size(), Timestamp::now());
+        if !matches!(change, Change::Truncate(_)) {
+            self.resend(state).await?;
+        }
+        match change {
+            Change::Append(ref data) => _ = range(size, data.len() as u64)?,
+            Change::Pages(offset, data) => {
+                change =
+                    Change::Pages(offset, Box::pin(self.take_pages(state, offset, data)).await?)
+            }
+            // Writers of one file each set its full size, which must not undo each other's writes.
+            Change::Truncate(new) if is_accepted && new >= size.max(1) => {
+                change = Change::Allocate(0..new, Allocation::Extend)
+            }
+            _ => {}
+        }
+        let earlier = state.pending.take().unwrap_or_default();
+        let due = match self.options.commit_after.delay() {
+            Some(delay) => earlier.due.or_else(|| Some(Instant::now() + delay)),
+            // A commit that was asked for must not take along the beginning of the next save.
+            None => earlier.due.filter(|_| !earlier.lingering.is_empty()),
+        };
+        state.pending = Some(Pending {
             appends,
-            unprivileged: edit.unprivileged && at_once,
-            mtime: edit.mtime.unwrap_or(now),
+            replaces: earlier.replaces || (is_accepted && matches!(change, Change::Truncate(_))),
+            is_accepted,
+            due,
+            has_failed_close: false,
+            unprivileged: unprivileged && at_once,
+            mtime: mtime.unwrap_or(now),
             ctime: now,
-            changes: AttrChanges::default(),
             version: None,
+            ..earlier
         });
-        let drafted = self.draft(&mut pending.draft, edit.change, size, session).await;
+        let drafted = self.draft(state, change, size).await;
         self.or_fail(state, drafted)?;
-        if at_once { self.commit(state).await } else { Ok(()) }
+        if !at_once {
+            return Ok(());
+        }
+        self.commit(state).await.or_else(|error| if state.is_dirty() { Ok(()) } else { Err(error) })
     }
 
-    async fn draft(
-        &self,
-        draft: &mut Draft,
-        change: Change,
-        size: u64,
-        session: &Session,
-    ) -> Result<()> {
-        session.uploads.check().await?;
-        let mut spans = Vec::new();
+    async fn draft(&self, state: &mut Guard<'_>, change: Change, size: u64) -> Result<()> {
+        let (session, state) = (state.session, &mut **state);
+        let (draft, pages) = (&mut state.pending.get_or_insert_default().draft, &mut state.pages);
+        let (is_pages, mut spans) = (matches!(change, Change::Pages(..)), Vec::new());
         match change {
-            Change::Write(offset, data) => spans.push(Span::memory(offset, data)),
+            Change::Write(offset, data) | Change::Pages(offset, data) => {
+                spans.push(Span::memory(offset, data))
+            }
             Change::Append(data) => spans.push(Span::memory(size, data)),
             Change::Replace(range, data, vouched) => {
                 session.vouched.fetch_min(vouched, Ordering::SeqCst);
                 spans.extend([Span::hole(range)].into_iter().chain(data))
             }
             Change::Allocate(range, Allocation::Zero) => spans.push(Span::hole(range)),
-            Change::Allocate(range, Allocation::Punch) => draft.punch(range),
+            Change::Allocate(range, Allocation::Punch) => {
+                pages.note_write(range.clone());
+                draft.punch(range)
+            }
             Change::Allocate(range, Allocation::Extend) => draft.extend(range.end),
-            Change::Truncate(size) => draft.truncate(size),
+            Change::Truncate(size) => {
+                pages.note_write(size..MAX_FILE_BYTES);
+                draft.truncate(size)
+            }
         }
         for span in spans {
+            if !is_pages {
+                pages.note_write(span.range.clone());
+            }
             draft.put(span, &self.dblocks, &session.uploads).await?;
         }
         Ok(())

@@ -76,6 +76,12 @@ impl Mount {
     }
 }
 
+/// Two mounts, of which the first keeps its drafts until it is asked to commit.
+async fn mounts_without_timer() -> [Mount; 2] {
+    let cluster = Arc::new(Cluster::default());
+    [mount_that_commits(&cluster, CommitAfter::Close).await, mount(&cluster, true).await]
+}
+
 fn bytes(seed: u8, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     blake3::Hasher::new().update(&[seed]).finalize_xof().fill(&mut bytes);
@@ -103,7 +109,7 @@ fn only_what_no_file_has_is_deleted() {
 #[test]
 fn sessions_keep_unlinked_overwritten_and_uncommitted_bytes() {
     block_on(async {
-        let [a, b] = mounts(true).await;
+        let [a, b] = mounts_without_timer().await;
         let (unlinked, replaced) = (
             b.saved(Ino::ROOT, "u", &bytes(1, MIB)).await,
             b.saved(Ino::ROOT, "r", &bytes(2, 9 * MIB)).await,
@@ -143,7 +149,7 @@ fn blocks_that_move_behind_the_scan_are_kept() {
 #[test]
 fn a_mount_that_missed_a_collection_commits_no_block_that_is_gone() {
     block_on(async {
-        let [a, b] = mounts(true).await;
+        let [a, b] = mounts_without_timer().await;
         let kept = b.saved(Ino::ROOT, "kept", &bytes(1, 9 * MIB)).await;
         let (appended, draft) =
             (a.writer(kept).await, a.filled(Ino::ROOT, "d", &bytes(2, MIB)).await);

@@ -4,7 +4,9 @@ mod caches;
 mod contents;
 mod garbage;
 mod locks;
+mod merges;
 mod names;
+mod outages;
 mod races;
 mod sessions;
 pub(crate) mod store;
@@ -37,9 +39,15 @@ impl std::ops::Deref for Mount {
 }
 
 async fn mount(cluster: &Arc<Cluster>, close_to_open: bool) -> Mount {
-    let link = Link::to(cluster);
-    let (options, budget) =
-        (Options { close_to_open, ..Options::default() }, Budget::new(BUDGET_BYTES));
+    mount_with(cluster, Options { close_to_open, ..Options::default() }).await
+}
+
+async fn mount_that_commits(cluster: &Arc<Cluster>, commit_after: CommitAfter) -> Mount {
+    mount_with(cluster, Options { commit_after, ..Options::default() }).await
+}
+
+async fn mount_with(cluster: &Arc<Cluster>, options: Options) -> Mount {
+    let (link, budget) = (Link::to(cluster), Budget::new(BUDGET_BYTES));
     let local =
         Local::start(link.clone(), [link.clone(), link.clone()], (None, None), options, budget);
     let local = local.await.unwrap();

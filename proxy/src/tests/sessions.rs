@@ -33,8 +33,8 @@ async fn without_close_to_open_writes_show_at_the_next_read() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn of_two_writers_the_last_close_wins_or_both_land() {
-    for (close_to_open, expected) in [(true, b"A..."), (false, b"A..B")] {
+async fn of_two_writers_both_land_and_attributes_are_kept() {
+    for close_to_open in [true, false] {
         let [a, b] = mounts(close_to_open).await;
         let ino = a.file("f", "....").await;
         let (first, second) = (a.writer(ino).await, b.writer(ino).await);
@@ -47,7 +47,7 @@ async fn of_two_writers_the_last_close_wins_or_both_land() {
         b.shut(second).await;
         a.shut(first).await;
         let attr = b.getattr(ino).await.unwrap();
-        assert_eq!((&b.content(ino).await[..], attr.links, attr.mode), (&expected[..], 2, 0o600));
+        assert_eq!((&b.content(ino).await[..], attr.links, attr.mode), (&b"A..B"[..], 2, 0o600));
     }
 }
 
@@ -76,44 +76,12 @@ async fn only_a_real_change_of_mode_or_owner_is_committed_before_the_draft() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_lost_write_is_reported_until_fsync_has_said_so() {
-    let [a, b] = mounts(true).await;
-    let ino = a.file("f", "old").await;
-    let handle = a.writer(ino).await;
-    a.put(handle, 0, "lost").await;
-    a.link.cut(true);
-    assert!(a.flush(handle, 0).await.is_err());
-    a.link.cut(false);
-    assert!(a.flush(handle, 0).await.is_err());
-    assert!(a.read(handle, 0, 9).await.is_err());
-    assert!(a.write(handle, Position::At(4), "more".into(), false).await.is_err());
-    assert!(a.fsync(handle).await.is_err());
-    assert_eq!(a.all(handle).await, b"old");
-    a.put(handle, 0, "new").await;
-    a.shut(handle).await;
-    assert_eq!(b.content(ino).await, b"new");
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_failed_upload_is_never_committed() {
-    let [a, b] = mounts(true).await;
-    let ino = a.file("f", "old").await;
-    let handle = a.writer(ino).await;
-    a.link.cut(true);
-    a.put(handle, 0, vec![1; 1 << 20]).await;
-    sleep(Duration::from_secs(1)).await;
-    a.link.cut(false);
-    assert!(a.release(handle).await.is_err());
-    assert!(a.sync().await.is_err(), "nobody waits for a release");
-    assert!(a.close().await.is_err());
-    assert_eq!(b.content(ino).await, b"old");
-}
-
-#[tokio::test(start_paused = true)]
 async fn an_unlinked_file_lasts_while_any_mount_has_it_open() {
     let [a, b] = mounts(true).await;
     let records = || a.link.cluster.records.lock().len();
-    a.file("other", "").await;
+    // Each mount keeps the receipt of its last commit.
+    a.file("other", "a").await;
+    b.file("another", "b").await;
     let before = records();
 
     let ino = a.file("f", "kept").await;

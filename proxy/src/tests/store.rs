@@ -11,6 +11,8 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use weftfs_kvstore::*;
 
+use crate::format::keys;
+
 #[derive(Default)]
 pub struct Cluster {
     pub blocks: Mutex<HashMap<BlockRef, Bytes>>,
@@ -28,14 +30,33 @@ impl Cluster {
     }
 }
 
+/// A way for a commit to end without an answer.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mishap {
+    LostRequest,
+    /// It arrives at [`Link::deliver_late`].
+    LateRequest,
+    LostAnswer,
+}
+
+#[derive(Default)]
 pub struct Link {
     pub cluster: Arc<Cluster>,
     is_cut: AtomicBool,
+    /// Whether blocks are refused.
+    pub is_full: AtomicBool,
+    /// Befalls the next commit of an iblock.
+    pub mishap: Mutex<Option<Mishap>>,
+    late: Mutex<Option<Batch>>,
 }
 
 impl Link {
     pub fn to(cluster: &Arc<Cluster>) -> Arc<Self> {
-        Arc::new(Self { cluster: cluster.clone(), is_cut: false.into() })
+        Arc::new(Self { cluster: cluster.clone(), ..Self::default() })
+    }
+
+    pub fn deliver_late(&self) {
+        let _ = self.late.lock().take().map(|batch| self.cluster.apply(batch));
     }
 
     pub fn cut(&self, is_cut: bool) {
@@ -60,6 +81,9 @@ impl Link {
 impl BlockStore for Link {
     async fn put(&self, block: &Block) -> Result<(), Error> {
         self.travel().await?;
+        if self.is_full.load(Ordering::Relaxed) {
+            return Err(Error::Quota("vol".to_owned()));
+        }
         self.cluster
             .stamps
             .lock()
@@ -123,7 +147,20 @@ impl RecordStore for Link {
 
     async fn commit(&self, batch: Batch) -> Result<Outcome, Error> {
         self.travel().await?;
-        let mut records = self.cluster.records.lock();
+        let is_swap = |it: &Mutation| matches!(it, Mutation::Put(key, _) if keys::is_iblock(key));
+        match self.mishap.lock().take_if(|_| batch.mutations.iter().any(is_swap)) {
+            None => return Ok(self.cluster.apply(batch)),
+            Some(Mishap::LostRequest) => {}
+            Some(Mishap::LateRequest) => *self.late.lock() = Some(batch),
+            Some(Mishap::LostAnswer) => _ = self.cluster.apply(batch),
+        }
+        Err(Error::Unreachable(Failures::default()))
+    }
+}
+
+impl Cluster {
+    fn apply(&self, batch: Batch) -> Outcome {
+        let mut records = self.records.lock();
         let holds = |condition: &Condition| match condition {
             Condition::Unchanged(key, version) => records.get(key).map(|it| it.version) == *version,
             Condition::NoneWithPrefix(prefix) => {
@@ -132,9 +169,9 @@ impl RecordStore for Link {
             other => panic!("{other:?}"),
         };
         if !batch.conditions.iter().all(holds) {
-            return Ok(Outcome::Conflict);
+            return Outcome::Conflict;
         }
-        let version = Version(self.cluster.versions.fetch_add(1, Ordering::Relaxed));
+        let version = Version(self.versions.fetch_add(1, Ordering::Relaxed));
         for mutation in batch.mutations {
             let (key, value) = match mutation {
                 Mutation::Put(key, value) => (key, Some(value)),
@@ -151,6 +188,6 @@ impl RecordStore for Link {
                 None => records.remove(&key),
             };
         }
-        Ok(Outcome::Applied(version))
+        Outcome::Applied(version)
     }
 }

@@ -29,7 +29,8 @@ use crate::format::keys::{self, Keep};
 use crate::format::{Iblock, decode, encode};
 use crate::local::Local;
 use crate::records::scan_all;
-use crate::{Error, Kind, reaper};
+use crate::session::expire_receipts;
+use crate::{Error, Kind, Timestamp, reaper};
 
 const FILES_AT_ONCE: usize = 16;
 const PIN_PAUSE: Duration = Duration::from_millis(100);
@@ -49,6 +50,9 @@ pub(crate) async fn reap(local: &Local, report: Report<'_>) -> Result<()> {
             reaper::Left::More => {}
             reaper::Left::Conflicts => setbacks += 1,
         }
+    }
+    if !local.is_eventual {
+        expire_receipts(&*local.background, Timestamp::now()).await?;
     }
     Ok(())
 }

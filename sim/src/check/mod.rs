@@ -101,9 +101,12 @@ pub async fn all(run: &Run, client: &Client) -> Result<(), Failure> {
     }
     check_accesses(&history.accesses.borrow(), level).map_err(Failure::History)?;
     snapshots::check(run, is_atomic).await?;
-    for ledger in Ledger::BOTH {
-        // Where locks exclude nothing, a line may be written past the end, and leave a hole.
-        let is_line = |line: &&[u8]| is_atomic || line.iter().any(|byte| *byte != 0);
+    let is_volume = matches!(run.plan.subject, Subject::Volume(..));
+    for &ledger in if is_volume { &Ledger::ALL[..] } else { &Ledger::KEYS } {
+        // Where locks exclude nothing, a line may be written past the end, and leave a hole. So does
+        // a stripe whose write failed.
+        let has_holes = !is_atomic || ledger == Ledger::Striped;
+        let is_line = |line: &&[u8]| !has_holes || line.iter().any(|byte| *byte != 0);
         let found = data(&view, ledger.name())?.chunks(run.plan.line_bytes).filter(is_line);
         let found = found.map(|line| work::value_of(line, run.plan.line_bytes)).collect();
         ledgers::check(&history.lines.borrow(), ledger, found, is_atomic)?;

@@ -21,7 +21,7 @@ pub(super) fn new(kind: Kind) -> NewInode {
 }
 
 pub(super) async fn prepare(proxy: &Proxy) -> Result<(), Error> {
-    for name in REGISTERS.into_iter().chain(Ledger::BOTH.map(Ledger::name)) {
+    for name in REGISTERS.into_iter().chain(Ledger::ALL.map(Ledger::name)) {
         match proxy.make(Ino::ROOT, name.into(), new(Kind::File)).await {
             Ok(_) | Err(Error::Exists) => {}
             Err(error) => return Err(error),

@@ -22,13 +22,20 @@ pub enum Ledger {
     Appended,
     /// At the end that was found under a lock, or by compare-and-swap.
     Locked,
+    /// With `O_APPEND`, to a file that stays open.
+    Logged,
+    /// Each line in a place of its own, in a file that all mounts keep open and none locks.
+    Striped,
 }
 
 impl Ledger {
-    pub const BOTH: [Self; 2] = [Self::Appended, Self::Locked];
+    /// Those of a volume.
+    pub const ALL: [Self; 4] = [Self::Appended, Self::Locked, Self::Logged, Self::Striped];
+    /// Those of a keyspace.
+    pub const KEYS: [Self; 2] = [Self::Appended, Self::Locked];
 
     pub fn name(self) -> &'static str {
-        ["appended", "locked"][self as usize]
+        ["appended", "locked", "logged", "striped"][self as usize]
     }
 }
 
@@ -139,20 +146,34 @@ impl History {
         self.accesses.borrow_mut().push(Access { call, file, is_write: false, value });
     }
 
+    /// Returns the value of a new line, which may or may not get into `ledger`.
+    pub(super) fn begin_line(&self, who: Who, ledger: Ledger) -> u64 {
+        let call = self.begin(who);
+        self.lines.borrow_mut().insert(call.start_us, (ledger, call));
+        note(format_args!("adds line {} to {}", call.start_us, ledger.name()));
+        call.start_us
+    }
+
+    /// Notes whether a line must be in its ledger in the end.
+    pub(super) fn promise_line(&self, value: u64, is_promised: bool) {
+        note(format_args!("{} line {value}", if is_promised { "added" } else { "lost" }));
+        let end_us = is_promised.then(|| self.stamp());
+        self.lines.borrow_mut().entry(value).and_modify(|(_, call)| call.end_us = end_us);
+    }
+
+    pub(super) fn lines_of(&self, ledger: Ledger) -> usize {
+        self.lines.borrow().values().filter(|(its, _)| *its == ledger).count()
+    }
+
     /// Has `add` put a new line into a ledger, or return false if it surely has not.
     pub(super) async fn add_line<E>(
         &self,
         (who, ledger): (Who, Ledger),
         add: impl AsyncFnOnce(u64) -> Result<bool, E>,
     ) -> Result<(), E> {
-        let mut call = self.begin(who);
-        let value = call.start_us;
-        self.lines.borrow_mut().insert(value, (ledger, call));
-        note(format_args!("adds line {value} to {}", ledger.name()));
+        let value = self.begin_line(who, ledger);
         if add(value).await? {
-            note(format_args!("added line {value}"));
-            call.end_us = Some(self.stamp());
-            self.lines.borrow_mut().insert(value, (ledger, call));
+            self.promise_line(value, true);
         } else {
             self.lines.borrow_mut().remove(&value);
         }

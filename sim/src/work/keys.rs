@@ -32,7 +32,7 @@ impl Worker<'_> {
     }
 
     async fn add_to_key(&self, keyspace: &Keyspace) -> Result<(), Error> {
-        let ledger = Ledger::BOTH[random_range(0..2)];
+        let ledger = Ledger::KEYS[random_range(0..2)];
         let add = async |value| {
             let (key, line) = (ledger.name(), content(value, self.run.plan.line_bytes));
             if ledger == Ledger::Appended {

@@ -5,6 +5,7 @@
 
 mod archive;
 mod files;
+mod held;
 mod history;
 mod keys;
 mod tree;
@@ -139,14 +140,26 @@ pub async fn client(run: Rc<Run>, host: Host) {
         }
         sleep(RETRY_PAUSE).await;
     };
-    match &opened {
-        Opened::Volume(proxy) => _ = tokio::join!(worker.on_files(proxy), worker.on_tree(proxy)),
-        Opened::Keyspace(keyspace) => worker.on_keys(keyspace).await,
-    }
+    let held = match &opened {
+        Opened::Volume(proxy) => {
+            let hold = |ledger| worker.hold_open(proxy, ledger);
+            let (files, tree) = (worker.on_files(proxy), worker.on_tree(proxy));
+            let (.., logged, striped) =
+                tokio::join!(files, tree, hold(Ledger::Logged), hold(Ledger::Striped));
+            vec![(proxy, logged), (proxy, striped)]
+        }
+        Opened::Keyspace(keyspace) => {
+            worker.on_keys(keyspace).await;
+            Vec::new()
+        }
+    };
     run.history.finish(host);
     loop {
         if run.history.views.borrow().get(&host).is_some_and(Option::is_none) {
-            let view = look(&opened).await;
+            let mut view = look(&opened).await;
+            for (proxy, held) in &held {
+                view = worker.vouch_for(proxy, held).await.and(view);
+            }
             run.history.views.borrow_mut().insert(host, Some(view));
         }
         sleep(LOOK_PAUSE).await;

@@ -71,7 +71,7 @@ pub async fn look(opened: &Opened) -> Result<View, String> {
         Opened::Keyspace(keyspace) => keyspace,
     };
     let mut view = View::new();
-    for (key, number) in REGISTERS.into_iter().chain(Ledger::BOTH.map(Ledger::name)).zip(2..) {
+    for (key, number) in REGISTERS.into_iter().chain(Ledger::KEYS.map(Ledger::name)).zip(2..) {
         let data = keyspace.get(key).await.map_err(|it| format!("{key}: {it}"))?;
         let found = Found { ino: Ino(number), links: 1, data: Some(data.unwrap_or_default()) };
         view.insert((Ino::ROOT, key.into()), found);
