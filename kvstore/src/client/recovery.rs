@@ -9,8 +9,9 @@ use super::{Client, Miss};
 use crate::eventual::{Answer, Named, Operation};
 use crate::ids::GroupId;
 use crate::map::ClusterMap;
+use crate::records::Action;
 use crate::wire::{PageDigest, Request, Response};
-use crate::{Error, Failures, NodeError, NodeId};
+use crate::{Batch, Error, Failures, NodeError, NodeId};
 
 impl Client {
     /// Replaces the node `old` by one whose data folder has the incarnation `new`, unless that has
@@ -47,6 +48,11 @@ impl Client {
             }
         }
         Err(Error::NoQuorum { what: group.to_string(), needed: 1, reached: 0, failures })
+    }
+
+    /// Adds an entry that changes no record to a group's log.
+    pub(crate) async fn append_nothing(&self, group: GroupId) -> Result<(), Error> {
+        self.submit(group, Action::Commit(Batch::default()), self.deadline()).await.map(drop)
     }
 
     /// `None` if the node is down, has no such replica, or runs a release that can't say.

@@ -18,7 +18,7 @@ use crate::{ClusterFile, EngineKind, NodeError, NodeId};
 
 /// Covers all in the folder: log records, commands, engine keys and values, and segments.
 const FORMAT: i64 = 3;
-/// It has no marks, and its engine no receipts. It becomes the current one when it is opened.
+/// It has no marks, and its engine no seals. It becomes the current one when it is opened.
 const PREVIOUS_FORMAT: i64 = 2;
 const IDENTITY: &str = "node.toml";
 const MAX_TEXT_BYTES: usize = 1 << 20;

@@ -35,13 +35,13 @@ const SLOTS_AT: [usize; 2] = [1024, 1024 + SLOT_BYTES];
 const SLOT_BYTES: usize = 32 << 10;
 const FILE_BYTES: usize = SLOTS_AT[1] + SLOT_BYTES;
 
-fn seal(value: &impl Serialize) -> Vec<u8> {
+fn with_checksum(value: &impl Serialize) -> Vec<u8> {
     let body = encode(value);
     let covered = [&(body.len() as u32).to_le_bytes()[..], &body].concat();
     [&crc32fast::hash(&covered).to_le_bytes()[..], &covered].concat()
 }
 
-fn unseal<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+fn verified<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
     let (crc, rest) = bytes.split_first_chunk()?;
     let covered = rest.get(..4 + u32::from_le_bytes(*rest.first_chunk()?) as usize)?;
     decode(&covered[4..]).filter(|_| crc32fast::hash(covered) == u32::from_le_bytes(*crc))
@@ -63,7 +63,8 @@ impl Mark {
     /// Notes that `count` writes are synced. A mark that can't be written is merely too low.
     pub fn raise(&self, count: u64) {
         let mut noted = self.count.lock();
-        if *noted < Some(count) && self.file.write_all_at(&[&seal(&count)], self.at as u64).is_ok()
+        if *noted < Some(count)
+            && self.file.write_all_at(&[&with_checksum(&count)], self.at as u64).is_ok()
         {
             *noted = Some(count);
         }
@@ -97,9 +98,9 @@ impl Marks {
         progress: &ProgressLog,
     ) -> Result<(), NodeError> {
         let mut bytes = vec![0; FILE_BYTES];
-        let mark = count.map_or(Vec::new(), |count| seal(&count));
+        let mark = count.map_or(Vec::new(), |count| with_checksum(&count));
         for (at, part) in
-            [(LOG_AT, &mark), (ENGINE_AT, &mark), (SLOTS_AT[0], &seal(&(0, progress)))]
+            [(LOG_AT, &mark), (ENGINE_AT, &mark), (SLOTS_AT[0], &with_checksum(&(0, progress)))]
         {
             bytes[at..][..part.len()].copy_from_slice(part);
         }
@@ -126,17 +127,17 @@ impl Marks {
             }
             read => read.at(&path)?,
         };
-        let slots = SLOTS_AT.iter().filter_map(|at| unseal::<(u64, ProgressLog)>(&bytes[*at..]));
+        let slots = SLOTS_AT.iter().filter_map(|at| verified::<(u64, ProgressLog)>(&bytes[*at..]));
         let (saves, progress) = slots.max_by_key(|(number, _)| *number).ok_or_else(damaged)?;
         let [log, engine] = [LOG_AT, ENGINE_AT]
-            .map(|at| Mark { file: file.clone(), at, count: unseal(&bytes[at..]).into() }.into());
+            .map(|at| Mark { file: file.clone(), at, count: verified(&bytes[at..]).into() }.into());
         Ok((Self { path, file, log, engine, saves: saves.into() }, progress))
     }
 
     /// Makes `progress` durable, and both marks with it. Only one thread may do this at a time.
     pub fn save(&self, progress: &ProgressLog) -> Result<(), NodeError> {
         let number = self.saves.load(Ordering::Relaxed).wrapping_add(1);
-        let (bytes, at) = (seal(&(number, progress)), SLOTS_AT[number as usize % 2]);
+        let (bytes, at) = (with_checksum(&(number, progress)), SLOTS_AT[number as usize % 2]);
         // It has room for the most runs and the most nodes that there can be.
         if bytes.len() > SLOT_BYTES {
             return Err(io::ErrorKind::FileTooLarge.into()).at(&self.path);

@@ -1,8 +1,8 @@
 //! Finding out that an engine has lost writes, whatever its files look like.
 //!
 //! Both engines on disk take some damage for the end of their logs, and open without the rest. So
-//! batch n also writes a **receipt**, the key of number n, and deletes that of n − 1. An engine that
-//! has every batch, in order, holds exactly one receipt. A batch that is missing from the middle, or
+//! batch n also writes a **seal**, the key of number n, and deletes that of n − 1. An engine that
+//! has every batch, in order, holds exactly one seal. A batch that is missing from the middle, or
 //! that is replayed out of turn, leaves a second. Batches that are missing from the end leave a
 //! number below the engine's [`Mark`].
 
@@ -37,11 +37,11 @@ impl Checked {
     /// Fails if the engine lacks a batch that was synced. With a mark of zero it takes what is there.
     pub fn open(kind: EngineKind, path: &Path, mark: Arc<Mark>) -> Result<Self, NodeError> {
         let engine = kind.open_synced(path, mark.get())?;
-        let number = |pair: Result<(Vec<u8>, _), _>| keys::receipt_number(&pair?.0);
-        let mut receipts: Vec<u64> =
-            engine.scan(keys::receipts()).map(number).collect::<Result<_, _>>()?;
-        let last = receipts.pop().unwrap_or(0);
-        if let Some(before) = receipts.first().filter(|_| mark.get() != Some(0)) {
+        let number = |pair: Result<(Vec<u8>, _), _>| keys::seal_number(&pair?.0);
+        let mut seals: Vec<u64> =
+            engine.scan(keys::seals()).map(number).collect::<Result<_, _>>()?;
+        let last = seals.pop().unwrap_or(0);
+        if let Some(before) = seals.first().filter(|_| mark.get() != Some(0)) {
             let reason = format!("the record engine lacks a write after number {before}");
             return Err(NodeError::LostWrites(reason));
         }
@@ -51,7 +51,7 @@ impl Checked {
         let (writing, damage) = Default::default();
         let checked = Self { engine, mark, writing, batches: last.into(), damage };
         // After this the newest batch of the engine's own log is never below the mark.
-        checked.commit(receipts.into_iter().map(|it| (keys::receipt(it), None)).collect())?;
+        checked.commit(seals.into_iter().map(|it| (keys::seal(it), None)).collect())?;
         checked.sync().map(|()| checked)
     }
 
@@ -65,11 +65,11 @@ impl Checked {
         self.damage.get().map_or(Ok(()), |what| Err(NodeError::Damaged(what.clone())))
     }
 
-    /// The new receipt is the last change, which is where fjall's journal is searched for it.
+    /// The new seal is the last change, which is where fjall's journal is searched for it.
     fn commit(&self, mut changes: Vec<Change>) -> Result<(), NodeError> {
         let _alone = self.writing.lock();
         let (last, next) = (self.batches(), self.batches().wrapping_add(1));
-        changes.extend([(keys::receipt(last), None), (keys::receipt(next), Some(Vec::new()))]);
+        changes.extend([(keys::seal(last), None), (keys::seal(next), Some(Vec::new()))]);
         note(&self.damage, self.engine.write(changes))?;
         self.batches.store(next, Ordering::Release);
         Ok(())

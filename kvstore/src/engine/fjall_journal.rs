@@ -23,8 +23,8 @@ use crate::error::At;
 const START_BYTES: usize = 13;
 const END_BYTES: usize = 13;
 const TRAILER: &[u8] = b"FJL\x03";
-/// The lengths in the item of a receipt: a key of nine bytes, and no value.
-const RECEIPT_LENGTHS: [u8; 10] = [9, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+/// The lengths in the item of a seal: a key of nine bytes, and no value.
+const SEAL_LENGTHS: [u8; 10] = [9, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 /// fjall panics on a sequence number that leaves no room to count on.
 const MAX_SEQNO: u64 = 1 << 62;
 
@@ -43,8 +43,8 @@ pub(super) fn check_journals(folder: &Path, synced: Option<u64>) -> Result<(), N
         let is_newest = place + 1 == journals.len();
         let is_unsynced = match synced {
             Some(0) => true,
-            // Without a good batch here, the engine's receipt is checked once it is open.
-            Some(synced) => is_newest && last_receipt(good).is_none_or(|last| last >= synced),
+            // Without a good batch here, the engine's seal is checked once it is open.
+            Some(synced) => is_newest && last_seal(good).is_none_or(|last| last >= synced),
             // Without a mark, only a batch that was never finished is certain not to be synced.
             None => is_newest && Finder::new(TRAILER).find(rest).is_none(),
         };
@@ -81,10 +81,10 @@ fn intact_batch(bytes: &[u8], trailer: &Finder) -> Option<usize> {
     (u64::from_le_bytes(*seqno) < MAX_SEQNO).then_some(START_BYTES + items_len + END_BYTES)
 }
 
-/// The number of the receipt that the last of these batches ends with.
-fn last_receipt(batches: &[u8]) -> Option<u64> {
+/// The number of the seal that the last of these batches ends with.
+fn last_seal(batches: &[u8]) -> Option<u64> {
     let (items, _) = batches.split_last_chunk::<END_BYTES>()?;
     let (head, key) = items.split_last_chunk::<9>()?;
-    let is_receipt = head.ends_with(&RECEIPT_LENGTHS) && keys::receipts().contains(&key.to_vec());
-    keys::receipt_number(key).ok().filter(|_| is_receipt)
+    let is_seal = head.ends_with(&SEAL_LENGTHS) && keys::seals().contains(&key.to_vec());
+    keys::seal_number(key).ok().filter(|_| is_seal)
 }

@@ -14,7 +14,7 @@
 //! | `p` volume partition | an eventual replica's clock, and how far it has the others' hints |
 //! | `e` volume name | a register's label, and its element or which file has it |
 //! | `l` | the logbook: how far this node's background work has come |
-//! | `w` number | nothing: the receipt of the last batch |
+//! | `w` number | nothing: the seal of the last batch |
 
 use bytes::Bytes;
 
@@ -61,15 +61,15 @@ pub(crate) fn logbook() -> Vec<u8> {
     vec![b'l']
 }
 
-pub(super) fn receipt(number: u64) -> Vec<u8> {
+pub(super) fn seal(number: u64) -> Vec<u8> {
     [&b"w"[..], &number.to_be_bytes()].concat()
 }
 
-pub(super) fn receipts() -> KeyRange {
+pub(super) fn seals() -> KeyRange {
     with_prefix(b"w".to_vec())
 }
 
-pub(super) fn receipt_number(key: &[u8]) -> Result<u64, NodeError> {
+pub(super) fn seal_number(key: &[u8]) -> Result<u64, NodeError> {
     Ok(numbered(Bytes::copy_from_slice(key.get(1..).unwrap_or_default()))?.0)
 }
 

@@ -9,6 +9,7 @@
 mod clients;
 mod maps;
 mod peers;
+mod wire5;
 
 use std::fmt::Debug;
 

@@ -21,7 +21,7 @@ const ENTRIES_AHEAD: u64 = 16;
 /// What the other replicas say of one page of this node's.
 #[derive(Debug, PartialEq, Eq)]
 enum Verdict {
-    /// Or no other replica could be asked.
+    /// Or there is no other replica to compare it with.
     Agreed,
     /// Most replicas hold the same bytes, and this one holds others.
     Outvoted,
@@ -88,6 +88,11 @@ async fn compare_page(
             Some(Verdict::Agreed) if !others.is_empty() => return Ok(Some((own, Verdict::Agreed))),
             Some(verdict) if asked.len() == nodes.len() => return Ok(Some((own, verdict))),
             _ => {}
+        }
+        // A replica that has restarted applies nothing until the next entry, which an idle group lacks.
+        // Without a leader the page stays uncompared, so that the scrub gets to the pieces.
+        if attempt == 1 && shift.client.append_nothing(group).await.is_err() {
+            return Ok(Some((own, Verdict::Agreed)));
         }
         let newest = others.iter().map(|it| it.applied).fold(own.applied, u64::max);
         at = newest.saturating_add(ENTRIES_AHEAD << attempt);
