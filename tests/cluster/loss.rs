@@ -270,6 +270,20 @@ fn a_node_keeps_its_folder_until_the_others_are_known_to_have_the_data() {
 }
 
 #[test]
+fn a_node_that_has_lost_its_log_hands_over_the_eventual_writes_that_only_it_has() {
+    let rig = Rig::with(3, "2+1 --consistency eventual");
+    let a = rig.mount("a", "");
+    rig.kill_nodes(&[2, 3]);
+    fs::write(a.join("f"), "on one disk").unwrap();
+    rig.run("umount a");
+    rig.stop_nodes();
+    fs::remove_file(rig.path("cluster/node-1/raft.log")).unwrap();
+    rig.start_nodes();
+    assert!(rig.run("status --wait-healthy 2m").contains("replaces node 1"));
+    assert_holds(rig.mount("a", "").join("f"), b"on one disk");
+}
+
+#[test]
 fn a_single_node_that_has_lost_writes_does_not_start() {
     let rig = Rig::with(1, "1+0 --consistency eventual");
     let a = rig.mount("a", "");

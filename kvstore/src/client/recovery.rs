@@ -6,7 +6,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 
 use super::{Client, Miss};
-use crate::eventual::{Answer, Named, Operation};
+use crate::eventual::{Answer, Named, Operation, Received};
 use crate::ids::GroupId;
 use crate::map::ClusterMap;
 use crate::records::Action;
@@ -32,8 +32,9 @@ impl Client {
         Ok((map.node_with(new).ok_or(NodeError::Removed(old))?, map))
     }
 
-    /// Gives eventual records to each replica that answers. It fails if none on disk has taken them.
-    pub(crate) async fn hand_in(&self, group: GroupId, registers: Vec<Named>) -> Result<(), Error> {
+    /// Gives eventual records to each replica that answers. It returns one on disk that has taken
+    /// them, with how far that has the others' writes.
+    pub(crate) async fn hand_in(&self, group: GroupId, registers: Vec<Named>) -> Result<(NodeId, Received), Error> {
         let (map, deadline) = (self.map(), self.deadline());
         let operation = Operation::Merge { registers, durable: true };
         let request = Request::Eventual { map_version: map.version, group, operation };
@@ -43,7 +44,7 @@ impl Client {
         let mut failures = Failures::default();
         for (node, answer) in nodes.iter().zip(join_all(calls).await) {
             match answer {
-                Ok((Response::Eventual(Answer::Merged(_)), _)) => return Ok(()),
+                Ok((Response::Eventual(Answer::Merged(received)), _)) => return Ok((*node, received)),
                 missed => failures.note(*node, missed.err().unwrap_or(Miss::NoReplica)),
             }
         }

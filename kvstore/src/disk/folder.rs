@@ -183,6 +183,15 @@ impl Folder {
         disk().sync_folder(&self.path).at(&self.path)
     }
 
+    /// Fails unless this folder's node may serve under `map`.
+    pub fn check_membership(&self, map: &ClusterMap) -> Result<(), NodeError> {
+        map.accepts_own_release()?;
+        if let Some(successor) = map.node_with(self.next_incarnation()) {
+            return Err(NodeError::LostWrites(format!("{successor} is to take its place")));
+        }
+        map.recognises(self.node, self.incarnation)
+    }
+
     /// The incarnation that the folder gets if it loses writes. It follows from the present one, so
     /// that a node that is stopped amid its replacement finds its successor in the map again.
     pub fn next_incarnation(&self) -> u64 {

@@ -168,6 +168,19 @@ fn a_hole_in_the_journal_is_cut_off_only_past_the_mark() {
 }
 
 #[test]
+fn damage_to_the_first_batch_leaves_the_journal_as_it_is_until_the_loss_is_accepted() {
+    let (folder, _) = written(EngineKind::Fjall, 0);
+    let journal = folder.path().join("engine/0.jnl");
+    Damage::Flip(20, 1).apply(&journal);
+    let damaged = used_bytes(&journal);
+    assert!(matches!(read(EngineKind::Fjall, folder.path()), Err(NodeError::Damaged(_))));
+    assert!(used_bytes(&journal) == damaged);
+    Marks::create(folder.path(), Some(0), &ProgressLog::default()).unwrap();
+    assert_eq!(read(EngineKind::Fjall, folder.path()).unwrap(), Pairs::new());
+    assert!(used_bytes(&journal.with_added_extension("cut")) == damaged);
+}
+
+#[test]
 fn a_writer_fails_when_fjall_cannot_flush() {
     let (folder, _) = written(EngineKind::Fjall, 0);
     let engine = open(EngineKind::Fjall, folder.path()).unwrap();

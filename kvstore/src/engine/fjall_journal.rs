@@ -13,7 +13,7 @@
 use std::fs::{self, File};
 use std::path::Path;
 
-use memchr::memmem::Finder;
+use memchr::memmem::{self, Finder};
 use xxhash_rust::xxh3::Xxh3;
 
 use super::keys;
@@ -23,8 +23,9 @@ use crate::error::At;
 const START_BYTES: usize = 13;
 const END_BYTES: usize = 13;
 const TRAILER: &[u8] = b"FJL\x03";
-/// The lengths in the item of a seal: a key of nine bytes, and no value.
-const SEAL_LENGTHS: [u8; 10] = [9, 0, 0, 0, 0, 0, 0, 0, 0, 0];
+const SEAL_KEY_BYTES: usize = 9;
+/// The lengths in the item of a seal, which has no value.
+const SEAL_LENGTHS: [u8; 10] = [SEAL_KEY_BYTES as u8, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 /// fjall panics on a sequence number that leaves no room to count on.
 const MAX_SEQNO: u64 = 1 << 62;
 
@@ -43,13 +44,21 @@ pub(super) fn check_journals(folder: &Path, synced: Option<u64>) -> Result<(), N
         let is_newest = place + 1 == journals.len();
         let is_unsynced = match synced {
             Some(0) => true,
-            // Without a good batch here, the engine's seal is checked once it is open.
-            Some(synced) => is_newest && last_seal(good).is_none_or(|last| last >= synced),
+            // Each batch names its own seal and the one before, so a synced one names a lower one.
+            Some(synced) => match last_seal(good) {
+                Some(last) => is_newest && last >= synced,
+                None => is_newest && seals(rest).all(|seal| seal >= synced),
+            },
             // Without a mark, only a batch that was never finished is certain not to be synced.
             None => is_newest && Finder::new(TRAILER).find(rest).is_none(),
         };
         if !is_unsynced {
             return Err(NodeError::Damaged(format!("{path:?} at byte {}", good.len())));
+        }
+        if synced == Some(0) {
+            // These writes may be synced ones that an operator has given up, so they are kept aside.
+            let used = rest.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
+            fs::write(path.with_added_extension("cut"), &rest[..used]).at(path)?;
         }
         tracing::warn!("cutting unsynced writes off {path:?} at byte {}", good.len());
         let file = File::options().write(true).open(path).at(path)?;
@@ -81,10 +90,14 @@ fn intact_batch(bytes: &[u8], trailer: &Finder) -> Option<usize> {
     (u64::from_le_bytes(*seqno) < MAX_SEQNO).then_some(START_BYTES + items_len + END_BYTES)
 }
 
+/// The numbers of the seals that are written or deleted in `bytes`.
+fn seals(bytes: &[u8]) -> impl Iterator<Item = u64> {
+    let keys = memmem::find_iter(bytes, &SEAL_LENGTHS).map(|at| &bytes[at + SEAL_LENGTHS.len()..]);
+    let keys = keys.filter_map(<[u8]>::first_chunk::<SEAL_KEY_BYTES>);
+    keys.filter(|key| keys::seals().contains(&key.to_vec())).flat_map(|key| keys::seal_number(key))
+}
+
 /// The number of the seal that the last of these batches ends with.
 fn last_seal(batches: &[u8]) -> Option<u64> {
-    let (items, _) = batches.split_last_chunk::<END_BYTES>()?;
-    let (head, key) = items.split_last_chunk::<9>()?;
-    let is_seal = head.ends_with(&SEAL_LENGTHS) && keys::seals().contains(&key.to_vec());
-    keys::seal_number(key).ok().filter(|_| is_seal)
+    seals(batches.last_chunk::<{ SEAL_LENGTHS.len() + SEAL_KEY_BYTES + END_BYTES }>()?).next()
 }

@@ -1,13 +1,11 @@
 //! Checking a replica's records against its Merkle tree, which is all that the other replicas see of it.
 
-use bytes::Bytes;
-
-use super::Register;
 use super::replica::Replica;
+use super::shelf::named;
 use super::tree::Digest;
 use crate::NodeError;
 use crate::engine::keys::{self, Rack};
-use crate::engine::{Pairs, parse};
+use crate::engine::Pairs;
 use crate::ids::GroupId;
 
 const PAGE_BYTES: u64 = 1 << 20;
@@ -33,12 +31,11 @@ impl Audit {
     pub fn read_page(mut self) -> Result<(u64, Option<Self>), NodeError> {
         let mut read_bytes = 0;
         while read_bytes < PAGE_BYTES {
-            let Some((key, value)) = self.unread.next().transpose()? else {
+            let Some((name, register)) = self.unread.next().map(named).transpose()? else {
                 let damaged = || NodeError::Damaged(format!("the replica of {}", self.group));
                 return (self.found == self.root).then_some((read_bytes, None)).ok_or_else(damaged);
             };
-            read_bytes += (key.len() + value.len()) as u64;
-            let (name, register): (Bytes, Register) = (keys::eventual_rest(key), parse(&value)?);
+            read_bytes += (name.len() + register.size_bytes()) as u64;
             register.digest(&name).into_iter().for_each(|digest| self.found.add(digest, 1));
         }
         Ok((read_bytes, Some(self)))

@@ -12,10 +12,10 @@ use serde::{Deserialize, Serialize};
 use super::handoff::{Mark, Peer};
 use super::refill::Refill;
 use super::replica::{Edits, Replica};
+use super::shelf::named;
 use super::tree::Tree;
 use super::{Message, Named, Output, fill};
 use crate::engine::keys::{self, Rack};
-use crate::engine::parse;
 use crate::map::{ClusterMap, Row};
 use crate::release::SECTIONS_LEVEL;
 use crate::{MAX_KEY_BYTES, NodeError, NodeId};
@@ -211,10 +211,7 @@ impl Replica {
         let Cursor { in_tombstones, name } = fetch.from.clone();
         let rack = if in_tombstones { Rack::Tombstones } else { Rack::Live };
         let end = keys::with_prefix(self.shelf.key(rack, &[])).end;
-        let mut rest = self.shelf.engine.scan(self.shelf.key(rack, &[&name])..end).map(|pair| {
-            let (key, value) = pair?;
-            Ok::<Named, NodeError>((keys::eventual_rest(key), parse(&value)?))
-        });
+        let mut rest = self.shelf.engine.scan(self.shelf.key(rack, &[&name])..end).map(named);
         let registers = fill(rest.by_ref())?;
         let next = match rest.next().transpose()? {
             Some((name, _)) => Some(Cursor { in_tombstones, name }),

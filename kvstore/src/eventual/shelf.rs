@@ -6,14 +6,21 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::{Answer, Named, Operation, Register, fill};
-use crate::NodeError;
+use super::register::Slot;
+use super::{Answer, Named, Operation, Received, Register, fill};
+use crate::{NodeError, NodeId};
 use crate::engine::keys::{self, Rack};
 use crate::engine::{Engine, KeyRange, parse};
 use crate::ids::GroupId;
 use crate::records::Query;
 
 const MAX_PAGE_REGISTERS: u32 = 4096;
+
+/// A pair of the racks that hold registers.
+pub(super) fn named(pair: Result<(Vec<u8>, Vec<u8>), NodeError>) -> Result<Named, NodeError> {
+    let (key, value) = pair?;
+    Ok((keys::eventual_rest(key), parse(&value)?))
+}
 
 pub(crate) struct Shelf {
     pub engine: Arc<dyn Engine>,
@@ -54,19 +61,22 @@ impl Shelf {
     ) -> impl Iterator<Item = Result<Named, NodeError>> + use<> {
         let end = keys::with_prefix(self.key(Rack::Live, &[prefix])).end;
         let pairs = self.engine.scan(self.key(Rack::Live, &[prefix, from])..end);
-        let named = pairs.map(|pair| -> Result<Named, NodeError> {
-            let (key, value) = pair?;
-            Ok((keys::eventual_rest(key), parse(&value)?))
-        });
-        named.filter(|it| it.as_ref().map_or(true, |(_, it)| it.last_written().is_some()))
+        pairs.map(named).filter(|it| it.as_ref().map_or(true, |(_, it)| it.last_written().is_some()))
     }
 
-    /// Those that this replica wrote, and that another may still lack.
-    pub fn hinted(&self) -> impl Iterator<Item = Result<Named, NodeError>> {
-        self.engine.scan(keys::with_prefix(self.key(Rack::Hints, &[]))).map(|pair| {
-            let (_, name) = keys::numbered(keys::eventual_rest(pair?.0))?;
-            self.register(&name).map(|register| (name, register))
-        })
+    /// The registers with a write that `replica` may lack, by what it has `received`.
+    pub fn news_for(
+        &self,
+        replica: NodeId,
+        received: Received,
+    ) -> impl Iterator<Item = Result<Named, NodeError>> + use<> {
+        let racks = [Rack::Live, Rack::Tombstones];
+        let scans = racks.map(|rack| self.engine.scan(keys::with_prefix(self.key(rack, &[]))));
+        let is_news = move |slot: &Slot| {
+            slot.node != replica && received.get(&slot.node).is_none_or(|it| *it < slot.stamp)
+        };
+        let all = scans.into_iter().flatten().map(named);
+        all.filter(move |it| it.as_ref().map_or(true, |(_, it)| it.slots.iter().any(&is_news)))
     }
 
     /// `None` for an operation that writes.

@@ -234,8 +234,7 @@ impl<'a> Driver<'a> {
 
     fn learn(&mut self, map: Arc<ClusterMap>) -> Result<(), NodeError> {
         if map.supersedes(self.replicas.map()) {
-            map.accepts_own_release()?;
-            map.recognises(self.folder.node, self.folder.incarnation)?;
+            self.folder.check_membership(&map)?;
         }
         self.replicas.learn_map(map);
         Ok(())
@@ -273,8 +272,7 @@ impl<'a> Driver<'a> {
         let output = self.replicas.drain()?;
         let map = self.replicas.map();
         if map.version != self.outlets.map.borrow().version {
-            map.accepts_own_release()?;
-            map.recognises(self.folder.node, self.folder.incarnation)?;
+            self.folder.check_membership(map)?;
             self.outlets.map.send_modify(|published| {
                 self.stores.blocks.follow(map.clone());
                 self.stores.eventual.queue(Job::Follow(map.clone()));

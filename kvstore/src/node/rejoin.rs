@@ -17,7 +17,9 @@ use tokio::time::{sleep, timeout};
 
 use super::{listen, logged_map};
 use crate::disk::Folder;
+use crate::engine::Engine;
 use crate::eventual::{Shelf, fill};
+use crate::ids::GroupId;
 use crate::identity::OWNER;
 use crate::map::ClusterMap;
 use crate::net::{NetError, Requests, Service, Stream, admit};
@@ -37,8 +39,12 @@ pub(super) async fn run(
     cluster: &Arc<ClusterFile>,
     reason: &str,
 ) -> Result<(), NodeError> {
-    let (me, map) = (folder.node, logged_map(folder).filter(ClusterMap::is_sound).map(Arc::new));
+    let me = folder.node;
     tracing::error!("{me} has lost synced writes, and stops serving: {reason}");
+    let map = match logged_map(folder).filter(ClusterMap::is_sound) {
+        Some(logged) => Some(logged.into()),
+        None => Client::connect(cluster, TIMEOUT).await.ok().map(|client| client.map()),
+    };
     let listed = cluster.nodes().get(&me).copied();
     let address = map.as_ref().map_or(listed, |map| map.address(me, cluster));
     let notice = Arc::new(Mutex::new(format!("it has lost synced writes ({reason})")));
@@ -81,34 +87,56 @@ async fn replace(
     let (successor, map) = client
         .replace_lost_node((old, folder.incarnation), folder.next_incarnation(), reason)
         .await?;
-    match salvage(folder, &client, &map).await {
-        Err(error @ NodeError::Cluster(_)) => return Err(error),
-        Err(error) => tracing::warn!("cannot look for writes that only {old} has: {error}"),
-        Ok(()) => {}
-    }
+    salvage(folder, &client, &map).await?;
     folder.start_afresh(cluster, map, successor)?;
     tracing::warn!("{successor} takes the place of {old}, and is refilled by the other nodes");
     Ok(())
 }
 
-/// Hands the other replicas the eventual writes that they had not all acknowledged, as far as the
-/// engine still has them. With W=1 there may be no other copy.
+/// Hands the other replicas the eventual writes that they may lack, as far as the engine still has
+/// them. With W=1, or after a second loss, there may be no other copy.
 async fn salvage(folder: &Folder, client: &Client, map: &ClusterMap) -> Result<(), NodeError> {
-    let mut groups = map.groups().filter(|(group, _)| map.is_eventual(group.volume)).peekable();
-    if groups.peek().is_none() || !disk().exists(&folder.engine_path()) {
+    let is_held = |group: &GroupId| {
+        let mut holders = map.occupants((*group).into());
+        map.is_eventual(group.volume) && holders.any(|(_, node)| node == folder.node)
+    };
+    let groups: Vec<_> = map.groups().map(|(group, _)| group).filter(is_held).collect();
+    if groups.is_empty() || !disk().exists(&folder.engine_path()) {
         return Ok(());
     }
-    let engine = folder.engine.open(&folder.engine_path())?;
-    for (group, _) in groups {
-        let shelf = Shelf { engine: engine.clone(), group };
-        let mut hinted = shelf.hinted();
-        while let registers = fill(hinted.by_ref())?
-            && !registers.is_empty()
-        {
-            client.hand_in(group, registers).await?;
-        }
+    let Some(engine) = unless_damaged(folder.engine.open(&folder.engine_path()))? else {
+        return Ok(());
+    };
+    for group in groups {
+        unless_damaged(salvage_partition(engine.clone(), group, client).await)?;
     }
     Ok(())
+}
+
+async fn salvage_partition(
+    engine: Arc<dyn Engine>,
+    group: GroupId,
+    client: &Client,
+) -> Result<(), NodeError> {
+    let (replica, received) = client.hand_in(group, Vec::new()).await?;
+    let mut news = Shelf { engine, group }.news_for(replica, received);
+    while let registers = fill(news.by_ref())?
+        && !registers.is_empty()
+    {
+        client.hand_in(group, registers).await?;
+    }
+    Ok(())
+}
+
+/// What is damaged is passed over. Any other failure may not recur, so it is an error.
+fn unless_damaged<T>(outcome: Result<T, NodeError>) -> Result<Option<T>, NodeError> {
+    match outcome.as_ref().err().and_then(NodeError::loss) {
+        Some(reason) => {
+            tracing::warn!("some eventual records can't be handed over: {reason}");
+            Ok(None)
+        }
+        None => outcome.map(Some),
+    }
 }
 
 /// Answers each request of the secret's holders with `notice`, so that `status` can show it.

@@ -65,8 +65,7 @@ impl Opened {
         let (me, (log, recovered)) = (folder.node, RaftLog::open(&folder.path)?);
         let map = recovered.map();
         let map = map.ok_or_else(|| NodeError::Damaged("the start of the Raft log".to_owned()))?;
-        map.accepts_own_release()?;
-        map.recognises(me, folder.incarnation)?;
+        folder.check_membership(map)?;
         map.admits(me, folder.engine)?;
         let address = map.address(me, cluster).ok_or(NodeError::NotListed(me))?;
         let (marks, mut progress) = Marks::open(&folder.path)?;
