@@ -223,8 +223,8 @@ fn a_running_node_that_meets_a_damaged_table_is_refilled_and_keeps_its_pieces() 
     let mut cluster = Cluster::new("fjall");
     cluster.write();
     let keyspace = cluster.runtime.block_on(cluster.client().keyspace("quorums")).unwrap();
-    for key in 0..60u8 {
-        cluster.runtime.block_on(keyspace.put([key], noise(200_000))).unwrap();
+    for key in 0..700 {
+        cluster.runtime.block_on(keyspace.put(format!("filler-{key}"), noise(15_000))).unwrap();
     }
     let tables = cluster.rig.path("cluster/node-2/fjall/keyspaces/1/tables");
     eventually(|| files(&tables).iter().any(|it| it.metadata().unwrap().len() > 6 << 20));

@@ -34,7 +34,11 @@ impl Client {
 
     /// Gives eventual records to each replica that answers. It returns one on disk that has taken
     /// them, with how far that has the others' writes.
-    pub(crate) async fn hand_in(&self, group: GroupId, registers: Vec<Named>) -> Result<(NodeId, Received), Error> {
+    pub(crate) async fn hand_in(
+        &self,
+        group: GroupId,
+        registers: Vec<Named>,
+    ) -> Result<(NodeId, Received), Error> {
         let (map, deadline) = (self.map(), self.deadline());
         let operation = Operation::Merge { registers, durable: true };
         let request = Request::Eventual { map_version: map.version, group, operation };
@@ -44,7 +48,9 @@ impl Client {
         let mut failures = Failures::default();
         for (node, answer) in nodes.iter().zip(join_all(calls).await) {
             match answer {
-                Ok((Response::Eventual(Answer::Merged(received)), _)) => return Ok((*node, received)),
+                Ok((Response::Eventual(Answer::Merged(received)), _)) => {
+                    return Ok((*node, received));
+                }
                 missed => failures.note(*node, missed.err().unwrap_or(Miss::NoReplica)),
             }
         }

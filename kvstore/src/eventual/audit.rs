@@ -4,8 +4,8 @@ use super::replica::Replica;
 use super::shelf::named;
 use super::tree::Digest;
 use crate::NodeError;
-use crate::engine::keys::{self, Rack};
 use crate::engine::Pairs;
+use crate::engine::keys::{self, Rack};
 use crate::ids::GroupId;
 
 const PAGE_BYTES: u64 = 1 << 20;

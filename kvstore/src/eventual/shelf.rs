@@ -8,11 +8,11 @@ use bytes::Bytes;
 
 use super::register::Slot;
 use super::{Answer, Named, Operation, Received, Register, fill};
-use crate::{NodeError, NodeId};
 use crate::engine::keys::{self, Rack};
 use crate::engine::{Engine, KeyRange, parse};
 use crate::ids::GroupId;
 use crate::records::Query;
+use crate::{NodeError, NodeId};
 
 const MAX_PAGE_REGISTERS: u32 = 4096;
 
@@ -61,7 +61,9 @@ impl Shelf {
     ) -> impl Iterator<Item = Result<Named, NodeError>> + use<> {
         let end = keys::with_prefix(self.key(Rack::Live, &[prefix])).end;
         let pairs = self.engine.scan(self.key(Rack::Live, &[prefix, from])..end);
-        pairs.map(named).filter(|it| it.as_ref().map_or(true, |(_, it)| it.last_written().is_some()))
+        pairs
+            .map(named)
+            .filter(|it| it.as_ref().map_or(true, |(_, it)| it.last_written().is_some()))
     }
 
     /// The registers with a write that `replica` may lack, by what it has `received`.

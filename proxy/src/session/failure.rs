@@ -26,13 +26,14 @@ impl Local {
         outcome.inspect_err(|error| {
             let ino = state.session.ino;
             state.failures.note_try(error);
-            // Space may never come. A draft waits for it only while a program can still ask for its commit.
-            let may_pass =
-                error.is_transient() || (error.is_lack_of_space() && self.sessions.has_writer(ino));
+            // Space may never come. A draft waits for it only while a program can still ask for its
+            // commit, and while it keeps no lock from other mounts.
+            let may_wait = || self.sessions.has_writer(ino) && state.lingering_locks().is_empty();
+            let may_pass = error.is_transient() || (error.is_lack_of_space() && may_wait());
             match state.pending.as_mut().filter(|pending| pending.is_accepted && may_pass) {
                 Some(pending) => {
                     if pending.due.is_some() {
-                        pending.due = Some(next_try(pending.failures));
+                        pending.due = pending.due.max(Some(next_try(pending.failures)));
                         pending.failures = pending.failures.saturating_add(1);
                     }
                     let hold = self.hold(ino);

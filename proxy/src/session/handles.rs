@@ -190,7 +190,13 @@ impl Local {
         let file = self.file(handle)?;
         let mut state = file.session.lock().await;
         let outcome = self.commit_for(&file, &mut state, false).await;
-        file.reported.store(state.failures.count, Ordering::Relaxed);
+        // Any other loss gives EIO, as an outage does. A program that tries again must not be told
+        // that all is well, so the handle goes on failing.
+        if outcome.as_ref().is_err_and(|it| it.is_lack_of_space() || *it == Error::Stale)
+            && outcome.as_ref().err() == state.failures.last.as_ref()
+        {
+            file.reported.store(state.failures.count, Ordering::Relaxed);
+        }
         outcome.map(|()| state.generation)
     }
 

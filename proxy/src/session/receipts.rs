@@ -56,11 +56,13 @@ impl Receipts {
     }
 }
 
-/// A commit that was sent, and whose outcome is not known. Its draft can't change until it is.
+/// A commit that was sent, and whose outcome is not known. Until it is, its draft takes only pages.
 pub(super) struct Doubt {
     old: Versioned<Iblock>,
     pub new: Iblock,
     receipt: Option<Key>,
+    /// Whether the draft has taken pages since. It is then committed again whatever the outcome was.
+    pub is_outdated: bool,
 }
 
 impl Local {
@@ -83,7 +85,7 @@ impl Local {
             batch.put(key.clone(), encode(&receipt));
             key
         });
-        Doubt { old, new, receipt }.into()
+        Doubt { old, new, receipt, is_outdated: false }.into()
     }
 
     /// The commit has been applied, or never will be.
@@ -96,11 +98,13 @@ impl Local {
     /// Ends the draft if its last commit was applied, and otherwise makes sure that it never is.
     pub(super) async fn resolve_doubt(&self, state: &mut Guard<'_>) -> Result<()> {
         let Some(doubt) = state.doubt() else { return Ok(()) };
-        let (ino, stamp) = (state.session.ino, doubt.new.content.stamp);
+        let (ino, stamp) =
+            (state.session.ino, Some(doubt.new.content.stamp).filter(|_| !doubt.is_outdated));
         let Some(key) = doubt.receipt.clone() else {
             let latest = state.session.observe(self.iblock(ino).await?);
             self.end_doubt(state);
-            if let Some(pending) = state.pending.as_mut().filter(|_| latest.content.stamp == stamp)
+            if let Some(pending) =
+                state.pending.as_mut().filter(|_| Some(latest.content.stamp) == stamp)
             {
                 // It may be on too few replicas, so the same content is committed once more.
                 pending.draft = Draft::default();
@@ -114,7 +118,7 @@ impl Local {
         swap(&mut batch, ino, &doubt.old, &doubt.old);
         let _ = self.records.commit(batch).await?;
         let [receipt] = get(&*self.records, [key]).await?;
-        let receipt = parse::<Receipt>(receipt)?.filter(|it| it.stamp == stamp);
+        let receipt = parse::<Receipt>(receipt)?.filter(|it| Some(it.stamp) == stamp);
         if let Some((value, receipt)) = self.end_doubt(state).zip(receipt) {
             self.note_commit(state, Versioned { version: receipt.version, value });
         }

@@ -12,7 +12,9 @@ use super::state::Pending;
 use crate::content::Span;
 use crate::error::Result;
 use crate::local::Local;
-use crate::{Allocation, Attr, Error, Handle, Ino, MAX_FILE_BYTES, Position, Timestamp};
+use crate::{
+    Allocation, Attr, Error, Generation, Handle, Ino, MAX_FILE_BYTES, Position, Timestamp,
+};
 
 /// One copy shares at most this much, or about this many extents.
 const COPY_BYTES: u64 = 1 << 30;
@@ -76,7 +78,16 @@ impl Local {
             return self.write(handle, Position::At(offset), data, false).await;
         }
         range(offset, data.len() as u64)?;
-        self.edit(handle, Edit::new(Change::Pages(offset, data))).await.map(|_| offset)
+        let drafted = self.edit(handle, Edit::new(Change::Pages(offset, data))).await;
+        if let (Err(error), Ok(file)) = (&drafted, self.file(handle))
+            && file.is_writable
+        {
+            // The kernel takes the pages for written all the same, so their stores are lost.
+            let mut state = file.session.lock().await;
+            state.failures.note_loss(error);
+            state.generation = Generation(self.unique());
+        }
+        drafted.map(|_| offset)
     }
 
     pub async fn allocate(
@@ -169,6 +180,7 @@ impl Local {
         }
         // Those that queued behind a call that ran out of time don't each wait again.
         if state.failures.tries > failed_tries
+            && !matches!(edit.change, Change::Pages(..))
             && let Some(error) = state.failures.last_try.clone().filter(Error::is_transient)
         {
             return Err(error);
@@ -189,15 +201,27 @@ impl Local {
         let has_set_id = || session.latest().is_some_and(|it| it.mode != it.unprivileged_mode());
         let at_once = !close_to_open || (unprivileged && has_set_id());
         // A store through a mapping has succeeded long before its page is written.
-        let is_accepted = !(at_once || is_alone) || matches!(change, Change::Pages(..));
+        let is_pages = matches!(change, Change::Pages(..));
+        let mut is_accepted = !(at_once || is_alone) || is_pages;
         let appends = matches!(change, Change::Append(_));
         // Appends move with the end of the file and other writes don't, so no draft has both.
         if state.pending.as_ref().is_some_and(|it| it.appends != appends || !is_accepted) {
-            self.commit(state).await?;
+            let empties = matches!(change, Change::Truncate(0));
+            match self.commit(state).await {
+                // Emptying the file must work on a full volume, and it takes the draft's place.
+                Err(error) if empties && error.is_lack_of_space() && state.is_dirty() => {
+                    is_accepted = true
+                }
+                outcome => outcome?,
+            }
         }
-        self.settle_draft(state).await?;
+        // Pages can't be offered again later, so they join the draft without waiting for the cluster.
+        match state.pending.as_mut().and_then(|it| it.doubt.as_mut()).filter(|_| is_pages) {
+            Some(doubt) => doubt.is_outdated = true,
+            None => self.settle_draft(state).await?,
+        }
         let (size, now) = (state.size(), Timestamp::now());
-        if !matches!(change, Change::Truncate(_)) {
+        if !is_pages && !matches!(change, Change::Truncate(_)) {
             self.resend(state).await?;
         }
         match change {

@@ -306,3 +306,81 @@ async fn without_close_to_open_pages_are_still_kept_through_an_outage() {
     a.link.cut(false);
     assert_eq!((a.all(handle).await, b.content(ino).await), (b"new".into(), b"new".into()));
 }
+
+#[tokio::test(start_paused = true)]
+async fn pages_are_kept_beside_a_commit_that_got_no_answer() {
+    for mishap in [Mishap::LostAnswer, Mishap::LostRequest] {
+        let [a, b] = mounts(true).await;
+        let ino = a.file("f", "....").await;
+        let handle = a.writer(ino).await;
+        a.write_pages(handle, 0, "ab".into()).await.unwrap();
+        *a.link.mishap.lock() = Some(mishap);
+        assert!(a.fsync(handle).await.is_err());
+        a.link.cut(true);
+        assert_eq!(a.write_pages(handle, 2, "cd".into()).await, Ok(2));
+        a.link.cut(false);
+        a.fsync(handle).await.unwrap();
+        assert_eq!(b.content(ino).await, b"abcd", "{mishap:?}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn pages_that_had_to_be_refused_fail_every_later_fsync() {
+    let [a, _] = mounts(true).await;
+    let handle = a.writer(a.file("f", "old").await).await;
+    a.append(handle, "!").await.unwrap();
+    a.link.cut(true);
+    assert!(a.write_pages(handle, 0, "new".into()).await.is_err());
+    a.link.cut(false);
+    for _ in 0..3 {
+        assert!(a.fsync(handle).await.is_err());
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_log_whose_appends_have_no_space_can_be_emptied() {
+    for by_path in [false, true] {
+        let [a, b] = mounts(true).await;
+        let ino = a.file("log", "old").await;
+        let handle = a.writer(ino).await;
+        a.link.is_full.store(true, Ordering::Relaxed);
+        a.write(handle, Position::End, vec![1; MIB].into(), false).await.unwrap();
+        assert!(a.fsync(handle).await.is_err());
+        let changes = AttrChanges { size: Some(0), ..AttrChanges::default() };
+        a.setattr(ino, (!by_path).then_some(handle), changes).await.unwrap();
+        a.append(handle, "new").await.unwrap();
+        a.shut(handle).await;
+        assert_eq!(b.content(ino).await, b"new");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lock_that_was_given_up_does_not_wait_for_space() {
+    let [a, b] = mounts(true).await;
+    let ino = a.file("f", "").await;
+    let (first, second) = (a.writer(ino).await, b.writer(ino).await);
+    a.lock(first, LockKind::Exclusive).await.unwrap();
+    a.link.cut(true);
+    a.put(first, 0, vec![1; MIB]).await;
+    assert!(a.lock(first, LockKind::Unlocked).await.is_err());
+    a.link.is_full.store(true, Ordering::Relaxed);
+    a.link.cut(false);
+    wait(10.0).await;
+    b.lock(second, LockKind::Exclusive).await.unwrap();
+    assert!(matches!(a.fsync(first).await, Err(Error::Quota(_))));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_failed_upload_does_not_bring_the_timer_forward() {
+    let [b, _] = mounts(true).await;
+    let a = mount_that_commits(&b.link.cluster, CommitAfter::Age(Duration::from_hours(1))).await;
+    let ino = a.file("f", "old").await;
+    let handle = a.writer(ino).await;
+    a.link.cut(true);
+    a.put(handle, 0, vec![1; MIB]).await;
+    wait(1.0).await;
+    assert!(a.write(handle, Position::At(0), "x".into(), false).await.is_err());
+    a.link.cut(false);
+    wait(10.0).await;
+    assert_eq!(b.content(ino).await, b"old");
+}
