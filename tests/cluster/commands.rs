@@ -179,7 +179,7 @@ fn a_folder_of_an_unknown_format_is_left_alone() {
     rig.stop_nodes();
     let identity = rig.path("cluster/node-1/node.toml");
     let text = fs::read_to_string(&identity).unwrap();
-    fs::write(&identity, text.replace("format = 2", "format = 99")).unwrap();
+    fs::write(&identity, text.replace("format = 3", "format = 99")).unwrap();
     rig.refuses("local start cluster", "unknown format \"99\"");
     rig.refuses("up a --data cluster", "unknown format \"99\"");
     fs::write(&identity, text).unwrap();

@@ -205,11 +205,12 @@ fn torn_tails_are_cut_off() {
 }
 
 #[test]
-fn a_node_with_a_damaged_log_stays_down_and_the_others_serve() {
+fn a_node_with_a_damaged_identity_stays_down_and_the_others_serve() {
     let (rig, _, data) = with_file("");
     rig.run("umount a");
     rig.stop_nodes();
-    read_write(rig.path("cluster/node-3/raft.log")).write_all_at(b"damage", 40).unwrap();
+    // This renames the field that has the node's id.
+    read_write(rig.path("cluster/node-3/node.toml")).write_all_at(b"m", 11).unwrap();
     rig.refuses("local start cluster", "is damaged");
     assert_holds(rig.mount("a", "").join("f"), &data);
 }

@@ -160,7 +160,8 @@ fn survives_damage_and_rollback(engine: &str, of_engine: Kind) {
         cluster.write();
         let (id, folder) = cluster.kill(victims.next().unwrap());
         let share = (f64::from(place) + rand::random::<f64>()) / f64::from(places);
-        let share = if step.is_some() { share / 4.0 } else { share };
+        // The end of a journal may not be synced yet, and damage to that is no loss.
+        let share = share * if step.is_some() { 0.25 } else { 0.75 };
         files(&folder.join(path)).iter().for_each(|file| flip(file, share, *step));
         assert!(
             cluster.recover(id, *needs_scrub),
