@@ -1,4 +1,4 @@
-//! Names and attributes, between the kernel's types and the proxy's.
+//! Converts names and attributes between the kernel's types and the proxy's.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -10,7 +10,7 @@ use weftfs_proxy::{Attr, DBLOCK_BYTES, Ino, Kind, NewInode, Timestamp};
 
 use crate::errno::Result;
 
-/// Inode numbers are never used twice.
+/// The generation of every inode, since inode numbers are never used twice.
 pub(crate) const ONLY_GENERATION: fuser::Generation = fuser::Generation(0);
 
 pub(crate) fn bytes(name: &OsStr) -> Bytes {
@@ -34,7 +34,7 @@ pub(crate) fn new_inode(kind: Kind, (mode, umask): (u32, u32), owner: Owner) -> 
     new
 }
 
-/// What `mknod` is asked for.
+/// The kind of inode that the mode of a `mknod` asks for.
 pub(crate) fn kind_of(mode: u32) -> Result<Kind> {
     Ok(match mode & libc::S_IFMT {
         libc::S_IFREG => Kind::File,
@@ -71,13 +71,13 @@ pub(crate) fn file_attr(attr: &Attr) -> FileAttr {
         uid: attr.uid,
         gid: attr.gid,
         rdev: attr.device,
-        // Programs size their writes by it, and a write of a whole dblock is the cheapest.
+        // Programs size their writes by `blksize`, and a write of a whole dblock is the cheapest.
         blksize: if attr.kind == Kind::File { DBLOCK_BYTES } else { 4096 },
         ..bare_attr(attr.ino, attr.kind)
     }
 }
 
-/// All that the kernel uses of "." and ".." in a listing.
+/// Only an inode's number and kind, which is all that the kernel uses of "." and ".." in a listing.
 pub(crate) fn bare_attr(ino: Ino, kind: Kind) -> FileAttr {
     FileAttr {
         ino: INodeNo(ino.0),

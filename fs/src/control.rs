@@ -1,4 +1,5 @@
-//! How another process asks a mount to commit, or where it is from: by reading a reserved extended attribute.
+//! Reserved extended attributes, which another process reads to have a mount commit or to learn its
+//! *origin*: bytes from whoever started the mount, which say what cluster it belongs to.
 
 use std::io;
 use std::path::Path;
@@ -13,7 +14,7 @@ const LONGEST_ANSWER_BYTES: usize = 2048;
 /// Linux allows no extended attribute to be longer.
 const LONGEST_ORIGIN_BYTES: usize = 64 << 10;
 
-/// The mount's process id, and after a space what went wrong, if anything did.
+/// Commits all open files. The answer is the process id, a space, and the error if there was one.
 pub(crate) async fn answer(proxy: &Proxy) -> Bytes {
     let failure = proxy.sync().await.err().map(|error| error.to_string()).unwrap_or_default();
     let mut answer = format!("{} {failure}", std::process::id()).into_bytes();
@@ -21,7 +22,7 @@ pub(crate) async fn answer(proxy: &Proxy) -> Bytes {
     answer.into()
 }
 
-/// `None` if the mount is dead, or is another user's.
+/// Has a mount commit, and returns its process id and error. `None` if it is dead or not ours.
 pub(crate) fn commit(mountpoint: &Path) -> Option<(u32, Option<String>)> {
     let mut answer = [0; LONGEST_ANSWER_BYTES];
     let len = rustix::fs::getxattr(mountpoint, COMMIT, &mut answer).ok()?;
@@ -30,7 +31,7 @@ pub(crate) fn commit(mountpoint: &Path) -> Option<(u32, Option<String>)> {
     Some((pid.parse().ok()?, Some(failure.to_owned()).filter(|failure| !failure.is_empty())))
 }
 
-/// `None` if the mount has none, or is of a release that doesn't know the question.
+/// Asks a mount for its origin. `None` if it has none, or its release doesn't know the attribute.
 pub(crate) fn origin(mountpoint: &Path) -> io::Result<Option<Vec<u8>>> {
     let mut origin = vec![0; LONGEST_ORIGIN_BYTES];
     match rustix::fs::getxattr(mountpoint, ORIGIN, &mut origin[..]) {

@@ -1,32 +1,18 @@
-//! Runs a request's future, and sends the kernel its answer.
+//! Runs a request's future.
 //!
 //! The thread that reads requests polls each one once. So requests start in the kernel's order,
 //! one that needs no message is answered without a thread switch, and one that does has sent it
 //! before any other thread is woken. The future becomes a task when there is something for it to do.
+//!
+//! The kernel bounds the number of tasks: it sends one request for each calling thread, and at most
+//! `capabilities::MAX_BACKGROUND` others.
 
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Wake, Waker};
-use std::time::Duration;
 
-use bytes::Bytes;
-use fuser::{
-    Errno, FileHandle, FopenFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyStatx, ReplyWrite, ReplyXattr, StatxAttr,
-};
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
-use weftfs_proxy::{Attr, DirEntry, Lock, MAX_NAME_BYTES, Opened, Usage};
-
-use crate::attrs::{ONLY_GENERATION, file_attr};
-use crate::errno::Result;
-use crate::lifetimes::Cached;
-use crate::{listing, locks};
-
-const STATFS_BLOCK_BYTES: u32 = 4096;
-/// About what the records of an empty file take.
-const INODE_BYTES: u64 = 512;
 
 enum Stage {
     FirstPoll,
@@ -34,6 +20,7 @@ enum Stage {
     Woken,
 }
 
+/// The waker of a request's first poll. It spawns the future as a task.
 struct Start {
     stage: Mutex<Stage>,
     runtime: Handle,
@@ -60,63 +47,4 @@ pub(crate) fn start(runtime: &Handle, future: impl Future<Output = ()> + Send + 
             *stage = Stage::Waiting(future);
         }
     }
-}
-
-/// A reply of fuser's, and the value that it sends.
-pub(crate) trait Reply: Send + 'static {
-    type Value;
-
-    fn send(self, outcome: Result<Self::Value>);
-}
-
-macro_rules! replies {
-    ($($type:ty: $value_type:ty => |$reply:ident, $value:pat_param| $send:expr;)*) => {$(
-        impl Reply for $type {
-            type Value = $value_type;
-
-            fn send(self, outcome: Result<Self::Value>) {
-                match (self, outcome) {
-                    ($reply, Ok($value)) => $send,
-                    (reply, Err(refusal)) => reply.error(refusal.0),
-                }
-            }
-        }
-    )*};
-}
-
-replies! {
-    ReplyEmpty: () => |reply, ()| reply.ok();
-    ReplyData: Bytes => |reply, data| reply.data(&data);
-    ReplyWrite: u32 => |reply, len| reply.written(len);
-    ReplyLseek: u64 => |reply, offset| reply.offset(offset as i64);
-    ReplyAttr: Cached<Attr> => |reply, it| reply.attr(&it.attr, &file_attr(&it.value));
-    ReplyEntry: Cached<Attr> => |reply, it| {
-        reply.entry_with_ttls(&it.attr, &it.name, &file_attr(&it.value), ONLY_GENERATION);
-    };
-    ReplyStatx: Attr => |reply, attr| {
-        let btime = Some(attr.btime.into());
-        reply.statx(&Duration::ZERO, &StatxAttr { btime, ..file_attr(&attr).into() });
-    };
-    ReplyOpen: (Opened, FopenFlags) => |reply, (opened, flags)| {
-        reply.opened(FileHandle(opened.handle.0), flags);
-    };
-    ReplyCreate: (Opened, FopenFlags) => |reply, (opened, flags)| {
-        let (attr, handle) = (file_attr(&opened.attr), FileHandle(opened.handle.0));
-        reply.created(&Duration::ZERO, &attr, ONLY_GENERATION, handle, flags);
-    };
-    ReplyDirectory: Vec<DirEntry> => |reply, entries| listing::send(reply, &entries);
-    ReplyDirectoryPlus: Vec<Cached<DirEntry>> => |reply, entries| listing::send_plus(reply, &entries);
-    ReplyLock: Option<Lock> => |reply, blocker| locks::send(reply, blocker);
-    ReplyXattr: (Bytes, u32) => |reply, (value, room)| match value.len() as u32 {
-        len if room == 0 => reply.size(len),
-        len if len > room => reply.error(Errno::ERANGE),
-        _ => reply.data(&value),
-    };
-    ReplyStatfs: Usage => |reply, usage| {
-        let (size, longest_name) = (STATFS_BLOCK_BYTES, MAX_NAME_BYTES as u32);
-        let (used, free) = (usage.used_bytes.div_ceil(size.into()), usage.free_bytes / u64::from(size));
-        let more_inodes = usage.free_bytes / INODE_BYTES;
-        let inodes = usage.inodes.saturating_add(more_inodes);
-        reply.statfs(used + free, free, free, inodes, more_inodes, size, longest_name, size);
-    };
 }

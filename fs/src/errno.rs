@@ -38,16 +38,16 @@ impl From<Error> for Refusal {
             Error::NotWritable => Errno::EBADF,
             Error::WouldBlock => Errno::EAGAIN,
             Error::TooManyLocks => Errno::ENOLCK,
-            Error::Full(_) | Error::NameCollision => explained(&error, Errno::ENOSPC),
-            Error::Quota(_) => explained(&error, Errno::EDQUOT),
+            Error::Full(_) | Error::NameCollision => logged(&error, Errno::ENOSPC),
+            Error::Quota(_) => logged(&error, Errno::EDQUOT),
             Error::ReadOnly | Error::Frozen => Errno::EROFS,
-            _ => explained(&error, Errno::EIO),
+            _ => logged(&error, Errno::EIO),
         })
     }
 }
 
-/// An errno says too little of these, so the cause goes to the log.
-fn explained(error: &Error, errno: Errno) -> Errno {
+/// Logs the cause, at most once a second, of an error whose errno says too little.
+fn logged(error: &Error, errno: Errno) -> Errno {
     static LAST: Mutex<Option<Instant>> = Mutex::new(None);
     let mut last = LAST.lock();
     if last.is_none_or(|last| last.elapsed() > LOG_PAUSE) {

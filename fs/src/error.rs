@@ -3,7 +3,9 @@
 use std::io;
 use std::path::PathBuf;
 
-/// Each is one line that names the cause and the remedy.
+const OPTION_NAMES: &str = "allow_other, allow_root, nonempty, ro, rw, dev, nodev, suid, nosuid, exec, noexec, sync, async";
+
+/// A failure to mount or unmount. Each message is one line that names the cause and the remedy.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 #[expect(missing_docs, reason = "each message documents its variant")]
@@ -24,7 +26,7 @@ pub enum MountError {
     Occupied(PathBuf),
     #[error("mountpoint {0:?} is not empty; use another, or hide its files with -o nonempty")]
     NotEmpty(PathBuf),
-    #[error("{0:?} is not a mount option; use one of {known}", known = crate::options::known())]
+    #[error("{0:?} is not a mount option; use one of {OPTION_NAMES}")]
     UnknownOption(String),
     #[error("cannot mount at {path:?} ({reason}); check the mount options and this user's rights")]
     Refused { path: PathBuf, reason: String },
@@ -40,7 +42,7 @@ pub enum MountError {
     Kernel(io::Error),
 }
 
-/// What a helper printed, as part of one line.
+/// Joins the lines of another program's message into one.
 pub(crate) fn one_line(text: &str) -> String {
     text.split_whitespace().collect::<Vec<_>>().join(" ")
 }

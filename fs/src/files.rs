@@ -1,41 +1,40 @@
 //! Opening and writing files: the flags of `open`, and what they mean for the kernel's pages.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
-use fuser::{Errno, FopenFlags, ReplyWrite, WriteFlags};
+use fuser::{Errno, ReplyWrite, WriteFlags};
 use weftfs_proxy::{
     Allocation, Attr, Error, Handle, Ino, Kind, NewInode, OpenMode, Opened, Position, Proxy, Seek,
 };
 
-use crate::dispatch::Reply;
 use crate::errno::Result;
-use crate::lifetimes::Lookups;
-use crate::locks::Waiters;
-use crate::pages::Pages;
+use crate::pages::{OpenFile, Pages};
+use crate::replies::Reply;
+use crate::set_id;
 
 /// How often another mount may make and remove a name while this one tries to create or open it.
 const CREATE_TRIES: usize = 16;
 
-/// What the requests of a mount share.
-pub(crate) struct Volume {
+/// Opens and writes a mount's files, and keeps the kernel's page cache in step.
+pub(crate) struct Files {
     pub proxy: Proxy,
-    pub pages: Pages,
-    pub lookups: Lookups,
-    pub waiters: Waiters,
-    pub origin: Option<Bytes>,
+    pub pages: Arc<Pages>,
 }
 
+/// The arguments of a write request.
 pub(crate) struct Write {
     pub ino: Ino,
     pub handle: Handle,
     pub offset: u64,
     pub data: Bytes,
-    /// Those of the open file.
+    /// The flags of the open file.
     pub flags: i32,
     pub how: WriteFlags,
 }
 
-impl Volume {
-    fn with_flags(&self, opened: Opened, flags: i32) -> (Opened, FopenFlags) {
+impl Files {
+    fn with_flags(&self, opened: Opened, flags: i32) -> OpenFile {
         let only_writes =
             flags & libc::O_ACCMODE == libc::O_WRONLY && !self.pages.has_reader(opened.attr.ino);
         let is_direct = !self.proxy.close_to_open() || flags & libc::O_APPEND != 0 || only_writes;
@@ -43,8 +42,8 @@ impl Volume {
         (opened, self.pages.open(&opened, is_direct, is_writable))
     }
 
-    /// An open file is brought up to date by any use of its path. Programs take sizes from `stat`
-    /// to an `open` that follows, and so does the kernel.
+    /// Looks up a name, and brings the file up to date if it is open. Programs carry a size from
+    /// `stat` to the `open` that follows, and so does the kernel.
     pub async fn lookup(&self, dir: Ino, name: Bytes) -> Result<Attr> {
         let attr = self.proxy.lookup(dir, name).await?;
         let Some(handle) = self.pages.any_handle(attr.ino).filter(|_| self.proxy.close_to_open())
@@ -60,19 +59,14 @@ impl Volume {
         }
     }
 
-    pub async fn open(
-        &self,
-        ino: Ino,
-        flags: i32,
-        clears_set_id: bool,
-    ) -> Result<(Opened, FopenFlags)> {
+    pub async fn open(&self, ino: Ino, flags: i32, clears_set_id: bool) -> Result<OpenFile> {
         let mode = match (flags & libc::O_TRUNC, flags & libc::O_ACCMODE) {
             (0, libc::O_RDONLY) => OpenMode::Read,
             (0, _) => OpenMode::Write,
             _ => OpenMode::Truncate,
         };
         if clears_set_id {
-            self.clear_set_id(ino).await?;
+            set_id::clear(&self.proxy, ino).await?;
         }
         Ok(self.with_flags(self.proxy.open(ino, mode).await?, flags))
     }
@@ -84,7 +78,7 @@ impl Volume {
         new: NewInode,
         flags: i32,
         clears_set_id: bool,
-    ) -> Result<(Opened, FopenFlags)> {
+    ) -> Result<OpenFile> {
         for _ in 0..CREATE_TRIES {
             match self.proxy.create(dir, Some(name.clone()), new.clone()).await {
                 Err(Error::Exists) if flags & libc::O_EXCL == 0 => {}
@@ -105,14 +99,9 @@ impl Volume {
         Err(Errno::ESTALE.into())
     }
 
-    pub async fn tmpfile(
-        &self,
-        dir: Ino,
-        new: NewInode,
-        flags: i32,
-    ) -> Result<(Opened, FopenFlags)> {
+    pub async fn tmpfile(&self, dir: Ino, new: NewInode, flags: i32) -> Result<OpenFile> {
         let mut opened = self.proxy.create(dir, None, new).await?;
-        // The kernel takes one away.
+        // The kernel subtracts one link from a new temporary file.
         opened.attr.links = 1;
         Ok(self.with_flags(opened, flags))
     }
@@ -134,7 +123,7 @@ impl Volume {
                 self.pages.bypassed(ino, landed.min(offset)).await;
                 // The kernel follows only a write through its cache with an fsync.
                 if flags & libc::O_DSYNC != 0 {
-                    self.pages.follow(ino, handle, self.proxy.fsync(handle).await?).await;
+                    self.fsync(ino, handle).await?;
                 }
             }
             Ok(landed)
@@ -146,6 +135,17 @@ impl Volume {
         if let Some(landed) = elsewhere {
             self.pages.drop_from(ino, landed.min(offset)).await;
         }
+    }
+
+    pub async fn flush(&self, ino: Ino, handle: Handle, owner: u64) -> Result<()> {
+        self.pages.forget_owner(ino, owner);
+        self.pages.follow(ino, handle, self.proxy.flush(handle, owner).await?).await;
+        Ok(())
+    }
+
+    pub async fn fsync(&self, ino: Ino, handle: Handle) -> Result<()> {
+        self.pages.follow(ino, handle, self.proxy.fsync(handle).await?).await;
+        Ok(())
     }
 
     pub async fn allocate(&self, handle: Handle, offset: u64, len: u64, mode: i32) -> Result<()> {

@@ -1,22 +1,24 @@
 //! A weftfs volume as a FUSE mount: kernel requests become calls of a proxy.
 //!
-//! The kernel checks permissions, and caches a name or attributes only while the proxy lends them. It
-//! keeps a file's pages only while the proxy says that they are still the file's bytes.
+//! The kernel checks permissions. It caches a name or attributes only under a grant from the proxy
+//! (`grants`), and keeps a file's pages only while they are still the file's bytes (`pages`). To
+//! follow a request, start in `requests`.
 
 mod attrs;
+mod capabilities;
 mod control;
 mod dispatch;
 mod errno;
 mod error;
 mod files;
-mod lifetimes;
+mod grants;
 mod listing;
 mod locks;
 mod mount;
 mod mountpoint;
 mod options;
 mod pages;
-mod recall;
+mod replies;
 mod requests;
 mod set_id;
 mod xattrs;

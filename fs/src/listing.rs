@@ -1,4 +1,4 @@
-//! Pages of a directory. A cursor is all the state that a listing has.
+//! Lists a directory a page at a time. A listing has no state but the kernel's cursor.
 //!
 //! The kernel asks for attributes with the first page, and with a later one if entries have been looked
 //! up since the one before. So the first page is only "." and "..", and the second is short: a lister
@@ -8,37 +8,35 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 
 use fuser::{INodeNo, ReplyDirectory, ReplyDirectoryPlus};
-use weftfs_proxy::{DirEntry, Ino};
+use weftfs_proxy::{DirEntry, Ino, Proxy};
 
 use crate::attrs::{ONLY_GENERATION, bare_attr, file_attr, file_type};
 use crate::errno::Result;
-use crate::files::Volume;
-use crate::lifetimes::Cached;
+use crate::grants::{Cached, Grants};
 
-/// What an entry with a name of 16 bytes takes in a reply. Those that don't fit are read again.
+/// The size in a reply of an entry with a 16-byte name. Entries that don't fit are read again.
 const ENTRY_BYTES: usize = 40;
 const ENTRY_PLUS_BYTES: usize = ENTRY_BYTES + 128;
-/// How many they are, and the cursor after them.
+/// The number of the entries "." and "..", which is also the cursor after them.
 const DOTS: u32 = 2;
 const SECOND_PAGE_ENTRIES: u32 = 24;
 
-impl Volume {
-    pub async fn list(&self, dir: Ino, cursor: u64, room: usize) -> Result<Vec<DirEntry>> {
-        let is_second = cursor == u64::from(DOTS) && self.proxy.lends();
-        let limit = if is_second { SECOND_PAGE_ENTRIES } else { (room / ENTRY_BYTES) as u32 };
-        Ok(self.proxy.readdir(dir, cursor, limit, false).await?)
-    }
+pub(crate) async fn list(proxy: &Proxy, dir: Ino, from: u64, room: usize) -> Result<Vec<DirEntry>> {
+    let is_second = from == u64::from(DOTS) && proxy.lends();
+    let limit = if is_second { SECOND_PAGE_ENTRIES } else { (room / ENTRY_BYTES) as u32 };
+    Ok(proxy.readdir(dir, from, limit, false).await?)
+}
 
-    pub async fn list_with_attrs(
-        &self,
-        dir: Ino,
-        cursor: u64,
-        room: usize,
-    ) -> Result<Vec<Cached<DirEntry>>> {
-        let limit = if cursor == 0 { DOTS } else { (room / ENTRY_PLUS_BYTES) as u32 };
-        let entries = self.proxy.readdir(dir, cursor, limit, true).await?;
-        Ok(entries.into_iter().map(|entry| self.with_listing_lifetimes(dir, entry)).collect())
-    }
+pub(crate) async fn list_with_attrs(
+    proxy: &Proxy,
+    grants: &Grants,
+    dir: Ino,
+    from: u64,
+    room: usize,
+) -> Result<Vec<Cached<DirEntry>>> {
+    let limit = if from == 0 { DOTS } else { (room / ENTRY_PLUS_BYTES) as u32 };
+    let entries = proxy.readdir(dir, from, limit, true).await?;
+    Ok(entries.into_iter().map(|entry| grants.with_listing_lifetimes(dir, entry)).collect())
 }
 
 pub(crate) fn send(mut reply: ReplyDirectory, entries: &[DirEntry]) {

@@ -1,34 +1,20 @@
 //! `fcntl` and `flock` locks, and the requests that wait for one until a signal interrupts them.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::{Errno, ReplyLock, RequestId};
 use parking_lot::Mutex;
-use weftfs_proxy::{Error, Generation, Handle, Ino, Lock, LockKind, LockSpace};
+use weftfs_proxy::{Error, Generation, Handle, Ino, Lock, LockKind, LockSpace, Proxy};
 
 use crate::errno::Result;
-use crate::files::Volume;
+use crate::pages::Pages;
 
-/// A call of the proxy must run to its end, so a wait is a series of calls that each last this long.
+/// A wait is a series of proxy calls of this length, so that an interrupt drops no call half done.
 const WAIT_STEP: Duration = Duration::from_millis(100);
 /// The range of a `flock`.
 pub(crate) const WHOLE_FILE: (u64, u64) = (0, i64::MAX as u64);
-
-/// The requests that wait for a lock, each with whether the kernel has interrupted it.
-#[derive(Default)]
-pub(crate) struct Waiters(Mutex<HashMap<RequestId, bool>>);
-
-impl Waiters {
-    /// A request that waits for no lock is left to run to its end.
-    pub fn interrupt(&self, request: RequestId) {
-        self.0.lock().entry(request).and_modify(|is_interrupted| *is_interrupted = true);
-    }
-
-    fn is_interrupted(&self, request: RequestId) -> bool {
-        self.0.lock().get(&request) == Some(&true)
-    }
-}
 
 pub(crate) fn requested(
     space: LockSpace,
@@ -55,37 +41,47 @@ pub(crate) fn send(reply: ReplyLock, blocker: Option<Lock>) {
     reply.locked(first, last, kind, lock.pid);
 }
 
-impl Volume {
-    /// `waiter` is the request, if it waits until it gets the lock. It is noted in the first poll, which
-    /// ends before the kernel's next message is read, so no interrupt is missed.
-    pub async fn lock(
-        &self,
-        ino: Ino,
-        handle: Handle,
-        lock: Lock,
-        waiter: Option<RequestId>,
-    ) -> Result<()> {
-        waiter.map(|request| self.waiters.0.lock().insert(request, false));
+/// The id of a request that waits until it gets its lock, or `None` if the request doesn't wait.
+type Waiter = Option<RequestId>;
+
+/// Takes and releases a mount's locks.
+pub(crate) struct Locks {
+    proxy: Proxy,
+    pages: Arc<Pages>,
+    /// The requests that wait for a lock, each with whether the kernel has interrupted it. There is
+    /// at most one for each blocked thread.
+    waiters: Mutex<HashMap<RequestId, bool>>,
+}
+
+impl Locks {
+    pub fn new(proxy: Proxy, pages: Arc<Pages>) -> Self {
+        Self { proxy, pages, waiters: Mutex::default() }
+    }
+
+    /// Ends a request's wait for a lock. Any other request is left to run to its end.
+    pub fn interrupt(&self, request: RequestId) {
+        self.waiters.lock().entry(request).and_modify(|is_interrupted| *is_interrupted = true);
+    }
+
+    /// Sets or releases a lock. No interrupt is missed, as the first poll records the waiter before
+    /// the kernel's next message is read.
+    pub async fn set(&self, ino: Ino, handle: Handle, lock: Lock, waiter: Waiter) -> Result<()> {
+        waiter.map(|request| self.waiters.lock().insert(request, false));
         self.pages.before_lock(ino, &lock).await;
-        let granted = self.set_lock(handle, lock, waiter).await;
-        waiter.map(|request| self.waiters.0.lock().remove(&request));
+        let granted = self.acquire(handle, lock, waiter).await;
+        waiter.map(|request| self.waiters.lock().remove(&request));
         self.pages.follow(ino, handle, granted?).await;
         self.pages.note_lock(ino, &lock);
         Ok(())
     }
 
-    async fn set_lock(
-        &self,
-        handle: Handle,
-        lock: Lock,
-        waiter: Option<RequestId>,
-    ) -> Result<Generation> {
+    async fn acquire(&self, handle: Handle, lock: Lock, waiter: Waiter) -> Result<Generation> {
         let Some(request) = waiter else {
             return Ok(self.proxy.set_lock(handle, lock, Duration::ZERO).await?);
         };
         loop {
             match self.proxy.set_lock(handle, lock, WAIT_STEP).await {
-                Err(Error::WouldBlock) if self.waiters.is_interrupted(request) => {
+                Err(Error::WouldBlock) if self.waiters.lock().get(&request) == Some(&true) => {
                     return Err(Errno::EINTR.into());
                 }
                 Err(Error::WouldBlock) => {}

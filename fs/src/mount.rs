@@ -1,9 +1,8 @@
-//! A mount, from its start to its end.
+//! Starts a mount's FUSE session, serves it, and ends it with a last commit.
 
 use std::io;
 use std::os::fd::AsFd;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::{Session, SessionUnmounter};
@@ -12,14 +11,9 @@ use tokio::task::spawn_blocking;
 use tokio::time::timeout;
 use weftfs_proxy::{DBLOCK_BYTES, Proxy};
 
-use crate::error::one_line;
-use crate::files::Volume;
-use crate::lifetimes::Lookups;
-use crate::locks::Waiters;
-use crate::mountpoint::Mounted;
-use crate::pages::Pages;
+use crate::error::{MountError, one_line};
+use crate::mountpoint::{Mounted, Mountpoint};
 use crate::requests::Requests;
-use crate::{MountError, Mountpoint};
 
 /// How long programs get to close their files once the mount is told to stop.
 const GRACE: Duration = Duration::from_secs(2);
@@ -36,26 +30,18 @@ pub struct Mount {
 impl Mount {
     /// Returns once the mount works. `volume` is what `df` shows. On failure the proxy is closed.
     pub async fn start(proxy: Proxy, volume: &str, at: Mountpoint) -> Result<Self, MountError> {
-        let shared = Arc::new(Volume {
-            proxy: proxy.clone(),
-            pages: Pages::new(),
-            lookups: Lookups::new(),
-            waiters: Waiters::default(),
-            origin: at.origin.clone(),
-        });
-        let requests =
-            Requests { volume: shared.clone(), runtime: tokio::runtime::Handle::current() };
-        let (config, path, (end, ended)) =
-            (at.options.config(volume), at.path.clone(), oneshot::channel());
+        let requests = Requests::new(proxy.clone(), at.origin.clone());
+        let (parts, config) = (requests.parts.clone(), at.options.config(volume));
+        let (path, (end, ended)) = (at.path.clone(), oneshot::channel());
         let mount = move || {
             let mut session = Session::new(requests, &at.path, &config)?;
-            shared.pages.notifier.get_or_init(|| session.notifier());
-            shared.follow_recalls(session.as_fd().try_clone_to_owned()?);
+            parts.pages.notifier.get_or_init(|| session.notifier());
+            parts.grants.revoke_through(session.as_fd().try_clone_to_owned()?);
             let unmounter = session.unmount_callable();
             std::thread::Builder::new().spawn(move || end.send(session.run()))?;
             let device = Mounted::at(&at.path).map(|mounted| mounted.device);
             if let Some(device) = &device {
-                // Only root may. Without it the kernel reads 128 KiB at a time.
+                // Only root may set the read-ahead, which is otherwise 128 KiB.
                 let setting = format!("/sys/class/bdi/{device}/read_ahead_kb");
                 let _ = std::fs::write(setting, (DBLOCK_BYTES >> 10).to_string());
             }
@@ -76,7 +62,7 @@ impl Mount {
         let outcome = tokio::select! {
             outcome = &mut ended => outcome.unwrap_or(Ok(())),
             () = stop => {
-                // After a lazy unmount the path is bare, or another mount's.
+                // After a lazy unmount the path has no mount, or has another one.
                 let is_ours = Mounted::at(&path).map(|mounted| mounted.device) == device;
                 let unmount = move || if is_ours { unmounter.unmount() } else { Ok(()) };
                 let unmounted = spawn_blocking(unmount).await;

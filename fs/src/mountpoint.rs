@@ -1,4 +1,6 @@
-//! A directory before it is mounted on, and taking a mount away from it.
+//! Checks a directory before it is mounted on, unmounts, and finds the volume that a path is in.
+//!
+//! A mount is *dead* if its process has ended but the kernel still lists it.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -13,13 +15,13 @@ use rustix::fs::{Stat, major, minor};
 use rustix::io::Errno;
 use rustix::mount::UnmountFlags;
 
-use crate::error::one_line;
-use crate::options::SOURCE_PREFIX;
-use crate::{MountError, MountOptions, control};
+use crate::control;
+use crate::error::{MountError, one_line};
+use crate::options::{MountOptions, SOURCE_PREFIX};
 
 const HELPER: &str = "fusermount3";
-/// A lazy unmount is the way out from under a mount whose process is frozen.
-const LAZY_PATIENCE: Duration = Duration::from_secs(5);
+/// How long a lazy unmount waits for the last commit. It must work even if the mount is frozen.
+const LAZY_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// A directory that is ready to be mounted on, on a machine that can mount.
 #[derive(Debug)]
@@ -55,12 +57,12 @@ impl Mountpoint {
         Ok(Self { path, options, origin: None })
     }
 
-    /// Has the mount tell `origin`, by [`Location::origin`], to anyone who may use it.
+    /// Gives the mount some bytes that any of its users can read with [`Location::origin`].
     pub fn with_origin(self, origin: Vec<u8>) -> Self {
         Self { origin: Some(origin.into()), ..self }
     }
 
-    /// Absolute, and without symbolic links.
+    /// The directory's absolute path, without symbolic links.
     pub fn path(&self) -> &Path {
         &self.path
     }
@@ -73,10 +75,10 @@ pub fn unmount(path: &Path, lazy: bool) -> Result<Option<u32>, MountError> {
     let is_ours =
         |path: &PathBuf| Mounted::at(path).is_some_and(|mounted| mounted.volume.is_some());
     let path = resolve(path).ok().filter(is_ours).ok_or(MountError::NotMounted(path.to_owned()))?;
-    let (send, answer) = mpsc::channel();
+    let (send, answer) = mpsc::sync_channel(1);
     let asked = path.clone();
     std::thread::spawn(move || send.send(control::commit(&asked)));
-    let answer = if lazy { answer.recv_timeout(LAZY_PATIENCE).ok() } else { answer.recv().ok() };
+    let answer = if lazy { answer.recv_timeout(LAZY_TIMEOUT).ok() } else { answer.recv().ok() };
     let (pid, failure) = answer.flatten().unzip();
     detach(&path, lazy || (pid.is_none() && is_dead(&path)))?;
     failure.flatten().map_or(Ok(pid), |failure| Err(MountError::WritesLost(failure)))
@@ -93,11 +95,11 @@ pub fn volume_of(path: &Path) -> Option<String> {
 pub struct Location {
     /// The volume's name.
     pub volume: String,
-    /// Where it is mounted.
+    /// The directory that the volume is mounted on.
     pub mountpoint: PathBuf,
-    /// The directory of the volume that is there, which is the top one unless it is a bind mount.
+    /// The volume's directory at the mountpoint. It is the root, unless this is a bind mount.
     pub root: PathBuf,
-    /// From the volume's top directory.
+    /// The path, relative to the volume's root.
     pub path: PathBuf,
 }
 
@@ -125,7 +127,7 @@ pub fn locate(path: &Path) -> Option<Location> {
     })
 }
 
-/// A dead mount can't be asked about itself, but its parent can.
+/// Makes `path` canonical. A dead mount answers no `stat`, so its parent is resolved in its place.
 fn resolve(path: &Path) -> io::Result<PathBuf> {
     let path: PathBuf = std::path::absolute(path)?.components().collect();
     path.canonicalize().or_else(|error| match (path.parent(), path.file_name()) {
@@ -157,7 +159,7 @@ fn detach(path: &Path, lazy: bool) -> Result<(), MountError> {
     }
 }
 
-/// A relative path, from a field of the kernel's table.
+/// Turns a field of the kernel's mount table into a relative path.
 fn unescaped(field: &[u8]) -> PathBuf {
     let mut parts = field.strip_prefix(b"/").unwrap_or(field).split(|byte| *byte == b'\\');
     let mut bytes = parts.next().unwrap_or_default().to_vec();
@@ -170,21 +172,21 @@ fn unescaped(field: &[u8]) -> PathBuf {
 
 /// A line of the kernel's table of mounts.
 pub(crate) struct Mounted {
-    /// As MAJOR:MINOR.
+    /// The device number, as MAJOR:MINOR.
     pub device: String,
     is_fuse: bool,
     root: PathBuf,
-    /// If it is a weftfs mount.
+    /// The volume's name, if this is a weftfs mount.
     volume: Option<String>,
 }
 
 impl Mounted {
-    /// The topmost at `path`.
+    /// The topmost mount at `path`.
     pub fn at(path: &Path) -> Option<Self> {
         Self::find(&fs::read("/proc/self/mountinfo").ok()?, path)
     }
 
-    /// The table also lists a mount that a later one, on a directory above it, has covered.
+    /// As [`Self::at`], but skips a weftfs mount that a later mount above it has covered.
     fn visible_at(path: &Path) -> Option<Self> {
         let device = |it: Stat| format!("{}:{}", major(it.st_dev), minor(it.st_dev));
         let mounted = Self::at(path)?;
@@ -206,12 +208,8 @@ impl Mounted {
             let mut rest = fields.skip_while(|field| *field != b"-").skip(1);
             let is_fuse = rest.next()?.starts_with(b"fuse");
             let name = rest.next()?.strip_prefix(SOURCE_PREFIX.as_bytes()).filter(|_| is_fuse);
-            Some(Self {
-                device,
-                is_fuse,
-                root,
-                volume: name.map(|it| String::from_utf8_lossy(it).into_owned()),
-            })
+            let volume = name.map(|it| String::from_utf8_lossy(it).into_owned());
+            Some(Self { device, is_fuse, root, volume })
         })
     }
 }

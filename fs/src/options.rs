@@ -1,12 +1,12 @@
-//! The options of `-o`.
+//! Parses the mount options of `-o`, and turns them into fuser's configuration.
 
 use std::str::FromStr;
 
 use fuser::{Config, MountOption, SessionACL};
 
-use crate::MountError;
+use crate::error::MountError;
 
-/// Each with its opposite. The later of the two counts.
+/// Pairs of opposite flags. If a list has both, the later one counts.
 const FLAGS: [[(&str, MountOption); 2]; 5] = [
     [("ro", MountOption::RO), ("rw", MountOption::RW)],
     [("dev", MountOption::Dev), ("nodev", MountOption::NoDev)],
@@ -15,24 +15,16 @@ const FLAGS: [[(&str, MountOption); 2]; 5] = [
     [("sync", MountOption::Sync), ("async", MountOption::Async)],
 ];
 
+/// The kernel's mount table shows a mount's source as this prefix and the volume's name.
 pub(crate) const SOURCE_PREFIX: &str = "weftfs:";
 
-/// Parsed from a list such as `allow_other,dev,suid`. The default is `rw,nodev,nosuid`, for the
-/// mounting user alone.
+/// Mount options, parsed from a list such as `allow_other,dev,suid`. The default is
+/// `rw,nodev,nosuid`, for the mounting user alone.
 #[derive(Clone, Debug, Default)]
 pub struct MountOptions {
     flags: [Option<MountOption>; FLAGS.len()],
     users: SessionACL,
     pub(crate) nonempty: bool,
-}
-
-pub(crate) fn known() -> String {
-    let flags = FLAGS.as_flattened().iter().map(|(name, _)| *name);
-    ["allow_other", "allow_root", "nonempty"]
-        .into_iter()
-        .chain(flags)
-        .collect::<Vec<_>>()
-        .join(", ")
 }
 
 impl FromStr for MountOptions {
@@ -85,8 +77,9 @@ mod tests {
     }
 
     #[test]
-    fn an_unknown_option_is_named() {
+    fn an_unknown_option_is_named_with_all_the_known_ones() {
         let error = "dev,fd=3".parse::<MountOptions>().unwrap_err().to_string();
         assert!(error.starts_with("\"fd=3\" is not a mount option"), "{error}");
+        assert!(FLAGS.as_flattened().iter().all(|(name, _)| error.contains(&format!(" {name}"))));
     }
 }

@@ -1,8 +1,9 @@
 //! When the kernel may keep a file's pages.
 //!
-//! With close-to-open, pages last as long as the generation that they were read under. Without, and
-//! for appends, whose offset the kernel only guesses, reads and writes go past the page cache. So do
-//! those of a handle that only writes, which saves a page and a copy.
+//! A *generation* is the proxy's name for the content that an open file shows. With close-to-open,
+//! pages last as long as the generation that they were read under. A *direct* handle bypasses the
+//! page cache. Handles are direct without close-to-open, for appends, whose offset the kernel only
+//! guesses, and if they only write, which saves a page and a copy.
 
 use std::collections::HashMap;
 use std::collections::hash_map::Entry;
@@ -16,9 +17,12 @@ use weftfs_proxy::{Generation, Handle, Ino, Lock, LockKind, Opened};
 
 const REMEMBERED_FILES: NonZero<usize> = NonZero::new(32 << 10).unwrap();
 
+/// A file that was just opened, and the flags that tell the kernel how to cache it.
+pub(crate) type OpenFile = (Opened, FopenFlags);
+
 #[derive(Clone, Copy)]
 struct Open {
-    /// The kernel has been told to drop all pages of any earlier one.
+    /// The kernel has been told to drop the pages of every generation before this one.
     generation: Generation,
     is_direct: bool,
     is_writable: bool,
@@ -33,8 +37,8 @@ struct File {
 
 struct Known {
     files: HashMap<Ino, File>,
-    /// Noted only once the kernel has surely acted: it drops pages after the reply to an open, and
-    /// a second open could overtake that.
+    /// The generation of each file's cached pages, recorded only once the kernel has surely acted.
+    /// It drops pages after the reply to an open, and a second open could overtake that.
     cached: LruCache<Ino, Generation>,
 }
 
@@ -67,7 +71,7 @@ impl Pages {
         }
     }
 
-    /// A close or release ends `owner`'s locks, and the kernel has written back what it mapped.
+    /// Forgets `owner`'s locks at a close or release. The kernel has written back its mappings.
     pub fn forget_owner(&self, ino: Ino, owner: u64) {
         self.with_file(ino, |file| file.exclusive.remove(&owner));
     }
@@ -114,7 +118,7 @@ impl Pages {
         }
     }
 
-    /// Drops the pages unless that has been seen to for `generation`.
+    /// Drops the pages, unless that has already been done for `generation`.
     pub async fn catch_up(&self, ino: Ino, generation: Generation) {
         let is_known =
             |file: &mut File| Some(file.handles.values().any(|it| it.generation == generation));
@@ -154,7 +158,7 @@ impl Pages {
         });
     }
 
-    /// After a write from `offset` on that went past the page cache.
+    /// Drops the pages that a direct write at `offset` has made stale.
     pub async fn bypassed(&self, ino: Ino, offset: u64) {
         self.known.lock().cached.pop(&ino);
         if self.has_reader(ino) {
@@ -162,8 +166,8 @@ impl Pages {
         }
     }
 
-    /// The kernel waits for the pages' own reads and writes, so this must not be awaited on behalf
-    /// of one of those.
+    /// Drops the pages from `offset` on. The kernel first waits for reads and writes of those
+    /// pages, so such a request must not await this.
     pub async fn drop_from(&self, ino: Ino, offset: u64) {
         let Some(notifier) = self.notifier.get().cloned() else { return };
         // It fails only if the kernel has no such inode, or is gone.

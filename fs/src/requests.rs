@@ -1,104 +1,99 @@
-//! Each request of the kernel, as a future that owns its arguments.
+//! The table of kernel requests. Each method converts its arguments, and starts a future that calls
+//! the proxy or the module that has the request's rules.
 
 use std::ffi::OsStr;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
 use std::time::SystemTime;
 
 use bytes::Bytes;
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, InitFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen,
-    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId, StatxMask, TimeOrNow,
-    WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, KernelConfig,
+    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId, StatxMask, TimeOrNow, WriteFlags,
 };
-use weftfs_proxy::{AttrChanges, Handle, Ino, Kind, LockSpace, RenameMode};
+use tracing::{Instrument, debug_span};
+use weftfs_proxy::{AttrChanges, Handle, Ino, Kind, LockSpace, Proxy, RenameMode};
 
 use crate::attrs::{bytes, kind_of, new_inode, permissions, timestamp};
-use crate::dispatch::{Reply, start};
 use crate::errno::Result;
-use crate::files::{Volume, Write};
-use crate::lifetimes::Cached;
-use crate::locks;
-use crate::set_id::Caller;
+use crate::files::{Files, Write};
+use crate::grants::{Cached, Grants};
+use crate::locks::{self, Locks};
+use crate::pages::Pages;
+use crate::replies::Reply;
+use crate::set_id::{self, Caller};
+use crate::xattrs::Xattrs;
+use crate::{capabilities, dispatch, listing};
 
-/// Requests that nobody waits for: read-ahead, write-back and releases.
-const MAX_BACKGROUND: u16 = 64;
-/// The most that the proxy takes in one call. The kernel cuts a write at this or at `fs.fuse.max_pages_limit`,
-/// and only what arrives in one request is appended in one step.
-const MAX_WRITE_BYTES: u32 = 4 << 20;
-const LINUX_6_14: fuser::Version = fuser::Version(7, 42);
+/// The parts of a mount that its requests share.
+pub(crate) struct Parts {
+    proxy: Proxy,
+    pub pages: Arc<Pages>,
+    pub grants: Grants,
+    files: Files,
+    locks: Locks,
+    xattrs: Xattrs,
+}
 
 pub(crate) struct Requests {
-    pub volume: Arc<Volume>,
-    pub runtime: tokio::runtime::Handle,
+    pub parts: Arc<Parts>,
+    runtime: tokio::runtime::Handle,
 }
 
 impl Requests {
-    fn answer<R: Reply, F>(&self, reply: R, work: impl FnOnce(Arc<Volume>) -> F)
+    pub fn new(proxy: Proxy, origin: Option<Bytes>) -> Self {
+        let (pages, grants) = (Arc::new(Pages::new()), Grants::new(proxy.clone()));
+        let files = Files { proxy: proxy.clone(), pages: pages.clone() };
+        let locks = Locks::new(proxy.clone(), pages.clone());
+        let xattrs = Xattrs { proxy: proxy.clone(), origin };
+        let parts = Arc::new(Parts { proxy, pages, grants, files, locks, xattrs });
+        Self { parts, runtime: tokio::runtime::Handle::current() }
+    }
+
+    /// Starts `work` in a tracing span that names the operation and the inode.
+    fn start(&self, op: &str, ino: INodeNo, work: impl Future<Output = ()> + Send + 'static) {
+        dispatch::start(&self.runtime, work.instrument(debug_span!("fuse", op, ino = ino.0)));
+    }
+
+    /// Starts `job` on the inode, and sends the kernel its outcome.
+    fn run<R, F>(&self, op: &str, ino: INodeNo, reply: R, job: impl FnOnce(Arc<Parts>, Ino) -> F)
     where
+        R: Reply,
         F: Future<Output = Result<R::Value>> + Send + 'static,
     {
-        let work = work(self.volume.clone());
-        start(&self.runtime, async move { reply.send(work.await) });
+        let job = job(self.parts.clone(), Ino(ino.0));
+        self.start(op, ino, async move { reply.send(job.await) });
     }
 }
 
 impl Filesystem for Requests {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> io::Result<()> {
-        let mut wanted = InitFlags::FUSE_ATOMIC_O_TRUNC
-            | InitFlags::FUSE_POSIX_LOCKS
-            | InitFlags::FUSE_FLOCK_LOCKS
-            | InitFlags::FUSE_PARALLEL_DIROPS
-            | InitFlags::FUSE_ASYNC_DIO
-            | InitFlags::FUSE_POSIX_ACL
-            | InitFlags::FUSE_DONT_MASK
-            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
-            | InitFlags::FUSE_CACHE_SYMLINKS
-            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
-        // Attributes that come with a listing are of no use to the kernel unless it may keep them.
-        let with_attrs = InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_READDIRPLUS_AUTO;
-        wanted.set(with_attrs, self.volume.proxy.lends());
-        // Without close-to-open, only mappings and on some kernels `sendfile` use the page cache. This
-        // drops their pages whenever a `stat` shows that the file was modified.
-        wanted.set(InitFlags::FUSE_AUTO_INVAL_DATA, !self.volume.proxy.close_to_open());
-        if !self.volume.proxy.close_to_open()
-            && !config.capabilities().contains(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP)
-        {
-            tracing::warn!(
-                "this kernel refuses shared mappings without close-to-open; if programs need them, use Linux 6.6 or later, or --close-to-open on"
-            );
-        }
-        let is_recent = config.kernel_abi() >= LINUX_6_14;
-        self.volume.lookups.can_be_recalled.store(is_recent, Ordering::Relaxed);
-        // What an older kernel lacks is done without.
-        let _ = config.add_capabilities(wanted & config.capabilities());
-        let _ = config.set_max_write(MAX_WRITE_BYTES);
-        let _ = config.set_max_background(MAX_BACKGROUND);
+        capabilities::negotiate(config, &self.parts.proxy, &self.parts.grants);
         Ok(())
     }
 
     fn interrupt(&self, _: &Request, request: RequestId) -> std::result::Result<(), Errno> {
-        self.volume.waiters.interrupt(request);
+        self.parts.locks.interrupt(request);
         Ok(())
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let (dir, name) = (Ino(dir.0), bytes(name));
-        self.answer(reply, async move |it| {
-            Ok(it.with_lookup_lifetimes(dir, &name, it.lookup(dir, name.clone()).await?))
+        let name = bytes(name);
+        self.run("lookup", dir, reply, async move |it, dir| {
+            let attr = it.files.lookup(dir, name.clone()).await?;
+            Ok(it.grants.with_lookup_lifetimes(dir, &name, attr))
         });
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
-        self.answer(reply, async move |it| {
-            Ok(it.with_attr_lifetime(match handle {
+        self.run("getattr", ino, reply, async move |it, ino| {
+            Ok(it.grants.with_attr_lifetime(match handle {
                 // Directories have no handle of their own, and get zero.
                 Some(handle) if handle.0 != 0 => it.proxy.getattr_open(Handle(handle.0)).await?,
-                _ => it.proxy.getattr(Ino(ino.0)).await?,
+                _ => it.proxy.getattr(ino).await?,
             }))
         });
     }
@@ -112,7 +107,7 @@ impl Filesystem for Requests {
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        self.answer(reply, async move |it| Ok(it.proxy.getattr(Ino(ino.0)).await?));
+        self.run("statx", ino, reply, async move |it, ino| Ok(it.proxy.getattr(ino).await?));
     }
 
     fn setattr(
@@ -139,19 +134,20 @@ impl Filesystem for Requests {
         (changes.size, changes.atime, changes.mtime) =
             (size, atime.map(timestamp), mtime.map(timestamp));
         let (handle, caller) = (handle.map(|handle| Handle(handle.0)), Caller::of(request));
-        self.answer(reply, async move |it| {
+        self.run("setattr", ino, reply, async move |it, ino| {
             if changes == AttrChanges::default() {
-                return Ok(Cached::not(it.set_no_attrs(Ino(ino.0), caller).await?));
+                let attr = set_id::set_no_attrs(&it.proxy, &it.pages, ino, caller).await?;
+                return Ok(Cached::not(attr));
             }
             if clears_set_id {
-                it.clear_set_id(Ino(ino.0)).await?;
+                set_id::clear(&it.proxy, ino).await?;
             }
-            Ok(Cached::not(it.proxy.setattr(Ino(ino.0), handle, changes).await?))
+            Ok(Cached::not(it.proxy.setattr(ino, handle, changes).await?))
         });
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        self.answer(reply, async move |it| Ok(it.proxy.readlink(Ino(ino.0)).await?));
+        self.run("readlink", ino, reply, async move |it, ino| Ok(it.proxy.readlink(ino).await?));
     }
 
     fn mknod(
@@ -166,10 +162,10 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let name = bytes(name);
-        self.answer(reply, async move |it| {
+        self.run("mknod", dir, reply, async move |it, dir| {
             let mut new = new_inode(kind_of(mode)?, (mode, umask), owner);
             new.device = device;
-            Ok(Cached::not(it.proxy.make(Ino(dir.0), name, new).await?))
+            Ok(Cached::not(it.proxy.make(dir, name, new).await?))
         });
     }
 
@@ -184,8 +180,8 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let (name, new) = (bytes(name), new_inode(Kind::Directory, (mode, umask), owner));
-        self.answer(reply, async move |it| {
-            Ok(Cached::not(it.proxy.make(Ino(dir.0), name, new).await?))
+        self.run("mkdir", dir, reply, async move |it, dir| {
+            Ok(Cached::not(it.proxy.make(dir, name, new).await?))
         });
     }
 
@@ -200,26 +196,26 @@ impl Filesystem for Requests {
     ) {
         let (name, mut new) = (bytes(name), new_inode(Kind::Symlink, (0o777, 0), owner));
         new.target = bytes(target.as_os_str());
-        self.answer(reply, async move |it| {
-            Ok(Cached::not(it.proxy.make(Ino(dir.0), name, new).await?))
+        self.run("symlink", dir, reply, async move |it, dir| {
+            Ok(Cached::not(it.proxy.make(dir, name, new).await?))
         });
     }
 
     fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = bytes(name);
-        self.answer(reply, async move |it| {
-            Ok(Cached::not(it.proxy.link(Ino(ino.0), Ino(dir.0), name).await?))
+        self.run("link", ino, reply, async move |it, ino| {
+            Ok(Cached::not(it.proxy.link(ino, Ino(dir.0), name).await?))
         });
     }
 
     fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = bytes(name);
-        self.answer(reply, async move |it| Ok(it.proxy.unlink(Ino(dir.0), name).await?));
+        self.run("unlink", dir, reply, async move |it, dir| Ok(it.proxy.unlink(dir, name).await?));
     }
 
     fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = bytes(name);
-        self.answer(reply, async move |it| Ok(it.proxy.rmdir(Ino(dir.0), name).await?));
+        self.run("rmdir", dir, reply, async move |it, dir| Ok(it.proxy.rmdir(dir, name).await?));
     }
 
     fn rename(
@@ -240,8 +236,8 @@ impl Filesystem for Requests {
             _ => return reply.error(Errno::EINVAL),
         };
         let (name, new_name) = (bytes(name), bytes(new_name));
-        self.answer(reply, async move |it| {
-            Ok(it.proxy.rename(Ino(dir.0), name, Ino(new_dir.0), new_name, mode).await?)
+        self.run("rename", dir, reply, async move |it, dir| {
+            Ok(it.proxy.rename(dir, name, Ino(new_dir.0), new_name, mode).await?)
         });
     }
 
@@ -253,7 +249,9 @@ impl Filesystem for Requests {
         clears_set_id: bool,
         reply: ReplyOpen,
     ) {
-        self.answer(reply, async move |it| it.open(Ino(ino.0), flags.0, clears_set_id).await);
+        self.run("open", ino, reply, async move |it, ino| {
+            it.files.open(ino, flags.0, clears_set_id).await
+        });
     }
 
     fn create(
@@ -269,8 +267,8 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let (name, new) = (bytes(name), new_inode(Kind::File, (mode, umask), owner));
-        self.answer(reply, async move |it| {
-            it.create(Ino(dir.0), name, new, flags, clears_set_id).await
+        self.run("create", dir, reply, async move |it, dir| {
+            it.files.create(dir, name, new, flags, clears_set_id).await
         });
     }
 
@@ -286,13 +284,15 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let new = new_inode(Kind::File, (mode, umask), owner);
-        self.answer(reply, async move |it| it.tmpfile(Ino(dir.0), new, flags).await);
+        self.run("tmpfile", dir, reply, async move |it, dir| {
+            it.files.tmpfile(dir, new, flags).await
+        });
     }
 
     fn read(
         &self,
         _: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         handle: FileHandle,
         offset: u64,
         len: u32,
@@ -300,7 +300,7 @@ impl Filesystem for Requests {
         owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.answer(reply, async move |it| {
+        self.run("read", ino, reply, async move |it, _| {
             // The kernel names an owner only for a read that goes past its cache.
             Ok(match owner {
                 Some(_) => it.proxy.read(Handle(handle.0), offset, len).await?,
@@ -321,22 +321,16 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let write = Write {
-            ino: Ino(ino.0),
-            handle: Handle(handle.0),
-            offset,
-            data: Bytes::copy_from_slice(data),
-            flags: flags.0,
-            how,
-        };
-        let volume = self.volume.clone();
-        start(&self.runtime, async move { volume.write(write, reply).await });
+        let (handle, data) = (Handle(handle.0), Bytes::copy_from_slice(data));
+        let write = Write { ino: Ino(ino.0), handle, offset, data, flags: flags.0, how };
+        let parts = self.parts.clone();
+        self.start("write", ino, async move { parts.files.write(write, reply).await });
     }
 
     fn fallocate(
         &self,
         request: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         handle: FileHandle,
         offset: u64,
         len: u64,
@@ -344,28 +338,29 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         let (handle, caller) = (Handle(handle.0), Caller::of(request));
-        self.answer(reply, async move |it| {
-            it.clear_set_id_unless_root(handle, caller).await?;
-            it.allocate(handle, offset, len, mode).await
+        self.run("fallocate", ino, reply, async move |it, _| {
+            set_id::clear_unless_root(&it.proxy, handle, caller).await?;
+            it.files.allocate(handle, offset, len, mode).await
         });
     }
 
     fn lseek(
         &self,
         _: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         handle: FileHandle,
-        offset: i64,
+        to: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
-        self.answer(reply, async move |it| it.seek(Handle(handle.0), offset, whence).await);
+        let handle = Handle(handle.0);
+        self.run("lseek", ino, reply, async move |it, _| it.files.seek(handle, to, whence).await);
     }
 
     fn copy_file_range(
         &self,
         request: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         source: FileHandle,
         from: u64,
         _: INodeNo,
@@ -377,8 +372,8 @@ impl Filesystem for Requests {
     ) {
         let (source, target, len) = (Handle(source.0), Handle(target.0), len.min(u32::MAX.into()));
         let caller = Caller::of(request);
-        self.answer(reply, async move |it| {
-            it.clear_set_id_unless_root(target, caller).await?;
+        self.run("copy_file_range", ino, reply, async move |it, _| {
+            set_id::clear_unless_root(&it.proxy, target, caller).await?;
             Ok(it.proxy.copy(source, from, target, to, len).await? as u32)
         });
     }
@@ -391,20 +386,14 @@ impl Filesystem for Requests {
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        let handle = Handle(handle.0);
-        self.answer(reply, async move |it| {
-            it.pages.forget_owner(Ino(ino.0), owner.0);
-            it.pages.follow(Ino(ino.0), handle, it.proxy.flush(handle, owner.0).await?).await;
-            Ok(())
+        self.run("flush", ino, reply, async move |it, ino| {
+            it.files.flush(ino, Handle(handle.0), owner.0).await
         });
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
         let handle = Handle(handle.0);
-        self.answer(reply, async move |it| {
-            it.pages.follow(Ino(ino.0), handle, it.proxy.fsync(handle).await?).await;
-            Ok(())
-        });
+        self.run("fsync", ino, reply, async move |it, ino| it.files.fsync(ino, handle).await);
     }
 
     fn release(
@@ -417,9 +406,10 @@ impl Filesystem for Requests {
         _: bool,
         reply: ReplyEmpty,
     ) {
-        owner.inspect(|owner| self.volume.pages.forget_owner(Ino(ino.0), owner.0));
-        self.volume.pages.release(Ino(ino.0), Handle(handle.0));
-        self.answer(reply, async move |it| Ok(it.proxy.release(Handle(handle.0)).await?));
+        owner.inspect(|owner| self.parts.pages.forget_owner(Ino(ino.0), owner.0));
+        let handle = Handle(handle.0);
+        self.parts.pages.release(Ino(ino.0), handle);
+        self.run("release", ino, reply, async move |it, _| Ok(it.proxy.release(handle).await?));
     }
 
     fn readdir(
@@ -431,7 +421,9 @@ impl Filesystem for Requests {
         reply: ReplyDirectory,
     ) {
         let room = reply.remaining_capacity();
-        self.answer(reply, async move |it| it.list(Ino(dir.0), cursor, room).await);
+        self.run("readdir", dir, reply, async move |it, dir| {
+            listing::list(&it.proxy, dir, cursor, room).await
+        });
     }
 
     fn readdirplus(
@@ -443,7 +435,9 @@ impl Filesystem for Requests {
         reply: ReplyDirectoryPlus,
     ) {
         let room = reply.remaining_capacity();
-        self.answer(reply, async move |it| it.list_with_attrs(Ino(dir.0), cursor, room).await);
+        self.run("readdirplus", dir, reply, async move |it, dir| {
+            listing::list_with_attrs(&it.proxy, &it.grants, dir, cursor, room).await
+        });
     }
 
     /// Every change to a directory is on disk when its own call returns.
@@ -451,22 +445,26 @@ impl Filesystem for Requests {
         reply.ok();
     }
 
-    fn syncfs(&self, _: &Request, _: INodeNo, reply: ReplyEmpty) {
-        self.answer(reply, async move |it| Ok(it.proxy.sync().await?));
+    fn syncfs(&self, _: &Request, ino: INodeNo, reply: ReplyEmpty) {
+        self.run("syncfs", ino, reply, async move |it, _| Ok(it.proxy.sync().await?));
     }
 
-    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        self.answer(reply, async move |it| Ok(it.proxy.usage().await?));
+    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        self.run("statfs", ino, reply, async move |it, _| Ok(it.proxy.usage().await?));
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
         let name = bytes(name);
-        self.answer(reply, async move |it| Ok((it.get_xattr(Ino(ino.0), name).await?, room)));
+        self.run("getxattr", ino, reply, async move |it, ino| {
+            Ok((it.xattrs.get(ino, name).await?, room))
+        });
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
         let uid = request.uid();
-        self.answer(reply, async move |it| Ok((it.list_xattrs(Ino(ino.0), uid).await?, room)));
+        self.run("listxattr", ino, reply, async move |it, ino| {
+            Ok((it.xattrs.list(ino, uid).await?, room))
+        });
     }
 
     fn setxattr(
@@ -479,22 +477,21 @@ impl Filesystem for Requests {
         _: u32,
         reply: ReplyEmpty,
     ) {
-        let (name, value) = (bytes(name), Bytes::copy_from_slice(value));
-        let caller = Caller::of(request);
-        self.answer(reply, async move |it| {
-            it.set_xattr(Ino(ino.0), (name, value), flags, caller).await
+        let (xattr, caller) = ((bytes(name), Bytes::copy_from_slice(value)), Caller::of(request));
+        self.run("setxattr", ino, reply, async move |it, ino| {
+            it.xattrs.set(ino, xattr, flags, caller).await
         });
     }
 
     fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = bytes(name);
-        self.answer(reply, async move |it| it.remove_xattr(Ino(ino.0), name).await);
+        self.run("removexattr", ino, reply, async move |it, ino| it.xattrs.remove(ino, name).await);
     }
 
     fn getlk(
         &self,
         _: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         first: u64,
@@ -504,7 +501,9 @@ impl Filesystem for Requests {
         reply: ReplyLock,
     ) {
         let lock = locks::requested(LockSpace::Range, owner.0, (first, last), kind, pid);
-        self.answer(reply, async move |it| Ok(it.proxy.test_lock(Handle(handle.0), lock?).await?));
+        self.run("getlk", ino, reply, async move |it, _| {
+            Ok(it.proxy.test_lock(Handle(handle.0), lock?).await?)
+        });
     }
 
     fn setlk(
@@ -522,7 +521,9 @@ impl Filesystem for Requests {
     ) {
         let (handle, waiter) = (Handle(handle.0), waits.then(|| request.request_id()));
         let lock = locks::requested(LockSpace::Range, owner.0, (first, last), kind, pid);
-        self.answer(reply, async move |it| it.lock(Ino(ino.0), handle, lock?, waiter).await);
+        self.run("setlk", ino, reply, async move |it, ino| {
+            it.locks.set(ino, handle, lock?, waiter).await
+        });
     }
 
     fn flock(
@@ -538,6 +539,8 @@ impl Filesystem for Requests {
     ) {
         let (handle, waiter) = (Handle(handle.0), waits.then(|| request.request_id()));
         let lock = locks::requested(LockSpace::File, owner.0, locks::WHOLE_FILE, kind, pid);
-        self.answer(reply, async move |it| it.lock(Ino(ino.0), handle, lock?, waiter).await);
+        self.run("flock", ino, reply, async move |it, ino| {
+            it.locks.set(ino, handle, lock?, waiter).await
+        });
     }
 }

@@ -5,10 +5,10 @@
 //! for `fallocate`, `copy_file_range`, `chown(path, -1, -1)` or a new access control list.
 
 use fuser::{Errno, Request};
-use weftfs_proxy::{Attr, AttrChanges, Handle, Ino, Kind};
+use weftfs_proxy::{Attr, AttrChanges, Handle, Ino, Kind, Proxy};
 
 use crate::errno::Result;
-use crate::files::Volume;
+use crate::pages::Pages;
 
 const CAP_FSETID: u32 = 4;
 
@@ -17,7 +17,7 @@ const CAP_FSETID: u32 = 4;
 pub(crate) struct Caller {
     uid: Option<u32>,
     gid: Option<u32>,
-    /// Zero if the thread is outside the mount's PID namespace.
+    /// The thread's id, or zero if it is outside the mount's PID namespace.
     thread: u32,
 }
 
@@ -30,8 +30,8 @@ impl Caller {
         self.uid == Some(0)
     }
 
-    /// Whether it may keep the set-group-id bit of a file of `group`.
-    fn speaks_for(self, group: u32) -> bool {
+    /// Whether the caller may keep the set-group-id bit of a file of `group`.
+    fn may_keep_set_gid(self, group: u32) -> bool {
         self.gid == Some(group) || self.has_group_or_capability(group).unwrap_or(self.is_root())
     }
 
@@ -46,9 +46,9 @@ impl Caller {
             return None;
         }
         let users = |process: &str| std::fs::read_link(format!("/proc/{process}/ns/user")).ok();
-        let powers = u64::from_str_radix(field("CapEff:")?.trim(), 16).ok()?;
+        let capabilities = u64::from_str_radix(field("CapEff:")?.trim(), 16).ok()?;
         let is_capable =
-            powers >> CAP_FSETID & 1 == 1 && users(&self.thread.to_string()) == users("self");
+            capabilities >> CAP_FSETID & 1 == 1 && users(&self.thread.to_string()) == users("self");
         Some(is_capable || field("Groups:")?.split_whitespace().any(|it| it.parse() == Ok(group)))
     }
 }
@@ -60,52 +60,55 @@ fn bits_to_clear(attr: &Attr) -> u16 {
     if attr.kind == Kind::Directory { 0 } else { (mode & set_id) as u16 }
 }
 
-impl Volume {
-    async fn clear_bits(&self, attr: &Attr, bits: u16) -> Result<()> {
-        if attr.mode & bits != 0 {
-            let mut changes = AttrChanges::default();
-            changes.mode = Some(attr.mode & !bits);
-            self.proxy.setattr(attr.ino, None, changes).await?;
-        }
-        Ok(())
+async fn clear_bits(proxy: &Proxy, attr: &Attr, bits: u16) -> Result<()> {
+    if attr.mode & bits != 0 {
+        let mut changes = AttrChanges::default();
+        changes.mode = Some(attr.mode & !bits);
+        proxy.setattr(attr.ino, None, changes).await?;
     }
+    Ok(())
+}
 
-    pub async fn clear_set_id(&self, ino: Ino) -> Result<()> {
-        let attr = self.proxy.getattr(ino).await?;
-        self.clear_bits(&attr, bits_to_clear(&attr)).await
-    }
+pub(crate) async fn clear(proxy: &Proxy, ino: Ino) -> Result<()> {
+    let attr = proxy.getattr(ino).await?;
+    clear_bits(proxy, &attr, bits_to_clear(&attr)).await
+}
 
-    /// For `fallocate` and `copy_file_range`, which change the bytes of `handle` without a flag.
-    pub async fn clear_set_id_unless_root(&self, handle: Handle, caller: Caller) -> Result<()> {
-        if caller.is_root() {
-            return Ok(());
-        }
-        let attr = self.proxy.getattr_open(handle).await?;
-        if bits_to_clear(&attr) == 0 { Ok(()) } else { self.clear_set_id(attr.ino).await }
+/// Clears the bits before a `fallocate` or `copy_file_range`, for which the kernel sends no flag.
+pub(crate) async fn clear_unless_root(proxy: &Proxy, handle: Handle, caller: Caller) -> Result<()> {
+    if caller.is_root() {
+        return Ok(());
     }
+    let attr = proxy.getattr_open(handle).await?;
+    if bits_to_clear(&attr) == 0 { Ok(()) } else { clear(proxy, attr.ino).await }
+}
 
-    /// Answers a SETATTR that sets nothing. The kernel sends one, without a check of permissions, both
-    /// for `chown(path, -1, -1)` and ahead of a change to the bytes of a set-id file.
-    pub async fn set_no_attrs(&self, ino: Ino, caller: Caller) -> Result<Attr> {
-        let attr = self.proxy.getattr(ino).await?;
-        let bits = bits_to_clear(&attr);
-        if bits == 0 || caller.is_root() || caller.uid == Some(attr.uid) {
-            self.clear_bits(&attr, bits).await?;
-            Ok(self.proxy.setattr(ino, None, AttrChanges::default()).await?)
-        } else if self.pages.has_writer(ino) {
-            // If a change to the bytes follows, that clears the bits itself.
-            Ok(attr)
-        } else {
-            Err(Errno::EPERM.into())
-        }
+/// Answers a SETATTR that sets nothing. The kernel sends one, without a check of permissions, both
+/// for `chown(path, -1, -1)` and ahead of a change to the bytes of a set-id file.
+pub(crate) async fn set_no_attrs(
+    proxy: &Proxy,
+    pages: &Pages,
+    ino: Ino,
+    caller: Caller,
+) -> Result<Attr> {
+    let attr = proxy.getattr(ino).await?;
+    let bits = bits_to_clear(&attr);
+    if bits == 0 || caller.is_root() || caller.uid == Some(attr.uid) {
+        clear_bits(proxy, &attr, bits).await?;
+        Ok(proxy.setattr(ino, None, AttrChanges::default()).await?)
+    } else if pages.has_writer(ino) {
+        // If a change to the bytes follows, that clears the bits itself.
+        Ok(attr)
+    } else {
+        Err(Errno::EPERM.into())
     }
+}
 
-    /// A new access list changes the mode, and so takes the set-group-id bit as a `chmod` would.
-    pub async fn clear_set_gid_for_acl(&self, ino: Ino, caller: Caller) -> Result<()> {
-        let (attr, set_gid) = (self.proxy.getattr(ino).await?, libc::S_ISGID as u16);
-        if attr.mode & set_gid != 0 && !caller.speaks_for(attr.gid) {
-            self.clear_bits(&attr, set_gid).await?;
-        }
-        Ok(())
+/// A new access list changes the mode, and so takes the set-group-id bit as a `chmod` would.
+pub(crate) async fn clear_set_gid_for_acl(proxy: &Proxy, ino: Ino, caller: Caller) -> Result<()> {
+    let (attr, set_gid) = (proxy.getattr(ino).await?, libc::S_ISGID as u16);
+    if attr.mode & set_gid != 0 && !caller.may_keep_set_gid(attr.gid) {
+        clear_bits(proxy, &attr, set_gid).await?;
     }
+    Ok(())
 }

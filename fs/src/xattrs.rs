@@ -2,20 +2,19 @@
 
 use bytes::Bytes;
 use fuser::Errno;
-use weftfs_proxy::{Ino, XattrMode};
+use weftfs_proxy::{Ino, Proxy, XattrMode};
 
 use crate::control;
 use crate::errno::Result;
-use crate::files::Volume;
-use crate::set_id::Caller;
+use crate::set_id::{self, Caller};
 
-/// Of "system.", only the access control lists, which the kernel enforces.
+/// The namespaces that are stored. Of "system." only the ACLs are, which the kernel enforces.
 const NAMESPACES: [&str; 3] = ["user.", "trusted.", "security."];
 
 const ACCESS_LIST: &str = "system.posix_acl_access";
 const DEFAULT_LIST: &str = "system.posix_acl_default";
 
-fn kept(name: Bytes) -> Result<Bytes> {
+fn supported(name: Bytes) -> Result<Bytes> {
     match NAMESPACES.iter().find_map(|prefix| name.strip_prefix(prefix.as_bytes())) {
         None if name == ACCESS_LIST || name == DEFAULT_LIST => Ok(name),
         None => Err(Errno::EOPNOTSUPP.into()),
@@ -24,8 +23,14 @@ fn kept(name: Bytes) -> Result<Bytes> {
     }
 }
 
-impl Volume {
-    pub async fn get_xattr(&self, ino: Ino, name: Bytes) -> Result<Bytes> {
+/// A mount's extended attributes: the stored ones, and the reserved ones of [`control`].
+pub(crate) struct Xattrs {
+    pub proxy: Proxy,
+    pub origin: Option<Bytes>,
+}
+
+impl Xattrs {
+    pub async fn get(&self, ino: Ino, name: Bytes) -> Result<Bytes> {
         if ino == Ino::ROOT && name == control::COMMIT {
             return Ok(control::answer(&self.proxy).await);
         }
@@ -33,22 +38,17 @@ impl Volume {
         if name == control::ORIGIN {
             return Ok(self.origin.clone().ok_or(Errno::ENODATA)?);
         }
-        Ok(self.proxy.get_xattr(ino, kept(name)?).await?)
+        Ok(self.proxy.get_xattr(ino, supported(name)?).await?)
     }
 
-    pub async fn list_xattrs(&self, ino: Ino, uid: Option<u32>) -> Result<Bytes> {
+    pub async fn list(&self, ino: Ino, uid: Option<u32>) -> Result<Bytes> {
         let mut names = self.proxy.list_xattrs(ino).await?;
         names.retain(|name| uid == Some(0) || !name.starts_with(b"trusted."));
         Ok(names.iter().flat_map(|name| name.iter().copied().chain([0])).collect())
     }
 
-    pub async fn set_xattr(
-        &self,
-        ino: Ino,
-        (name, value): (Bytes, Bytes),
-        flags: i32,
-        caller: Caller,
-    ) -> Result<()> {
+    pub async fn set(&self, ino: Ino, xattr: (Bytes, Bytes), flags: i32, by: Caller) -> Result<()> {
+        let (name, value) = xattr;
         let mode = match flags {
             0 => XattrMode::Any,
             libc::XATTR_CREATE => XattrMode::Create,
@@ -56,12 +56,12 @@ impl Volume {
             _ => return Err(Errno::EINVAL.into()),
         };
         if name == ACCESS_LIST {
-            self.clear_set_gid_for_acl(ino, caller).await?;
+            set_id::clear_set_gid_for_acl(&self.proxy, ino, by).await?;
         }
-        Ok(self.proxy.set_xattr(ino, kept(name)?, value, mode).await?)
+        Ok(self.proxy.set_xattr(ino, supported(name)?, value, mode).await?)
     }
 
-    pub async fn remove_xattr(&self, ino: Ino, name: Bytes) -> Result<()> {
-        Ok(self.proxy.remove_xattr(ino, kept(name)?).await?)
+    pub async fn remove(&self, ino: Ino, name: Bytes) -> Result<()> {
+        Ok(self.proxy.remove_xattr(ino, supported(name)?).await?)
     }
 }

@@ -1,20 +1,19 @@
 //! The command line: one seed in this process, or many, each in a process of its own.
 
-use std::io;
 use std::num::NonZero;
 use std::process::{Command, ExitCode, Stdio};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::thread;
+use std::{io, thread};
 
 use clap::Parser;
 use rustix::process::{Resource, Rlimit, setrlimit};
 
-use crate::world::say;
-use crate::{Detail, simulate};
+use crate::simulate::simulate;
+use crate::world::{Detail, say};
 
 /// A seed that loops with no simulated time passing is ended after this.
-const CPU_SECONDS: u64 = 300;
+const CPU_SECONDS: Option<u64> = Some(300);
 
 /// Runs the simulation. The last line is a hash of the traces.
 #[derive(Parser)]
@@ -38,9 +37,8 @@ struct Arguments {
     fail_fast: bool,
 }
 
-fn one(seed: u64, detail: Detail) -> bool {
-    let _ =
-        setrlimit(Resource::Cpu, Rlimit { current: Some(CPU_SECONDS), maximum: Some(CPU_SECONDS) });
+fn run_one(seed: u64, detail: Detail) -> bool {
+    let _ = setrlimit(Resource::Cpu, Rlimit { current: CPU_SECONDS, maximum: CPU_SECONDS });
     let outcome = simulate(seed, detail);
     let ([good, bad], seconds) = (outcome.calls, outcome.length.as_secs());
     let verdict = outcome.failure.as_ref().map_or("ok".to_owned(), |it| format!("FAILED: {it}"));
@@ -51,32 +49,29 @@ fn one(seed: u64, detail: Detail) -> bool {
     outcome.failure.is_none()
 }
 
-/// Returns whether it passed, and the hash of its trace.
-fn apart(seed: u64) -> io::Result<(bool, String)> {
+/// Runs a seed in a new process. Returns whether it passed, and the hash of its trace.
+fn run_in_child(seed: u64) -> io::Result<(bool, String)> {
     let mut command = Command::new(std::env::current_exe()?);
     let output = command.args(["--seed", &seed.to_string()]).stdin(Stdio::null()).output()?;
     let [said, errors] = [&output.stdout, &output.stderr].map(|it| String::from_utf8_lossy(it));
     let (line, trace) = said.trim_end().rsplit_once('\n').unwrap_or_default();
+    let (status, errors) = (output.status, errors.trim().replace('\n', " "));
     match line {
-        "" => say(format!(
-            "seed {seed}: FAILED: {}: {}",
-            output.status,
-            errors.trim().replace('\n', " ")
-        )),
+        "" => say(format!("seed {seed}: FAILED: {status}: {errors}")),
         line => say(line),
     }
     Ok((output.status.success(), trace.to_owned()))
 }
 
-fn many(&Arguments { seed: first, count, jobs, fail_fast, .. }: &Arguments) -> io::Result<bool> {
+fn run_many(arguments: &Arguments) -> io::Result<bool> {
+    let &Arguments { seed: first, count, jobs, fail_fast, .. } = arguments;
     let jobs = jobs.map_or_else(thread::available_parallelism, Ok)?.get().min(count.get() as usize);
     let (count, taken, outcomes) = (count.get().into(), AtomicU64::new(0), Mutex::new(Vec::new()));
     let work = || {
-        while let Some(number) =
-            Some(taken.fetch_add(1, Ordering::Relaxed)).filter(|it| *it < count)
-        {
+        let numbers = std::iter::repeat_with(|| taken.fetch_add(1, Ordering::Relaxed));
+        for number in numbers.take_while(|it| *it < count) {
             let seed = first.wrapping_add(number);
-            let (has_passed, trace) = apart(seed)?;
+            let (has_passed, trace) = run_in_child(seed)?;
             if fail_fast && !has_passed {
                 taken.fetch_max(count, Ordering::Relaxed);
             }
@@ -100,14 +95,14 @@ fn many(&Arguments { seed: first, count, jobs, fail_fast, .. }: &Arguments) -> i
     Ok(failed.is_empty())
 }
 
-/// All of the `simulate` example.
+/// The `main` function of the `simulate` example.
 pub fn main() -> ExitCode {
     let arguments = Arguments::parse();
     let has_passed = match arguments.count.get() {
-        1 => one(arguments.seed, arguments.trace),
-        _ => {
-            many(&arguments).inspect_err(|it| eprintln!("cannot run a seed: {it}")).unwrap_or(false)
-        }
+        1 => run_one(arguments.seed, arguments.trace),
+        _ => run_many(&arguments)
+            .inspect_err(|it| eprintln!("cannot run a seed: {it}"))
+            .unwrap_or(false),
     };
     if has_passed { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }

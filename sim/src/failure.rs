@@ -1,4 +1,4 @@
-//! What a run can find.
+//! The ways in which a run can fail.
 
 /// A promise that a run has seen broken.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -1,5 +1,5 @@
-//! Carrying out a plan's faults. Any number may overlap, and leave no quorum. Only those that destroy
-//! data are held to what the subject tolerates.
+//! Injects a plan's faults. Any number may overlap, and leave no quorum. Only those that destroy
+//! data are limited to what the subject tolerates.
 
 use std::num::NonZero;
 use std::rc::Rc;
@@ -13,53 +13,55 @@ use weftfs_kvstore::Client;
 
 use crate::cluster;
 use crate::plan::{Fault, Kind};
-use crate::run::Run;
+use crate::run::{Membership, Run};
 use crate::world::disk::Files;
-use crate::world::net::weather;
+use crate::world::net::conditions;
 use crate::world::{self, Host, disk, note, sleep};
 
 /// A node refuses pieces when no more than this is free.
 const RESERVE_BYTES: u64 = 1 << 30;
-const MOST_GROWTH: u8 = 2;
-/// So that the cluster file always has the address of a node.
-const MOST_DRAINS: usize = 2;
+const MAX_ADDED_NODES: u8 = 2;
+/// Drains are limited so that the cluster file always has the address of a node.
+const MAX_DRAINS: usize = 2;
 
-struct Strike {
+struct Injector {
     run: Rc<Run>,
     client: Client,
     length: Duration,
-    chance: Xoshiro256PlusPlus,
+    rng: Xoshiro256PlusPlus,
 }
 
 /// Returns when the last fault has ended.
 pub async fn storm(run: &Rc<Run>, client: &Client) {
-    let strike = async |&Fault { kind, at, length, seed }| {
+    let inject = async |&Fault { kind, at, length, seed }| {
         sleep(at).await;
-        let (length, chance) = (length.min(run.plan.storm - at), SeedableRng::seed_from_u64(seed));
-        Strike { run: run.clone(), client: client.clone(), length, chance }.deal(kind).await;
+        let (length, rng) = (length.min(run.plan.storm - at), SeedableRng::seed_from_u64(seed));
+        Injector { run: run.clone(), client: client.clone(), length, rng }.inject(kind).await;
     };
-    let strikes = join_all(run.plan.faults.iter().map(strike));
-    tokio::join!(strikes, sleep(run.plan.storm));
+    let injections = join_all(run.plan.faults.iter().map(inject));
+    tokio::join!(injections, sleep(run.plan.storm));
 }
 
-impl Strike {
-    fn nodes(&self) -> Vec<Host> {
-        self.run.roster.borrow().nodes.keys().copied().collect()
-    }
-
+impl Injector {
     fn hosts(&self) -> Vec<Host> {
-        [self.nodes(), self.run.clients()].concat()
+        [self.run.nodes(), self.run.clients()].concat()
     }
 
     fn pick<T: Copy>(&mut self, choices: &[T]) -> T {
-        *choices.choose(&mut self.chance).expect("there is always a node and a client")
+        *choices.choose(&mut self.rng).expect("there is always a node and a client")
     }
 
-    /// Has `set` turn something on, and later off.
-    async fn meanwhile(&self, set: impl Fn(bool)) {
+    /// Calls `set(true)` now, and `set(false)` when the fault ends.
+    async fn toggle(&self, set: impl Fn(bool)) {
         set(true);
         sleep(self.length).await;
         set(false);
+    }
+
+    /// Sets a probability to one of `rates` now, and to zero when the fault ends.
+    async fn at_rate(&mut self, rates: [f64; 3], set: impl Fn(f64)) {
+        let rate = self.pick(&rates);
+        self.toggle(|is_on| set(if is_on { rate } else { 0.0 })).await;
     }
 
     async fn cut(&self, from: &[Host], to: &[Host], both_ways: bool) {
@@ -67,193 +69,166 @@ impl Strike {
         let pairs = from.iter().flat_map(|from| to.iter().map(|to| (*from, *to)));
         let back = pairs.clone().filter(|_| both_ways).map(|(from, to)| (to, from));
         let pairs: Vec<_> = pairs.chain(back).collect();
-        self.meanwhile(|is_on| {
-            for pair in &pairs {
-                weather(|it| *it.cuts.entry(*pair).or_default() += if is_on { 1 } else { -1 });
-            }
-        })
-        .await;
+        let add = |pair, step: i32| conditions(|it| *it.cuts.entry(pair).or_default() += step);
+        self.toggle(|is_on| pairs.iter().for_each(|it| add(*it, if is_on { 1 } else { -1 }))).await;
     }
 
     async fn keep_down(&self, hosts: &[Host]) {
-        self.meanwhile(|is_on| {
-            for host in hosts {
-                *self.run.kept_down.borrow_mut().entry(*host).or_default() +=
-                    if is_on { 1 } else { -1 };
-            }
-        })
-        .await;
+        let counts = &self.run.kept_down;
+        let add = |host: &Host, step: i32| *counts.borrow_mut().entry(*host).or_default() += step;
+        self.toggle(|is_on| hosts.iter().for_each(|it| add(it, if is_on { 1 } else { -1 }))).await;
     }
 
-    /// Mostly in the midst of its work on the disk.
+    /// Kills a host or cuts its power, mostly in the middle of its writes to disk.
     async fn crash(&mut self, host: Host, is_power: bool) {
-        let changes = self.chance.random_range(0..30);
+        let changes = self.rng.random_range(0..30);
         if changes > 0 {
-            disk::health(host, |it| it.fuse = Some((changes, is_power)));
+            disk::health(host, |it| it.crash_after = Some((changes, is_power)));
             let give_up = world::now() + Duration::from_millis(500);
             while host.is_running() && world::now() < give_up {
                 sleep(Duration::from_millis(10)).await;
             }
         }
-        if is_power {
-            host.cut_power()
-        } else {
-            host.kill()
-        }
+        host.crash(is_power);
         self.keep_down(&[host]).await;
     }
 
-    /// A node whose disk may be damaged, or with `wholly` lost, within the tolerance.
-    fn prey(&mut self, wholly: bool) -> Option<Host> {
-        let ([damages, losses], mut hosts) = (self.run.plan.tolerance(), self.nodes());
-        let mut roster = self.run.roster.borrow_mut();
+    /// Picks a node whose disk may be damaged, or with `loses_all` lost, within the tolerance.
+    fn victim(&mut self, loses_all: bool) -> Option<Host> {
+        let ([damages, losses], mut hosts) = (self.run.plan.tolerance(), self.run.nodes());
+        let Membership { draining, damaged, may_lose_all, .. } =
+            &mut *self.run.membership.borrow_mut();
         hosts.retain(|host| {
-            !roster.draining.contains(host)
-                && (roster.damaged.contains(host) || roster.damaged.len() < damages)
-                && (!wholly || roster.doomed.contains(host) || roster.doomed.len() < losses)
+            !draining.contains(host)
+                && (damaged.contains(host) || damaged.len() < damages)
+                && (!loses_all || may_lose_all.contains(host) || may_lose_all.len() < losses)
         });
-        let host = *hosts.choose(&mut self.chance)?;
-        roster.damaged.insert(host);
-        roster.doomed.extend(wholly.then_some(host));
+        let host = *hosts.choose(&mut self.rng)?;
+        damaged.insert(host);
+        may_lose_all.extend(loses_all.then_some(host));
         Some(host)
     }
 
-    async fn deal(mut self, kind: Kind) {
-        let (node, host) = (self.pick(&self.nodes()), self.pick(&self.hosts()));
+    async fn inject(mut self, kind: Kind) {
+        let (node, host) = (self.pick(&self.run.nodes()), self.pick(&self.hosts()));
         note(format_args!("{kind:?} for {:?}, with {node} or {host}", self.length));
         match kind {
             Kind::Delay => {
                 let most = Duration::from_millis(self.pick(&[20, 200, 1000]));
-                self.meanwhile(|is_on| _ = weather(|it| it.slow.insert(host, most * is_on.into())))
+                self.toggle(|is_on| _ = conditions(|it| it.slow.insert(host, most * is_on.into())))
                     .await;
             }
-            Kind::Loss => {
-                let loss = self.pick(&[0.01, 0.05, 0.25]);
-                self.meanwhile(|is_on| weather(|it| it.loss = if is_on { loss } else { 0.0 }))
-                    .await;
-            }
+            Kind::Loss => self.at_rate([0.01, 0.05, 0.25], |p| conditions(|it| it.loss = p)).await,
             Kind::Disorder => {
-                let share = self.pick(&[0.02, 0.1, 0.3]);
-                self.meanwhile(|is_on| weather(|it| it.disorder = if is_on { share } else { 0.0 }))
-                    .await;
+                self.at_rate([0.02, 0.1, 0.3], |p| conditions(|it| it.disorder = p)).await;
             }
             Kind::Partition | Kind::OneWayPartition => {
                 let (mut these, mut those) = (Vec::new(), Vec::new());
                 // A host on neither side, or on both, is a bridge between them.
                 let bridges = self.pick(&[0.0, 0.0, 0.3]);
                 for host in self.hosts() {
-                    if !self.chance.random_bool(bridges) {
-                        if self.chance.random() { &mut these } else { &mut those }.push(host);
+                    if !self.rng.random_bool(bridges) {
+                        if self.rng.random() { &mut these } else { &mut those }.push(host);
                     }
                 }
-                // Hosts that sleep through most of it wake up believing what they did before.
-                let nap = self.length.mul_f64(self.pick(&[0.0, 0.0, 0.7]));
-                note(format_args!("pauses {these:?} for {nap:?}"));
-                let naps = join_all(these.iter().map(|host| host.pause(nap)));
-                tokio::join!(naps, self.cut(&these, &those, kind == Kind::Partition));
+                // Hosts that are paused for most of the partition wake up with a stale view of it.
+                let pause = self.length.mul_f64(self.pick(&[0.0, 0.0, 0.7]));
+                note(format_args!("pauses {these:?} for {pause:?}"));
+                let pauses = join_all(these.iter().map(|host| host.pause(pause)));
+                tokio::join!(pauses, self.cut(&these, &those, kind == Kind::Partition));
             }
             Kind::Isolation => {
-                let mut others = if self.chance.random() { self.nodes() } else { self.hosts() };
+                let mut others = if self.rng.random() { self.run.nodes() } else { self.hosts() };
                 others.retain(|other| *other != host);
                 self.cut(&[host], &others, true).await;
             }
             Kind::Pause => host.pause(self.length).await,
             Kind::ClockJump => {
                 let most = self.pick(&[100_000, 30_000_000, 86_400_000_000]);
-                let lead = self.chance.random_range(-most..=most);
-                self.meanwhile(|is_on| host.set_clock_lead(if is_on { lead } else { 0 })).await;
+                let lead = self.rng.random_range(-most..=most);
+                self.toggle(|is_on| host.set_clock_lead(if is_on { lead } else { 0 })).await;
             }
             Kind::Kill | Kind::PowerLoss => self.crash(node, kind == Kind::PowerLoss).await,
             Kind::Blackout => {
-                self.nodes().into_iter().for_each(Host::cut_power);
+                self.run.nodes().into_iter().for_each(Host::cut_power);
                 self.length = self.length.min(Duration::from_secs(1));
-                self.keep_down(&self.nodes()).await;
+                self.keep_down(&self.run.nodes()).await;
             }
             Kind::DiskErrors => {
-                let share = self.pick(&[0.001, 0.02, 0.5]);
-                self.meanwhile(|is_on| {
-                    disk::health(node, |it| it.errors = if is_on { share } else { 0.0 })
-                })
-                .await;
+                self.at_rate([0.001, 0.02, 0.5], |p| disk::health(node, |it| it.errors = p)).await;
             }
             Kind::DiskStall => {
                 disk::health(node, |it| it.stalled_until = world::now() + self.length);
             }
             Kind::FullDisk => {
-                let free = self.pick(&[0, RESERVE_BYTES]) + self.chance.random_range(0..100_000);
-                let hosts = if self.chance.random_bool(0.3) { self.nodes() } else { vec![node] };
-                self.meanwhile(|is_on| {
-                    for host in &hosts {
-                        disk::health(*host, |it| it.free_bytes = is_on.then_some(free));
-                    }
-                })
-                .await;
+                let free = self.pick(&[0, RESERVE_BYTES]) + self.rng.random_range(0..100_000);
+                let hosts = if self.rng.random_bool(0.3) { self.run.nodes() } else { vec![node] };
+                let set = |host, free| disk::health(host, |it| it.free_bytes = free);
+                self.toggle(|is_on| hosts.iter().for_each(|it| set(*it, is_on.then_some(free))))
+                    .await;
             }
             Kind::BitRot => {
-                let in_log = self.chance.random_bool(0.15);
-                if let Some(host) = self.prey(in_log) {
+                let in_log = self.rng.random_bool(0.15);
+                if let Some(host) = self.victim(in_log) {
                     let (files, bits) = if in_log { (Files::Log, 1) } else { (Files::Pieces, 8) };
                     (0..bits).for_each(|_| disk::rot(host, files));
                 }
             }
             Kind::RecordRot => {
                 let files = self.pick(&[Files::Engine, Files::Engine, Files::Log, Files::Marks]);
-                if let Some(host) = self.prey(true) {
+                if let Some(host) = self.victim(true) {
                     disk::rot(host, files);
                     // Most rot shows only at the next start.
-                    let is_power = self.chance.random();
+                    let is_power = self.rng.random();
                     self.crash(host, is_power).await;
                 }
             }
             Kind::Rollback => {
-                if let Some(host) = self.prey(true) {
-                    cluster::roll_back(&self.run, self.client, host, self.chance.random());
+                if let Some(host) = self.victim(true) {
+                    cluster::roll_back(&self.run, self.client, host, self.rng.random());
                 }
             }
             Kind::FailedSyncs => {
-                let share = self.pick(&[0.01, 0.1, 0.5]);
-                self.meanwhile(|is_on| {
-                    disk::health(node, |it| it.failing_syncs = if is_on { share } else { 0.0 })
-                })
-                .await;
+                let set = |p| disk::health(node, |it| it.failing_syncs = p);
+                self.at_rate([0.01, 0.1, 0.5], set).await;
             }
             Kind::Upgrade => {
-                if let Some(host) = self.nodes().into_iter().find(|it| it.is_on_first_release()) {
+                if let Some(host) = self.run.nodes().iter().find(|it| it.is_on_first_release()) {
                     note(format_args!("{host} is upgraded"));
                     host.install(false);
                 }
             }
             Kind::LostDisk => {
-                if let Some(host) = self.prey(true) {
+                if let Some(host) = self.victim(true) {
                     note(format_args!("{host} loses its disk"));
-                    cluster::renew(&self.run, self.client, host, self.length);
+                    cluster::replace_node(&self.run, self.client, host, self.length);
                 }
             }
             Kind::ClientCrash => {
-                let (client, is_power) = (self.pick(&self.run.clients()), self.chance.random());
+                let (client, is_power) = (self.pick(&self.run.clients()), self.rng.random());
                 note(format_args!("{client} crashes"));
-                if is_power { client.cut_power() } else { client.kill() }
+                client.crash(is_power);
             }
             Kind::Growth => {
-                let host = Host(self.run.roster.borrow().last.0 + 1);
-                if host.0 <= self.run.plan.nodes + MOST_GROWTH {
-                    self.run.roster.borrow_mut().last = host;
-                    cluster::renew(&self.run, self.client, host, Duration::ZERO);
+                let host = Host(self.run.membership.borrow().last.0 + 1);
+                if host.0 <= self.run.plan.nodes + MAX_ADDED_NODES {
+                    self.run.membership.borrow_mut().last = host;
+                    cluster::replace_node(&self.run, self.client, host, Duration::ZERO);
                 }
             }
             Kind::Drain => {
-                let roster = self.run.roster.borrow();
-                let is_free = !roster.damaged.contains(&node)
-                    && !roster.draining.contains(&node)
-                    && roster.draining.len() < MOST_DRAINS;
-                drop(roster);
+                let membership = self.run.membership.borrow();
+                let is_free = !membership.damaged.contains(&node)
+                    && !membership.draining.contains(&node)
+                    && membership.draining.len() < MAX_DRAINS;
+                drop(membership);
                 if is_free {
-                    cluster::retire(&self.run, self.client, node);
+                    cluster::drain_and_remove(&self.run, self.client, node);
                 }
             }
-            // Whether these get through matters to no check.
+            // No check depends on whether these two commands succeed.
             Kind::NewWeight => {
-                let id = self.run.roster.borrow().nodes[&node];
+                let id = self.run.membership.borrow().nodes[&node];
                 let weight = NonZero::new(self.pick(&[8, 64, 300]));
                 world::spawn(async move { _ = self.client.set_weight(id, weight).await });
             }

@@ -1,9 +1,10 @@
-//! A deterministic simulation: real nodes, clients and proxies, on clocks, disks and a network that a
-//! seed controls.
+//! A deterministic simulation: real nodes, clients and proxies, on clocks, disks and a network that
+//! a seed controls. This crate serves the `simulate` example, and is not a stable interface.
 //!
-//! A run has a storm, in which clients work while faults strike, and then a calm, in which the cluster
-//! must recover by itself. What the clients were told is then checked against what is there.
-//! This crate serves the `simulate` example, and is not a stable interface.
+//! A seed draws a `plan`. Its run has a *storm*, in which clients `work` while `faults` are
+//! injected, and then a *calm*, in which the cluster must recover by itself. The `history` of what
+//! the clients were told is then compared with what is there, by `check`. `simulate` directs all
+//! this, in a `world` of simulated hosts.
 
 #![doc(hidden)]
 
@@ -12,12 +13,15 @@ mod check;
 mod cluster;
 mod failure;
 mod faults;
+mod history;
 mod plan;
 mod run;
+mod simulate;
+mod values;
 mod work;
 mod world;
 
 pub use batch::main;
 pub use failure::Failure;
-pub use run::{Outcome, simulate};
+pub use simulate::{Outcome, simulate};
 pub use world::Detail;

@@ -1,5 +1,8 @@
-//! What a seed stands for. It is all drawn before anything runs, so a change to the product leaves a
-//! seed's cluster, level and faults as they were.
+//! A seed's *plan*: its cluster, its clients and its faults. The *subject* is the volume or
+//! keyspace under test.
+//!
+//! The plan is drawn before anything runs, so a change to the product leaves it as it was. Its
+//! `Debug` form, with the names of fields and variants, goes into the trace's hash.
 
 use std::fmt;
 use std::time::Duration;
@@ -9,7 +12,7 @@ use rand::{random, random_bool, random_range};
 use weftfs_kvstore::{Code, Consistency, Protocol, Quorums, RegisterCode, Retention};
 use weftfs_lab::{Level, Model};
 
-/// What the clients use.
+/// The volume or keyspace under test.
 #[derive(Clone, Copy, Debug)]
 pub enum Subject {
     Volume(Code, Consistency),
@@ -28,7 +31,7 @@ pub enum Kind {
     ClockJump,
     Kill,
     PowerLoss,
-    /// Of all nodes at once.
+    /// All nodes lose power at once.
     Blackout,
     DiskErrors,
     DiskStall,
@@ -40,7 +43,7 @@ pub enum Kind {
     Drain,
     NewWeight,
     Scrub,
-    /// In the engine, the Raft log or the marks.
+    /// Bits rot in the engine, the Raft log or the `marks` file.
     RecordRot,
     /// A node's disk goes back to an earlier copy.
     Rollback,
@@ -50,31 +53,15 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// Those that a plan draws from first.
+    /// The kinds that a plan draws from first. The later ones are drawn on top of these.
+    #[rustfmt::skip]
     pub const ALL: [Self; 21] = {
         use Kind::*;
         [
-            Delay,
-            Loss,
-            Disorder,
-            Partition,
-            OneWayPartition,
-            Isolation,
-            Pause,
-            ClockJump,
-            Kill,
-            PowerLoss,
-            Blackout,
-            DiskErrors,
-            DiskStall,
-            FullDisk,
-            BitRot,
-            LostDisk,
-            ClientCrash,
-            Growth,
-            Drain,
-            NewWeight,
-            Scrub,
+            Delay, Loss, Disorder, Partition, OneWayPartition, Isolation,
+            Pause, ClockJump, Kill, PowerLoss, Blackout,
+            DiskErrors, DiskStall, FullDisk, BitRot, LostDisk,
+            ClientCrash, Growth, Drain, NewWeight, Scrub,
         ]
     };
 }
@@ -82,10 +69,10 @@ impl Kind {
 #[derive(Clone, Copy, Debug)]
 pub struct Fault {
     pub kind: Kind,
-    /// Since the storm began.
+    /// When the fault begins, from the start of the storm.
     pub at: Duration,
     pub length: Duration,
-    /// Its choices, such as of a victim, are seeded with this.
+    /// The seed of the fault's own choices, such as that of its victim.
     pub seed: u64,
 }
 
@@ -106,27 +93,27 @@ pub struct Plan {
     pub nodes: u8,
     pub subject: Subject,
     pub close_to_open: bool,
-    /// For each, whether its proxy runs on a node.
+    /// For each client, whether its proxy runs on a node.
     pub clients: Vec<bool>,
     pub timeout: Duration,
     /// The longest that a worker waits between two calls.
     pub pace: Duration,
-    /// Of a register's value, and of a line of a ledger.
+    /// The length of each register's value.
     pub value_bytes: [usize; 3],
     pub line_bytes: usize,
     pub latency: Duration,
     pub disk_latency: Duration,
     pub checkpoint_bytes: usize,
     pub repair_after: Duration,
-    /// If the nodes collect garbage too, beside a client that does so all the time.
+    /// How often the nodes collect garbage, if they do so beside the client that never stops.
     pub collect_every: Option<Duration>,
     pub storm: Duration,
     pub faults: Vec<Fault>,
-    /// Whether the janitor takes snapshots and makes clones.
+    /// Whether the client that collects garbage also takes snapshots and makes clones.
     pub archives: bool,
     pub versions: Option<Retention>,
     pub compresses: bool,
-    /// The nodes that begin on the first release. The rest of them are upgraded in the calm.
+    /// The nodes that begin on the first release. Faults upgrade them, or else the calm does.
     pub old_nodes: Vec<u8>,
     /// Whether every second client stays on the first release.
     pub has_old_clients: bool,
@@ -203,7 +190,7 @@ impl Plan {
         plan.with_upgrades_and_losses()
     }
 
-    /// These are drawn last, so that the seeds that once failed keep all of their other faults.
+    /// Adds upgrades and losses. They are drawn last, so that old seeds keep their other faults.
     fn with_upgrades_and_losses(mut self) -> Self {
         if random_bool(0.2) {
             self.old_nodes = (1..=self.nodes).filter(|_| random_bool(0.7)).collect();
@@ -217,7 +204,7 @@ impl Plan {
         self
     }
 
-    /// The one whose promises the subject makes.
+    /// The consistency level whose promises the subject makes.
     pub fn level(&self) -> Level {
         let model = match self.subject {
             Subject::Volume(_, Consistency::Sequential) => Model::Sequential,

@@ -1,30 +1,28 @@
-//! One seed from beginning to end, as the operator's host sees it. No fault reaches that host.
+//! The state that all hosts of a run share, and how the operator waits for the cluster.
 
 use std::cell::{Cell, RefCell};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt::Display;
-use std::rc::Rc;
 use std::time::Duration;
 
 use tokio::sync::SetOnce;
-use weftfs_kvstore::{Client, ClusterFile, Error, Settings};
+use weftfs_kvstore::{ClusterFile, NodeId};
+use weftfs_lab::{Access, Call};
 
-use crate::cluster::{self, Roster};
-use crate::plan::{Kind, Plan, Subject};
-use crate::work::{self, History};
+use crate::failure::Failure;
+use crate::history::{ClientId, History};
+use crate::plan::Plan;
+use crate::values::value_of;
 use crate::world::disk::Backup;
-use crate::world::{self, Detail, Host, disk, net, note, sleep};
-use crate::{Failure, check, faults};
+use crate::world::{Host, note, sleep};
 
-/// Of the volume or keyspace.
+/// The name of the volume or keyspace under test.
 pub const NAME: &str = "it";
-/// The client that collects garbage. The others follow it.
-pub const JANITOR: Host = Host(100);
-/// For each thing that must come about in the calm. It is over twice the product's longest wait.
-const PATIENCE: Duration = Duration::from_secs(150);
-const RESTART_PAUSE: Duration = Duration::from_millis(150);
+/// The client that collects garbage and takes snapshots. The other clients have the next numbers.
+pub const MAINTAINER: Host = Host(100);
+/// How long [`wait_for`] waits. It is over twice the product's longest wait.
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(150);
 const POLL_PAUSE: Duration = Duration::from_millis(400);
-const STACK_BYTES: usize = 64 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Phase {
@@ -38,28 +36,31 @@ pub enum Phase {
 pub struct Run {
     pub plan: Plan,
     pub cluster: ClusterFile,
-    pub roster: RefCell<Roster>,
+    pub membership: RefCell<Membership>,
     /// How many faults keep each host from being started again.
     pub kept_down: RefCell<BTreeMap<Host, i32>>,
     pub phase: Cell<Phase>,
     pub history: History,
-    failure: SetOnce<Failure>,
+    pub failure: SetOnce<Failure>,
 }
 
-/// How a seed went.
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Outcome {
-    /// Its cluster, level and faults, in a few words.
-    pub plan: String,
-    /// How many of the clients' calls succeeded, and how many failed.
-    pub calls: [u64; 2],
-    /// How much simulated time it took.
-    pub length: Duration,
-    /// Of every event.
-    pub trace: blake3::Hash,
-    /// The first promise that was broken.
-    pub failure: Option<Failure>,
+/// Which hosts have nodes, and what has been done to their disks.
+#[derive(Default)]
+pub struct Membership {
+    /// The hosts that have a data folder, each with the id of its node.
+    pub nodes: BTreeMap<Host, NodeId>,
+    /// The highest host that has ever had a node.
+    pub last: Host,
+    /// The hosts whose disks the faults may damage. They are never more than the subject tolerates.
+    pub damaged: BTreeSet<Host>,
+    /// The damaged hosts that may lose all their data.
+    pub may_lose_all: BTreeSet<Host>,
+    pub draining: BTreeSet<Host>,
+    /// How many changes of membership are under way.
+    pub changes: usize,
+    pub lost_disks: usize,
+    /// Copies of the nodes' disks from before the first files were written.
+    pub backups: BTreeMap<Host, (NodeId, Backup)>,
 }
 
 impl Run {
@@ -67,14 +68,30 @@ impl Run {
         let _ = self.failure.set(failure);
     }
 
-    /// The janitor first.
+    /// Records a read of a register that returned `bytes`.
+    pub fn end_read(&self, mut call: Call<ClientId>, file: usize, bytes: &[u8]) {
+        let Some(value) = value_of(bytes, self.plan.value_bytes[file]) else {
+            let what = format!("{} bytes of register {file}", bytes.len());
+            return self.fail(Failure::Garbled(what));
+        };
+        note(format_args!("read {value} from register {file}, since {}", call.start_us));
+        call.end_us = Some(self.history.stamp());
+        self.history.accesses.borrow_mut().push(Access { call, file, is_write: false, value });
+    }
+
+    /// The hosts that have a node.
+    pub fn nodes(&self) -> Vec<Host> {
+        self.membership.borrow().nodes.keys().copied().collect()
+    }
+
+    /// The hosts of all clients, with [`MAINTAINER`] first.
     pub fn clients(&self) -> Vec<Host> {
-        (0..=self.plan.clients.len() as u8).map(|it| Host(JANITOR.0 + it)).collect()
+        (0..=self.plan.clients.len() as u8).map(|it| Host(MAINTAINER.0 + it)).collect()
     }
 }
 
-/// Tries until it succeeds, or the calm has lasted too long for that.
-pub async fn achieve<T, E: Display>(
+/// Repeats `attempt` until it succeeds, and fails the run if that takes too long.
+pub async fn wait_for<T, E: Display>(
     what: &'static str,
     mut attempt: impl AsyncFnMut() -> Result<T, E>,
 ) -> Result<T, Failure> {
@@ -89,140 +106,5 @@ pub async fn achieve<T, E: Display>(
             sleep(POLL_PAUSE).await;
         }
     };
-    tokio::time::timeout(PATIENCE, attempts).await.map_err(|_| Failure::Stuck { what, why })
-}
-
-async fn become_healthy(run: &Run, client: &Client) -> Result<(), Failure> {
-    achieve("full redundancy", async || {
-        let status = client.status().await;
-        let is_still = run.roster.borrow().changes == 0;
-        match status.is_healthy() && status.nodes.iter().all(|it| !it.owes_scrub) {
-            true if is_still => Ok(()),
-            true => Err("a change of membership is under way".to_owned()),
-            false => Err(format!("{:?}", status.troubles())),
-        }
-    })
-    .await
-}
-
-/// Starts what should be running, as a service manager would.
-async fn supervise(run: Rc<Run>) {
-    loop {
-        cluster::note_successors(&run);
-        let nodes: Vec<_> = run.roster.borrow().nodes.keys().copied().collect();
-        let clients = if run.phase.get() == Phase::Setup { Vec::new() } else { run.clients() };
-        for host in nodes.into_iter().chain(clients).filter(|host| !host.is_running()) {
-            if run.kept_down.borrow().get(&host).is_none_or(|faults| *faults == 0) {
-                disk::health(host, |it| {
-                    (it.latency, it.has_failed) = (run.plan.disk_latency, false)
-                });
-                match host < JANITOR {
-                    true => host.start(cluster::serve(run.clone(), host)),
-                    false => host.start(work::client(run.clone(), host)),
-                }
-            }
-        }
-        sleep(RESTART_PAUSE).await;
-    }
-}
-
-async fn set_up(run: &Run, client: &Client) -> Result<(), Failure> {
-    achieve("a new volume or keyspace", async || {
-        let made = match run.plan.subject {
-            Subject::Volume(code, level) => client.create_volume(NAME, code, level).await.map(drop),
-            Subject::Keyspace(protocol) => client.create_keyspace(NAME, protocol).await.map(drop),
-        };
-        made.or_else(|it| if matches!(it, Error::VolumeExists(_)) { Ok(()) } else { Err(it) })
-    })
-    .await?;
-    let stormy = |settings: &mut Settings| {
-        settings.repair_after = run.plan.repair_after;
-        settings.collect_every = run.plan.collect_every.unwrap_or(settings.collect_every);
-    };
-    achieve("new settings", async || client.change_settings(stormy).await).await?;
-    let rolls_back = run.plan.faults.iter().any(|fault| fault.kind == Kind::Rollback);
-    if rolls_back && run.plan.old_nodes.is_empty() {
-        let Roster { nodes, backups, .. } = &mut *run.roster.borrow_mut();
-        backups.extend(nodes.iter().map(|(host, id)| (*host, (*id, Backup::of(*host)))));
-    }
-    achieve("the first files", async || work::prepare(run, client).await).await?;
-    become_healthy(run, client).await?;
-    if rolls_back {
-        sleep(cluster::WITNESS_TIME).await;
-    }
-    Ok(())
-}
-
-/// The feature level must wait for the last node, and must then rise.
-async fn finish_upgrade(run: &Run, client: &Client) -> Result<(), Failure> {
-    let nodes: Vec<_> = run.roster.borrow().nodes.clone().into_iter().collect();
-    for (host, id) in nodes.into_iter().filter(|(host, _)| host.is_on_first_release()) {
-        let status = client.status().await;
-        if status.feature_level > 1 && status.members().any(|it| it.id == id) {
-            return Err(Failure::Unsound(format!("the feature level rose before {id}'s upgrade")));
-        }
-        host.install(false);
-    }
-    achieve("the next feature level", async || match client.status().await {
-        status if status.feature_level > 1 => Ok(()),
-        status => Err(format!("{:?}", status.troubles())),
-    })
-    .await
-}
-
-async fn direct(run: &Rc<Run>) -> Result<(), Failure> {
-    net::weather(|it| it.latency = run.plan.latency);
-    let old_clients = run.clients().into_iter().skip(1).step_by(2);
-    let old_clients = old_clients.filter(|_| run.plan.has_old_clients);
-    run.plan
-        .old_nodes
-        .iter()
-        .map(|it| Host(*it))
-        .chain(old_clients)
-        .for_each(|it| it.install(true));
-    world::spawn(supervise(run.clone()));
-    let connect = async || Client::connect(&run.cluster, Duration::from_secs(10)).await;
-    sleep(RESTART_PAUSE / 4).await;
-    let client = &achieve("a first connection", connect).await?;
-    set_up(run, client).await?;
-
-    run.phase.set(Phase::Storm);
-    faults::storm(run, client).await;
-
-    run.phase.set(Phase::Calm);
-    let rarely = |it: &mut Settings| it.collect_every = Settings::default().collect_every;
-    achieve("new settings", async || client.change_settings(rarely).await).await?;
-    achieve("progress for every client", async || run.history.are_all_done(run)).await?;
-    finish_upgrade(run, client).await?;
-    become_healthy(run, client).await?;
-    // Only a scrub finds damage that nobody reads.
-    if !run.roster.borrow().damaged.is_empty() {
-        achieve("a scrub", async || client.begin_scrub().await).await?;
-        become_healthy(run, client).await?;
-    }
-    check::all(run, client).await
-}
-
-/// Runs one seed. A process can do this once, and then no longer has a real disk or network.
-pub fn simulate(seed: u64, detail: Detail) -> Outcome {
-    let simulate = move || {
-        world::begin(seed, detail);
-        let plan = Plan::draw();
-        note(format_args!("{plan:?}"));
-        let (words, checkpoint_bytes) = (plan.to_string(), plan.checkpoint_bytes);
-        let ((failure, calls), trace) = world::run(checkpoint_bytes, async {
-            let (cluster, roster) = cluster::found(plan.nodes);
-            let (kept_down, phase, history, failure) = Default::default();
-            let run = Rc::new(Run { plan, cluster, roster, kept_down, phase, history, failure });
-            let failure = tokio::select! {
-                biased;
-                failure = run.failure.wait() => Some(failure.clone()),
-                outcome = direct(&run) => outcome.err(),
-            };
-            (failure, run.history.calls.get())
-        });
-        Outcome { plan: words, calls, length: world::now(), trace, failure }
-    };
-    let thread = std::thread::Builder::new().stack_size(STACK_BYTES).spawn(simulate);
-    thread.expect("a thread can be made").join().unwrap_or_else(|it| std::panic::resume_unwind(it))
+    tokio::time::timeout(RECOVERY_TIMEOUT, attempts).await.map_err(|_| Failure::Stuck { what, why })
 }

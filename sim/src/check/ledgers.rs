@@ -4,12 +4,12 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use weftfs_lab::Call;
 
-use crate::Failure;
-use crate::work::{Ledger, Who};
+use crate::failure::Failure;
+use crate::history::{ClientId, Ledger};
 
-/// `found` is `None` if a line is garbled. Unless changes are atomic, any may be lost or doubled.
+/// `found` is `None` if a line is garbled. Unless `is_atomic`, a line may be lost or doubled.
 pub(super) fn check(
-    lines: &BTreeMap<u64, (Ledger, Call<Who>)>,
+    lines: &BTreeMap<u64, (Ledger, Call<ClientId>)>,
     ledger: Ledger,
     found: Option<Vec<u64>>,
     is_atomic: bool,

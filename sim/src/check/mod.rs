@@ -1,6 +1,6 @@
 //! The checks at the end of a run, once the cluster says that it is healthy.
 //!
-//! A last collection comes first. What is then read by a client that has nothing cached is what counts.
+//! They collect garbage one last time, and then read everything through a new client.
 
 mod ledgers;
 mod snapshots;
@@ -10,10 +10,12 @@ use weftfs_kvstore::Client;
 use weftfs_lab::{Access, Model, check_accesses};
 use weftfs_proxy::{Check, Ino, Upkeep};
 
-use crate::Failure;
+use crate::failure::Failure;
+use crate::history::{ClientId, Ledger, View};
 use crate::plan::Subject;
-use crate::run::{NAME, Run, achieve};
-use crate::work::{self, Ledger, REGISTERS, View, Who};
+use crate::run::{NAME, Run, wait_for};
+use crate::values::{REGISTERS, value_of};
+use crate::work;
 use crate::world::Host;
 
 async fn fsck(client: &Client) -> Result<(), Box<dyn std::error::Error>> {
@@ -43,9 +45,8 @@ async fn agreed_view(run: &Run) -> Result<View, Box<dyn std::error::Error>> {
     let ours = ours?;
     for (host, theirs) in views.take().into_iter().flat_map(|(host, it)| Some((host, it?))) {
         let theirs = theirs.map_err(|error| format!("{host} cannot read {error}"))?;
-        if let Some(name) =
-            ours.keys().chain(theirs.keys()).find(|it| ours.get(it) != theirs.get(it))
-        {
+        let mut names = ours.keys().chain(theirs.keys());
+        if let Some(name) = names.find(|it| ours.get(it) != theirs.get(it)) {
             return Err(format!("{host} sees {name:?} otherwise").into());
         }
     }
@@ -59,7 +60,7 @@ fn data<'a>(view: &'a View, name: &'static str) -> Result<&'a [u8], Failure> {
 
 /// A register must not end with a value that its own writer went on to overwrite, nor with none once
 /// one is written. That holds at every level.
-fn outlasts(accesses: &[Access<Who>], last: &Access<Who>) -> Result<(), Failure> {
+fn check_last_value(accesses: &[Access<ClientId>], last: &Access<ClientId>) -> Result<(), Failure> {
     let writes = accesses.iter().filter(|it| it.is_write && it.file == last.file);
     let mut acknowledged = writes.filter(|it| it.call.end_us.is_some());
     let later = match last.value {
@@ -71,33 +72,33 @@ fn outlasts(accesses: &[Access<Who>], last: &Access<Who>) -> Result<(), Failure>
     later.map_or(Ok(()), |it| Err(Failure::Lost(format!("{it:?}, for {}", last.value))))
 }
 
-/// The mounts of an eventual volume take a while to mend what clashed, and what a crashed one left half
-/// done. Elsewhere the tree is sound at once.
-async fn sound_view(run: &Run, client: &Client, is_atomic: bool) -> Result<View, Failure> {
+/// The view that all clients agree on, once its tree passes the checks. The mounts of an eventual
+/// volume get time to repair conflicts and half-done changes. At other levels it must pass at once.
+async fn checked_view(run: &Run, client: &Client, is_atomic: bool) -> Result<View, Failure> {
     let mut look = async || {
-        let view = achieve("one view for all clients", async || agreed_view(run).await).await?;
+        let view = wait_for("one view for all clients", async || agreed_view(run).await).await?;
         if matches!(run.plan.subject, Subject::Volume(..)) {
             tree::check_shape(&view)?;
-            tree::check_keepsakes(&view, &run.history.keepsakes.borrow(), is_atomic)?;
+            tree::check_kept_files(&view, &run.history.kept_files.borrow(), is_atomic)?;
             tree::check_claims(&view, &run.history.claims.borrow(), is_atomic)?;
             fsck(client).await.map_err(|it| Failure::Unsound(it.to_string()))?;
         }
         Ok(view)
     };
-    if is_atomic { look().await } else { achieve("a sound tree", &mut look).await }
+    if is_atomic { look().await } else { wait_for("a sound tree", &mut look).await }
 }
 
 pub async fn all(run: &Run, client: &Client) -> Result<(), Failure> {
     let (history, level) = (&run.history, run.plan.level());
     let is_atomic = level.model != Model::Eventual;
     check_accesses(&history.accesses.borrow(), level).map_err(Failure::History)?;
-    achieve("a collection", async || work::collect(run, client).await).await?;
+    wait_for("a collection", async || work::collect(run, client).await).await?;
     let calls = REGISTERS.map(|_| history.begin((Host(0), 0)));
-    let view = sound_view(run, client, is_atomic).await?;
+    let view = checked_view(run, client, is_atomic).await?;
     for (file, call) in calls.into_iter().enumerate() {
-        history.read(run, call, file, data(&view, REGISTERS[file])?);
+        run.end_read(call, file, data(&view, REGISTERS[file])?);
         let accesses = history.accesses.borrow();
-        accesses.last().map(|last| outlasts(&accesses, last)).transpose()?;
+        accesses.last().map(|last| check_last_value(&accesses, last)).transpose()?;
     }
     check_accesses(&history.accesses.borrow(), level).map_err(Failure::History)?;
     snapshots::check(run, is_atomic).await?;
@@ -108,7 +109,7 @@ pub async fn all(run: &Run, client: &Client) -> Result<(), Failure> {
         let has_holes = !is_atomic || ledger == Ledger::Striped;
         let is_line = |line: &&[u8]| !has_holes || line.iter().any(|byte| *byte != 0);
         let found = data(&view, ledger.name())?.chunks(run.plan.line_bytes).filter(is_line);
-        let found = found.map(|line| work::value_of(line, run.plan.line_bytes)).collect();
+        let found = found.map(|line| value_of(line, run.plan.line_bytes)).collect();
         ledgers::check(&history.lines.borrow(), ledger, found, is_atomic)?;
     }
     Ok(())

@@ -1,12 +1,12 @@
-//! Whether the tree that a client sees is one, and has all that was left in it. What no name leads to
-//! is for fsck to find.
+//! Whether the names that a client sees form a tree, with all the kept files and claimed names.
+//! Inodes without a name are left for fsck to find.
 
 use std::collections::BTreeSet;
 
 use weftfs_proxy::Ino;
 
-use crate::Failure;
-use crate::work::{Keepsake, View};
+use crate::failure::Failure;
+use crate::history::{KeptFile, View};
 
 /// No directory has two names or a wrong "..", so there is no loop, and each link count is right.
 pub(super) fn check_shape(view: &View) -> Result<(), Failure> {
@@ -17,9 +17,7 @@ pub(super) fn check_shape(view: &View) -> Result<(), Failure> {
             entries().filter(|((dir, _), it)| *dir == found.ino && it.data.is_none()).count();
         let parent = view.get(&(found.ino, "..".into())).map(|it| it.ino);
         let fault = match found.data {
-            None if names > 1 || found.ino == Ino::ROOT => {
-                "is a directory with two names".to_owned()
-            }
+            None if names > 1 || found.ino == Ino::ROOT => "is a directory with two names".into(),
             None if parent != Some(*dir) => format!("has the parent {parent:?}"),
             None if found.links as usize != 2 + inner => {
                 format!("has {} links and {inner} directories", found.links)
@@ -34,13 +32,13 @@ pub(super) fn check_shape(view: &View) -> Result<(), Failure> {
     Ok(())
 }
 
-/// Unless changes are atomic, one may be anywhere, and have several names.
-pub(super) fn check_keepsakes(
+/// Unless changes are atomic, a kept file may be anywhere, and have several names.
+pub(super) fn check_kept_files(
     view: &View,
-    keepsakes: &[Keepsake],
+    kept_files: &[KeptFile],
     is_atomic: bool,
 ) -> Result<(), Failure> {
-    for Keepsake { ino, places, data } in keepsakes {
+    for KeptFile { ino, places, data } in kept_files {
         let names: Vec<_> = view.iter().filter(|(_, it)| it.ino == *ino).collect();
         let fault = match names[..] {
             [] => "has no name",
@@ -72,7 +70,7 @@ mod tests {
     use bytes::Bytes;
 
     use super::*;
-    use crate::work::Found;
+    use crate::history::Found;
 
     fn view(changes: &[(u64, &'static str, u64, u32)]) -> View {
         let sound =
@@ -87,25 +85,21 @@ mod tests {
     #[test]
     fn loops_and_wrong_counts_are_found() {
         assert_eq!(check_shape(&view(&[])), Ok(()));
-        for change in
-            [(3, "up", 2, 3), (3, "..", 1, 3), (1, "d", 2, 2), (1, "g", 9, 1), (3, "f", 9, 2)]
-        {
+        let loops = [(3, "up", 2, 3), (3, "..", 1, 3)];
+        for change in loops.into_iter().chain([(1, "d", 2, 2), (1, "g", 9, 1), (3, "f", 9, 2)]) {
             assert!(check_shape(&view(&[change])).is_err(), "{change:?}");
         }
     }
 
     #[test]
-    fn a_keepsake_must_be_where_and_what_it_was() {
+    fn a_kept_file_must_be_where_and_what_it_was() {
         let holds = |ino, dir, data: &'static str, is_atomic| {
             let places = vec![(Ino(dir), "f".into())];
-            let keepsake = Keepsake { ino: Ino(ino), places, data: Some(data.into()) };
-            check_keepsakes(&view(&[]), &[keepsake], is_atomic).is_ok()
+            let kept_file = KeptFile { ino: Ino(ino), places, data: Some(data.into()) };
+            check_kept_files(&view(&[]), &[kept_file], is_atomic).is_ok()
         };
         assert!(holds(9, 3, "bytes", true) && holds(9, 2, "bytes", false));
-        assert!(
-            !holds(9, 2, "bytes", true)
-                && !holds(9, 3, "other", false)
-                && !holds(8, 3, "bytes", false)
-        );
+        assert!(!holds(9, 2, "bytes", true) && !holds(9, 3, "other", false));
+        assert!(!holds(8, 3, "bytes", false));
     }
 }

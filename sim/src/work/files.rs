@@ -9,12 +9,14 @@ use weftfs_proxy::{
     Error, Handle, Ino, Kind, Lock, LockKind, LockSpace, NewInode, OpenMode, Position, Proxy,
 };
 
-use super::{Ledger, REGISTERS, Who, Worker, content, is_thin};
+use super::{Worker, is_thin};
+use crate::history::{ClientId, Ledger};
 use crate::plan::Subject;
+use crate::values::{REGISTERS, content};
 use crate::world::net;
 
 const OWNER: u64 = 1;
-const LOCK_PATIENCE: Duration = Duration::from_millis(300);
+const LOCK_TIMEOUT: Duration = Duration::from_millis(300);
 
 pub(super) fn new(kind: Kind) -> NewInode {
     NewInode::new(kind, 0o755, 0, 0)
@@ -70,14 +72,13 @@ impl Worker<'_> {
                     async |it| proxy.write(it, Position::At(0), content(value, len), false).await;
                 session(proxy, (name, OpenMode::Write), write).await.map(drop)
             };
-            self.access(async |who| history.write((who, file), write).await).await?;
+            self.access(async |id| history.write((id, file), write).await).await?;
         }
         for (file, name) in REGISTERS.into_iter().enumerate().filter(|_| random_bool(0.7)) {
-            let read = async |who| {
-                let (call, read) =
-                    (history.begin(who), async |it| proxy.read(it, 0, 1 << 20).await);
+            let read = async |id| {
+                let (call, read) = (history.begin(id), async |it| proxy.read(it, 0, 1 << 20).await);
                 let bytes = session(proxy, (name, OpenMode::Read), read).await?;
-                history.read(self.run, call, file, &bytes);
+                self.run.end_read(call, file, &bytes);
                 Ok::<_, Error>(())
             };
             self.access(read).await?;
@@ -87,16 +88,16 @@ impl Worker<'_> {
 
     /// Tells `access` which mount it is. Where a read need not meet a write, a thin mount is a new one
     /// with each connection, and an access that spans two belongs to neither.
-    async fn access<T>(&self, access: impl AsyncFnOnce(Who) -> T) -> T {
-        let ((host, life), plan) = (self.who, &self.run.plan);
+    async fn access<T>(&self, access: impl AsyncFnOnce(ClientId) -> T) -> T {
+        let ((host, incarnation), plan) = (self.id, &self.run.plan);
         let may_miss = matches!(plan.subject,
             Subject::Volume(_, Consistency::Eventual(it)) if it.r() + it.w() <= it.n());
         let forgets = may_miss && is_thin(self.run, host);
-        let now = || (host, life + if forgets { net::connections(host) } else { 0 });
-        let who = now();
-        let outcome = access(who).await;
-        if now() != who {
-            self.run.history.disown_last(who);
+        let now = || (host, incarnation + if forgets { net::connections(host) } else { 0 });
+        let id = now();
+        let outcome = access(id).await;
+        if now() != id {
+            self.run.history.reassign_last(id);
         }
         outcome
     }
@@ -107,7 +108,7 @@ impl Worker<'_> {
             let write = async |it| proxy.write(it, Position::End, content(value, len), false).await;
             session(proxy, (ledger.name(), OpenMode::Write), write).await.map(|_| true)
         };
-        self.run.history.add_line((self.who, ledger), add).await
+        self.run.history.add_line((self.id, ledger), add).await
     }
 
     async fn add_under_lock(&self, proxy: &Proxy) -> Result<(), Error> {
@@ -115,13 +116,13 @@ impl Worker<'_> {
         let add = async |value| {
             let write = async |handle| {
                 let lock = |kind| Lock::new(LockSpace::Range, OWNER, kind);
-                proxy.set_lock(handle, lock(LockKind::Exclusive), LOCK_PATIENCE).await?;
+                proxy.set_lock(handle, lock(LockKind::Exclusive), LOCK_TIMEOUT).await?;
                 let end = Position::At(proxy.getattr_open(handle).await?.size);
                 proxy.write(handle, end, content(value, len), false).await?;
                 proxy.set_lock(handle, lock(LockKind::Unlocked), Duration::ZERO).await
             };
             session(proxy, (ledger.name(), OpenMode::Write), write).await.map(|_| true)
         };
-        self.run.history.add_line((self.who, ledger), add).await
+        self.run.history.add_line((self.id, ledger), add).await
     }
 }

@@ -3,7 +3,9 @@
 use rand::{random_bool, random_range};
 use weftfs_kvstore::{Error, Expected, Keyspace, Outcome, Protocol};
 
-use super::{Ledger, REGISTERS, Worker, content};
+use super::Worker;
+use crate::history::Ledger;
+use crate::values::{REGISTERS, content};
 
 impl Worker<'_> {
     pub(super) async fn on_keys(&self, keyspace: &Keyspace) {
@@ -22,10 +24,10 @@ impl Worker<'_> {
             let (key, len) = (REGISTERS[file], self.run.plan.value_bytes[file]);
             if random_bool(0.4) {
                 let write = async |value| keyspace.put(key, content(value, len)).await;
-                history.write((self.who, file), write).await?;
+                history.write((self.id, file), write).await?;
             } else {
-                let call = history.begin(self.who);
-                history.read(self.run, call, file, &keyspace.get(key).await?.unwrap_or_default());
+                let call = history.begin(self.id);
+                self.run.end_read(call, file, &keyspace.get(key).await?.unwrap_or_default());
             }
         }
         Ok(())
@@ -44,6 +46,6 @@ impl Worker<'_> {
             let new = [old.map(|it| it.value).unwrap_or_default(), line].concat();
             Ok(keyspace.compare_and_swap(key, expected, new).await? != Outcome::Conflict)
         };
-        self.run.history.add_line((self.who, ledger), add).await
+        self.run.history.add_line((self.id, ledger), add).await
     }
 }

@@ -3,13 +3,11 @@
 //! A call that fails, or whose client crashes, is unknown: it may take effect at any later time, or
 //! never. In the calm each worker goes on until it has succeeded once more.
 
-mod archive;
 mod files;
-mod held;
-mod history;
 mod keys;
+mod open_files;
+mod snapshots;
 mod tree;
-mod values;
 mod view;
 
 use std::fmt::Display;
@@ -20,22 +18,19 @@ use rand::random_range;
 use weftfs_kvstore::{Client, Protocol};
 use weftfs_proxy::{Features, Options, Proxy, Upkeep};
 
-pub use self::history::{Archived, History, Keepsake, Ledger, Who};
-pub use self::values::{REGISTERS, content, value_of};
-#[cfg(test)]
-pub use self::view::Found;
-pub use self::view::{View, look, walk};
+pub use self::view::{look, walk};
+use crate::history::{ClientId, Ledger};
 use crate::plan::{Plan, Subject};
-use crate::run::{JANITOR, NAME, Phase, Run};
+use crate::run::{MAINTAINER, NAME, Phase, Run};
 use crate::world::{Host, note, sleep};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(300);
 const LOOK_PAUSE: Duration = Duration::from_millis(100);
 
-/// One life of a client.
+/// A client, from its start until it crashes.
 struct Worker<'a> {
     run: &'a Run,
-    who: Who,
+    id: ClientId,
 }
 
 /// What a client has open.
@@ -44,28 +39,25 @@ pub enum Opened {
     Keyspace(weftfs_kvstore::Keyspace),
 }
 
-type Setback = Box<dyn std::error::Error>;
+type AnyError = Box<dyn std::error::Error>;
 
-/// `through` is a node that is to run the proxy.
-pub async fn open(run: &Run, through: Option<Host>) -> Result<Opened, Setback> {
+/// Opens the subject. `through` is a node that is to run the proxy.
+pub async fn open(run: &Run, through: Option<Host>) -> Result<Opened, AnyError> {
     let mut options = Options::default();
     (options.close_to_open, options.timeout) = (run.plan.close_to_open, run.plan.timeout);
     let cluster = &run.cluster;
-    Ok(match (run.plan.subject, through) {
-        (Subject::Volume(..), None) => {
-            Opened::Volume(Proxy::connect(cluster, NAME, options).await?)
-        }
-        (Subject::Volume(..), Some(node)) => {
-            Opened::Volume(Proxy::connect_through(node.address(), cluster, NAME, options).await?)
-        }
-        (Subject::Keyspace(_), _) => {
-            Opened::Keyspace(Client::connect(cluster, options.timeout).await?.keyspace(NAME).await?)
-        }
-    })
+    if let Subject::Keyspace(_) = run.plan.subject {
+        let client = Client::connect(cluster, options.timeout).await?;
+        return Ok(Opened::Keyspace(client.keyspace(NAME).await?));
+    }
+    Ok(Opened::Volume(match through {
+        None => Proxy::connect(cluster, NAME, options).await?,
+        Some(node) => Proxy::connect_through(node.address(), cluster, NAME, options).await?,
+    }))
 }
 
-/// Makes what the workers count on.
-pub async fn prepare(run: &Run, client: &Client) -> Result<(), Setback> {
+/// Sets the subject's features, and creates the files that the workers share.
+pub async fn prepare(run: &Run, client: &Client) -> Result<(), AnyError> {
     let Plan { subject, versions, compresses, .. } = run.plan;
     match subject {
         Subject::Volume(..) => {
@@ -85,7 +77,7 @@ pub async fn prepare(run: &Run, client: &Client) -> Result<(), Setback> {
 }
 
 /// Collects garbage with no grace at all.
-pub async fn collect(run: &Run, client: &Client) -> Result<u64, Setback> {
+pub async fn collect(run: &Run, client: &Client) -> Result<u64, AnyError> {
     let swept = match run.plan.subject {
         Subject::Keyspace(_) => client.keyspace(NAME).await?.collect(Duration::ZERO).await?,
         Subject::Volume(..) => {
@@ -105,7 +97,7 @@ impl Worker<'_> {
             sleep(random_range(Duration::ZERO..=self.run.plan.pace)).await;
             let is_calm = self.run.phase.get() == Phase::Calm;
             let outcome = step().await.map_err(|error| format!("{what}: {error}"));
-            self.run.history.count(self.who, &outcome);
+            self.run.history.count(self.id, &outcome);
             if is_calm && outcome.is_ok() {
                 return;
             }
@@ -114,21 +106,21 @@ impl Worker<'_> {
 }
 
 fn is_thin(run: &Run, host: Host) -> bool {
-    run.plan.clients[usize::from(host.0 - JANITOR.0 - 1)]
+    run.plan.clients[usize::from(host.0 - MAINTAINER.0 - 1)]
 }
 
 /// The process of a client's host.
 pub async fn client(run: Rc<Run>, host: Host) {
-    let worker = Worker { run: &run, who: run.history.enter(host) };
-    if host == JANITOR {
+    let worker = Worker { run: &run, id: run.history.enter(host) };
+    if host == MAINTAINER {
         let round =
             async || collect(&run, &Client::connect(&run.cluster, run.plan.timeout).await?).await;
-        let archive = async {
+        let snapshots = async {
             if run.plan.archives && matches!(run.plan.subject, Subject::Volume(..)) {
-                worker.repeat("archiving", async || worker.archive().await).await;
+                worker.repeat("archiving", async || worker.snapshot_or_clone().await).await;
             }
         };
-        tokio::join!(worker.repeat("collecting", async || round().await.map(drop)), archive);
+        tokio::join!(worker.repeat("collecting", async || round().await.map(drop)), snapshots);
         run.history.finish(host);
         return std::future::pending().await;
     }
@@ -136,7 +128,7 @@ pub async fn client(run: Rc<Run>, host: Host) {
     let opened = loop {
         match open(&run, is_thin.then(|| Host(random_range(1..=run.plan.nodes)))).await {
             Ok(opened) => break opened,
-            Err(error) => run.history.count(worker.who, &Err(format!("opening: {error}"))),
+            Err(error) => run.history.count(worker.id, &Err(format!("opening: {error}"))),
         }
         sleep(RETRY_PAUSE).await;
     };
@@ -158,7 +150,7 @@ pub async fn client(run: Rc<Run>, host: Host) {
         if run.history.views.borrow().get(&host).is_some_and(Option::is_none) {
             let mut view = look(&opened).await;
             for (proxy, held) in &held {
-                view = worker.vouch_for(proxy, held).await.and(view);
+                view = worker.promise_rest(proxy, held).await.and(view);
             }
             run.history.views.borrow_mut().insert(host, Some(view));
         }

@@ -1,5 +1,5 @@
 //! The workers of a mount that change the tree. One makes, moves and removes a few names that all
-//! mounts fight over. The other leaves keepsakes among them, which must all be there in the end.
+//! mounts compete for. The other leaves kept files among them, which must all be there in the end.
 
 use std::time::Duration;
 
@@ -8,8 +8,10 @@ use rand::seq::IteratorRandom;
 use rand::{random_bool, random_range};
 use weftfs_proxy::{Error, Ino, Kind, OpenMode, Position, Proxy, RenameMode};
 
+use super::Worker;
 use super::files::{close, new, session};
-use super::{Keepsake, Worker, content};
+use crate::history::KeptFile;
+use crate::values::content;
 use crate::world::{self, note};
 
 /// Pieces of a file that lie this far apart take index blocks, and little room.
@@ -32,7 +34,7 @@ async fn some_directory(proxy: &Proxy) -> Result<Ino, Error> {
     Ok(dir)
 }
 
-/// What any filesystem may say when others change the tree too.
+/// Whether any filesystem could give this error while others change the tree too.
 fn is_refusal(error: &Error) -> bool {
     matches!(error, Error::NotFound | Error::Exists | Error::NotEmpty | Error::Loop | Error::Stale)
 }
@@ -44,17 +46,14 @@ pub(super) fn unless_refused(outcome: Result<(), Error>) -> Result<(), Error> {
 impl Worker<'_> {
     pub(super) async fn on_tree(&self, proxy: &Proxy) {
         let mut movable = Vec::new();
-        let keep = async || match random_range(0..5) {
+        let mut keep = async || match random_range(0..5) {
             0 | 1 => self.discard(proxy).await,
-            2 | 3 => self.leave_keepsake(proxy, &mut movable).await,
-            _ => self.move_keepsake(proxy, &mut movable).await,
+            2 | 3 => self.make_kept_file(proxy, &mut movable).await,
+            _ => self.move_kept_file(proxy, &mut movable).await,
         };
         tokio::join!(
             self.repeat("a name", async || unless_refused(self.churn(proxy).await)),
-            async {
-                let mut keep = keep;
-                self.repeat("a keepsake", async || unless_refused(keep().await)).await
-            }
+            self.repeat("a keepsake", async || unless_refused(keep().await)),
         );
     }
 
@@ -86,30 +85,26 @@ impl Worker<'_> {
         content(self.run.history.stamp(), if random_bool(0.1) { 66_000 } else { 9000 })
     }
 
-    /// Makes garbage, which a keepsake may later deduplicate against as it is being collected.
+    /// Makes garbage, which a kept file may later deduplicate against as it is being collected.
     async fn discard(&self, proxy: &Proxy) -> Result<(), Error> {
-        let (name, block) = (format!("scratch-{}", self.who.0), self.fresh_block());
-        unless_refused(
-            proxy.make(Ino::ROOT, name.clone().into(), new(Kind::File)).await.map(drop),
-        )?;
+        let (name, block) = (format!("scratch-{}", self.id.0), self.fresh_block());
+        let made = proxy.make(Ino::ROOT, name.clone().into(), new(Kind::File)).await;
+        unless_refused(made.map(drop))?;
         let write = async |it| proxy.write(it, Position::At(0), block.clone(), false).await;
         session(proxy, (name, OpenMode::Truncate), write).await?;
         self.run.history.discarded.borrow_mut().push(block);
         Ok(())
     }
 
-    async fn leave_keepsake(&self, proxy: &Proxy, movable: &mut Vec<usize>) -> Result<(), Error> {
+    async fn make_kept_file(&self, proxy: &Proxy, movable: &mut Vec<usize>) -> Result<(), Error> {
         let history = &self.run.history;
         let (dir, name) =
             (some_directory(proxy).await?, Bytes::from(format!("k{}", history.stamp())));
         let opened = proxy.create(dir, Some(name.clone()), new(Kind::File)).await?;
-        let (ino, at) = (opened.attr.ino, history.keepsakes.borrow().len());
+        let (ino, at) = (opened.attr.ino, history.kept_files.borrow().len());
         note(format_args!("made {name:?} in {dir} as {ino}"));
-        history.keepsakes.borrow_mut().push(Keepsake {
-            ino,
-            places: vec![(dir, name)],
-            data: None,
-        });
+        let places = vec![(dir, name)];
+        history.kept_files.borrow_mut().push(KeptFile { ino, places, data: None });
         let mut blocks = vec![{
             let mut discarded = history.discarded.borrow_mut();
             let old = (0..discarded.len()).rev().take(12).choose(&mut rand::rng());
@@ -125,27 +120,26 @@ impl Worker<'_> {
         };
         close(proxy, opened.handle, write.await).await?;
         note(format_args!("closed {ino}"));
-        history.keepsakes.borrow_mut()[at].data = Some(blocks.concat().into());
+        history.kept_files.borrow_mut()[at].data = Some(blocks.concat().into());
         movable.push(at);
         Ok(())
     }
 
-    async fn move_keepsake(&self, proxy: &Proxy, movable: &mut Vec<usize>) -> Result<(), Error> {
+    async fn move_kept_file(&self, proxy: &Proxy, movable: &mut Vec<usize>) -> Result<(), Error> {
         let history = &self.run.history;
         let to = (some_directory(proxy).await?, Bytes::from(format!("k{}", history.stamp())));
         let Some(at) = movable.pop() else { return Ok(()) };
-        let from = history.keepsakes.borrow()[at].places[0].clone();
-        history.keepsakes.borrow_mut()[at].places.push(to.clone());
+        let from = history.kept_files.borrow()[at].places[0].clone();
+        history.kept_files.borrow_mut()[at].places.push(to.clone());
         note(format_args!("moves {from:?} to {to:?}"));
-        let place = match proxy
-            .rename(from.0, from.1.clone(), to.0, to.1.clone(), RenameMode::NoReplace)
-            .await
-        {
+        let rename =
+            proxy.rename(from.0, from.1.clone(), to.0, to.1.clone(), RenameMode::NoReplace);
+        let place = match rename.await {
             Ok(()) => to,
             Err(error) if is_refusal(&error) => from,
             Err(error) => return Err(error),
         };
-        history.keepsakes.borrow_mut()[at].places = vec![place];
+        history.kept_files.borrow_mut()[at].places = vec![place];
         movable.insert(0, at);
         Ok(())
     }

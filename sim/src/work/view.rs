@@ -1,24 +1,12 @@
-//! All that one client sees, read through the same calls as any user's.
-
-use std::collections::BTreeMap;
+//! Reads all that one client sees, through the same calls as any user.
 
 use bytes::Bytes;
 use weftfs_proxy::{Error, Handle, Ino, Kind, OpenMode, Proxy, Seek};
 
+use super::Opened;
 use super::files::close;
-use super::{Ledger, Opened, REGISTERS};
-
-/// What a name stands for. A key is a file of the top directory.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Found {
-    pub ino: Ino,
-    pub links: u32,
-    /// `None` for a directory. Holes are left out.
-    pub data: Option<Bytes>,
-}
-
-/// By directory and name. "." is left out, and ".." is not.
-pub type View = BTreeMap<(Ino, Bytes), Found>;
+use crate::history::{Found, Ledger, View};
+use crate::values::REGISTERS;
 
 async fn data(proxy: &Proxy, handle: Handle) -> Result<Bytes, Error> {
     let (mut bytes, mut at) = (Vec::new(), 0);
@@ -45,11 +33,8 @@ pub async fn walk(proxy: &Proxy, top: Ino) -> Result<View, String> {
                 }
                 let find = async {
                     if is_directory {
-                        return Ok(Found {
-                            ino,
-                            links: proxy.getattr(ino).await?.links,
-                            data: None,
-                        });
+                        let links = proxy.getattr(ino).await?.links;
+                        return Ok(Found { ino, links, data: None });
                     }
                     let opened = proxy.open(ino, OpenMode::Read).await?;
                     let data =

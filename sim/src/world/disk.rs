@@ -15,7 +15,7 @@ use weftfs_kvstore::platform::{self, Figures, File, Opening};
 
 use super::drive::{Change, Content, Drive, Entry};
 use super::engine::{self, Tables};
-use super::trace::note_small;
+use super::trace::note_detail;
 use super::{Host, current, note, now};
 
 const SIZE_BYTES: u64 = 64 << 30;
@@ -31,10 +31,10 @@ pub struct Health {
     pub errors: f64,
     /// The chance that the sync of a file fails, and drops what it was to write.
     pub failing_syncs: f64,
-    /// If it is nearly full, what is left.
+    /// The free space, if a fault has made the disk nearly full.
     pub free_bytes: Option<u64>,
     /// After how many more changes the process dies, and whether by a loss of power.
-    pub fuse: Option<(u32, bool)>,
+    pub crash_after: Option<(u32, bool)>,
     /// Whether a fault has had a call fail, which excuses a node that stops.
     pub has_failed: bool,
 }
@@ -50,7 +50,7 @@ pub(super) struct Disk {
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Use {
     Read,
-    /// It needs this much room.
+    /// A change that needs this many free bytes.
     Change(usize),
     Sync,
 }
@@ -93,14 +93,14 @@ pub enum Files {
 }
 
 pub fn rot(host: Host, files: Files) {
-    let is_prey = |path: &Path| match files {
+    let is_victim = |path: &Path| match files {
         Files::Pieces => path.iter().count() > 3,
         Files::Log => path.ends_with("raft.log"),
         Files::Marks => path.ends_with("marks"),
         Files::Engine => false,
     };
     let rot = |disk: &mut Disk| {
-        let flipped = disk.drive.rot(is_prey).map(|(path, at)| format!("byte {at} of {path:?}"));
+        let flipped = disk.drive.rot(is_victim).map(|(path, at)| format!("byte {at} of {path:?}"));
         if matches!(files, Files::Engine) { disk.tables.rot() } else { flipped }
     };
     if let Some(what) = with(host, rot) {
@@ -134,7 +134,7 @@ pub(super) fn delay(host: Host) -> Duration {
 
 pub(super) fn end_process(host: Host) {
     with(host, |disk| {
-        disk.health.fuse = None;
+        disk.health.crash_after = None;
         disk.tables.crash();
     });
 }
@@ -157,20 +157,14 @@ pub(super) fn call<T>(
     }
     if !matches!(usage, Use::Read) {
         let len = if let Use::Change(len) = usage { len } else { usize::MAX };
-        note_small(&len.to_le_bytes(), format_args!("disk: {usage:?}"));
+        note_detail(&len.to_le_bytes(), format_args!("disk: {usage:?}"));
         if let Some((_, is_power)) = health(host, |it| {
-            it.fuse.iter_mut().for_each(|(left, _)| *left = left.saturating_sub(1));
-            it.fuse.take_if(|(left, _)| *left == 0)
+            it.crash_after.iter_mut().for_each(|(left, _)| *left = left.saturating_sub(1));
+            it.crash_after.take_if(|(left, _)| *left == 0)
         }) {
-            note(format_args!(
-                "{} before a {usage:?}",
-                if is_power { "loses power" } else { "is killed" }
-            ));
-            if is_power {
-                host.cut_power()
-            } else {
-                host.kill()
-            }
+            let what = if is_power { "loses power" } else { "is killed" };
+            note(format_args!("{what} before a {usage:?}"));
+            host.crash(is_power);
             return Err(Errno::IO.into());
         }
     }
@@ -218,7 +212,7 @@ impl File for Open {
         self.call(Use::Read, read)?.ok_or(ErrorKind::UnexpectedEof.into())
     }
 
-    /// In two halves, so that a failure can leave the first.
+    /// Writes in two halves, so that a failure can leave only the first.
     fn write_all_at(&self, parts: &[&[u8]], at: u64) -> io::Result<()> {
         let mut first = parts.concat();
         let second = first.split_off(first.len() / 2);
@@ -265,26 +259,24 @@ pub(super) struct Disks;
 impl platform::Disk for Disks {
     fn open(&self, path: &Path, opening: Opening) -> io::Result<Box<dyn File>> {
         let creates = matches!(opening, Opening::Replace | Opening::Private);
-        let file =
-            on_drive(path, if creates { Use::Change(0) } else { Use::Read }, |drive| {
-                match (entry(drive, path), opening) {
-                    (Ok(_), Opening::Private) => Err(ErrorKind::AlreadyExists.into()),
-                    (Ok(Entry::Folder), _) => Err(ErrorKind::IsADirectory.into()),
-                    (Ok(Entry::File(file)), _) => {
-                        if creates {
-                            drive.files[file].change(Change::SetLen(0));
-                        }
-                        Ok(file)
-                    }
-                    (Err(_), _) if creates => {
-                        entry(drive, path.parent().unwrap_or(path))?;
-                        drive.name(vec![(path.to_owned(), Some(Entry::File(drive.files.len())))]);
-                        drive.files.push(Content::default());
-                        Ok(drive.files.len() - 1)
-                    }
-                    (Err(error), _) => Err(error),
+        let usage = if creates { Use::Change(0) } else { Use::Read };
+        let file = on_drive(path, usage, |drive| match (entry(drive, path), opening) {
+            (Ok(_), Opening::Private) => Err(ErrorKind::AlreadyExists.into()),
+            (Ok(Entry::Folder), _) => Err(ErrorKind::IsADirectory.into()),
+            (Ok(Entry::File(file)), _) => {
+                if creates {
+                    drive.files[file].change(Change::SetLen(0));
                 }
-            })?;
+                Ok(file)
+            }
+            (Err(_), _) if creates => {
+                entry(drive, path.parent().unwrap_or(path))?;
+                drive.name(vec![(path.to_owned(), Some(Entry::File(drive.files.len())))]);
+                drive.files.push(Content::default());
+                Ok(drive.files.len() - 1)
+            }
+            (Err(error), _) => Err(error),
+        })?;
         Ok(Box::new(Open(host_of(path), file)))
     }
 
@@ -330,9 +322,8 @@ impl platform::Disk for Disks {
 
     fn create_folder(&self, folder: &Path) -> io::Result<()> {
         on_drive(folder, Use::Change(0), |drive| {
-            let mut missing: Vec<_> =
-                folder.ancestors().filter(|it| it.parent().is_some()).collect();
-            missing.retain(|it| !drive.names.contains_key(*it));
+            let mut missing = Vec::from_iter(folder.ancestors());
+            missing.retain(|it| it.parent().is_some() && !drive.names.contains_key(*it));
             missing.iter().rev().for_each(|it| drive.name(vec![(it.into(), Some(Entry::Folder))]));
             drive.sync_folder(Path::new("/"));
             Ok(())
@@ -349,7 +340,7 @@ impl platform::Disk for Disks {
         })
     }
 
-    /// A host has one process, so nobody else holds it.
+    /// A host has one process, so the folder's lock is always free.
     fn hold(&self, folder: &Path) -> io::Result<Option<Box<dyn Send + Sync>>> {
         on_drive(folder, Use::Read, |drive| entry(drive, folder))?;
         Ok(Some(Box::new(())))

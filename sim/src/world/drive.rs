@@ -15,7 +15,7 @@ const SECTOR_BYTES: usize = 512;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Entry {
     Folder,
-    /// Its place in [`Drive::files`].
+    /// A file, by its index in [`Drive::files`].
     File(usize),
 }
 
@@ -62,7 +62,7 @@ impl Change {
 
 #[derive(Clone, Default)]
 pub(super) struct Content {
-    /// As a read finds it.
+    /// The bytes that a read returns.
     pub bytes: Vec<u8>,
     synced: Vec<u8>,
     unsynced: Vec<Change>,
@@ -80,7 +80,7 @@ impl Content {
         self.unsynced.drain(..).for_each(|change| change.apply(&mut self.synced));
     }
 
-    /// The file's size is kept in its inode, which a later sync does write.
+    /// Drops most unsynced writes. The size is kept in the inode, which a later sync does write.
     pub fn fail_sync(&mut self) {
         self.unsynced.retain(|change| matches!(change, Change::SetLen(_)) || random_bool(0.3));
         self.unsynced.push(Change::SetLen(self.bytes.len()));
@@ -96,19 +96,19 @@ impl Content {
     }
 }
 
-type Naming = Vec<(PathBuf, Option<Entry>)>;
+type NameChanges = Vec<(PathBuf, Option<Entry>)>;
 
 #[derive(Clone, Default)]
 pub(super) struct Drive {
     pub names: BTreeMap<PathBuf, Entry>,
     pub files: Vec<Content>,
     synced_names: BTreeMap<PathBuf, Entry>,
-    /// By folder. Each is atomic.
-    unsynced_names: BTreeMap<PathBuf, Vec<Naming>>,
+    /// The unsynced changes of names, by folder. Each batch is atomic.
+    unsynced_names: BTreeMap<PathBuf, Vec<NameChanges>>,
 }
 
-fn apply(names: &mut BTreeMap<PathBuf, Entry>, naming: &Naming) {
-    for (path, entry) in naming {
+fn apply(names: &mut BTreeMap<PathBuf, Entry>, changes: &NameChanges) {
+    for (path, entry) in changes {
         names.retain(|other, _| !other.starts_with(path) || entry.is_some());
         names.extend(entry.map(|entry| (path.clone(), entry)));
     }
@@ -116,15 +116,15 @@ fn apply(names: &mut BTreeMap<PathBuf, Entry>, naming: &Naming) {
 
 impl Drive {
     /// Sets or removes names of one folder.
-    pub fn name(&mut self, naming: Naming) {
-        apply(&mut self.names, &naming);
-        let folder = naming[0].0.parent().expect("the root has no name").to_owned();
-        self.unsynced_names.entry(folder).or_default().push(naming);
+    pub fn name(&mut self, changes: NameChanges) {
+        apply(&mut self.names, &changes);
+        let folder = changes[0].0.parent().expect("the root has no name").to_owned();
+        self.unsynced_names.entry(folder).or_default().push(changes);
     }
 
     pub fn sync_folder(&mut self, folder: &Path) {
-        let namings = self.unsynced_names.remove(folder).unwrap_or_default();
-        namings.iter().for_each(|naming| apply(&mut self.synced_names, naming));
+        let batches = self.unsynced_names.remove(folder).unwrap_or_default();
+        batches.iter().for_each(|changes| apply(&mut self.synced_names, changes));
     }
 
     /// The files at or under `path`.
@@ -136,9 +136,9 @@ impl Drive {
     }
 
     pub fn cut_power(&mut self) {
-        for namings in std::mem::take(&mut self.unsynced_names).into_values() {
-            let kept = &namings[..random_range(0..=namings.len())];
-            kept.iter().for_each(|naming| apply(&mut self.synced_names, naming));
+        for batches in std::mem::take(&mut self.unsynced_names).into_values() {
+            let kept = &batches[..random_range(0..=batches.len())];
+            kept.iter().for_each(|changes| apply(&mut self.synced_names, changes));
         }
         self.names.clear();
         for (path, entry) in &self.synced_names {
@@ -154,12 +154,13 @@ impl Drive {
         }
     }
 
-    /// Flips a bit of a file that `is_prey`, and says where. Rot takes time, so all that was written
-    /// is on disk by then.
-    pub fn rot(&mut self, is_prey: impl Fn(&Path) -> bool) -> Option<(PathBuf, usize)> {
+    /// Flips a bit of a file that `is_victim`, and says where. Rot takes time, so all that was
+    /// written is on disk by then.
+    pub fn rot(&mut self, is_victim: impl Fn(&Path) -> bool) -> Option<(PathBuf, usize)> {
         self.files.iter_mut().for_each(Content::sync);
-        let prey = self.under(Path::new("/")).filter(|(path, _)| is_prey(path));
-        let (path, file) = prey.choose(&mut rand::rng()).map(|(path, it)| (path.to_owned(), it))?;
+        let files = self.under(Path::new("/")).filter(|(path, _)| is_victim(path));
+        let (path, file) =
+            files.choose(&mut rand::rng()).map(|(path, it)| (path.to_owned(), it))?;
         let file = &mut self.files[file];
         // Zeros that were written ahead are mostly spared, as nothing reads them.
         let places = 0..file.synced.len().min(file.bytes.len());

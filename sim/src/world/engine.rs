@@ -63,13 +63,8 @@ impl Tables {
     /// Damages a synced batch or a key, and says how.
     pub fn rot(&mut self) -> Option<String> {
         let batch = (0..self.synced).choose(&mut rand::rng())?;
-        let kinds = [
-            Rot::Cut(batch),
-            Rot::Cut(batch),
-            Rot::Skipped(batch),
-            Rot::Late(batch),
-            Rot::Unopenable,
-        ];
+        let cut = Rot::Cut(batch);
+        let kinds = [cut, cut, Rot::Skipped(batch), Rot::Late(batch), Rot::Unopenable];
         let Some(rot) = kinds.get(random_range(0..=kinds.len())) else {
             let key = self.pairs.keys().choose(&mut rand::rng())?;
             self.unreadable.insert(key.clone());

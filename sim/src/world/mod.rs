@@ -47,24 +47,24 @@ impl fmt::Display for Host {
     }
 }
 
-/// One process of a host.
+/// Identifies one of the processes that a host has run.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-struct Life {
+struct Incarnation {
     host: Host,
     number: u32,
 }
 
-impl Life {
+impl Incarnation {
     /// A process that is killed while it runs goes on to its next wait, and must have no effect.
     fn is_over(self) -> bool {
-        self.host.with(|it| it.lives != self.number || it.process.is_none())
+        self.host.with(|it| it.starts != self.number || it.process.is_none())
     }
 }
 
 #[derive(Default)]
 struct Machine {
     process: Option<Rc<Process>>,
-    lives: u32,
+    starts: u32,
     is_off: bool,
     pauses: u32,
     is_on_first_release: bool,
@@ -72,30 +72,30 @@ struct Machine {
 }
 
 enum Event {
-    Timers(Life),
-    Alarm(Life, oneshot::Sender<()>),
+    Timers(Incarnation),
+    Alarm(Incarnation, oneshot::Sender<()>),
     Net(net::Event),
 }
 
-/// By time, and then in the order in which they were added.
+/// Pending events, by time and then in the order in which they were added.
 type Queue = BTreeMap<(Duration, u64), Event>;
 
 thread_local! {
     static NOW: Cell<Duration> = const { Cell::new(Duration::ZERO) };
-    static CURRENT: Cell<Life> = Cell::default();
-    /// With the count of all that were ever added.
+    static CURRENT: Cell<Incarnation> = Cell::default();
+    /// The pending events, and the number of events that were ever added.
     static EVENTS: RefCell<(Queue, u64)> = RefCell::default();
     static MACHINES: RefCell<BTreeMap<Host, Machine>> = RefCell::default();
-    /// A runtime can't be dropped from inside another.
-    static ENDED: RefCell<Vec<(Life, Rc<Process>)>> = RefCell::default();
+    /// Killed processes wait here, as a runtime can't be dropped from inside another.
+    static ENDED: RefCell<Vec<(Incarnation, Rc<Process>)>> = RefCell::default();
 }
 
-/// Since the run began.
+/// The simulated time since the run began.
 pub fn now() -> Duration {
     NOW.get()
 }
 
-fn current() -> Life {
+fn current() -> Incarnation {
     CURRENT.get()
 }
 
@@ -106,7 +106,7 @@ fn schedule(after: Duration, event: Event) {
     });
 }
 
-/// Exact, where `tokio`'s own is up to [`TIMER_STEP`] late.
+/// Sleeps for exactly `length`, whereas `tokio`'s own sleep is up to [`TIMER_STEP`] late.
 pub fn sleep(length: Duration) -> impl Future<Output = ()> + Send {
     let (alarm, rung) = oneshot::channel();
     schedule(length, Event::Alarm(current(), alarm));
@@ -137,30 +137,35 @@ impl Host {
             self.kill();
         }));
         let number = self.with(|it| {
-            (it.process, it.is_off, it.lives) = (Some(process.into()), false, it.lives + 1);
-            it.lives
+            (it.process, it.is_off, it.starts) = (Some(process.into()), false, it.starts + 1);
+            it.starts
         });
         let phase = rand::random_range(Duration::ZERO..TIMER_STEP);
-        schedule(phase, Event::Timers(Life { host: self, number }));
+        schedule(phase, Event::Timers(Incarnation { host: self, number }));
     }
 
-    /// As `kill -9`: connections are closed, and what was written stays in the page cache.
+    /// Acts as `kill -9`: connections are closed, and what was written stays in the page cache.
     pub fn kill(self) {
-        if let (number, Some(process)) = self.with(|it| (it.lives, it.process.take())) {
+        if let (number, Some(process)) = self.with(|it| (it.starts, it.process.take())) {
             disk::end_process(self);
-            ENDED.with_borrow_mut(|ended| ended.push((Life { host: self, number }, process)));
+            ENDED
+                .with_borrow_mut(|ended| ended.push((Incarnation { host: self, number }, process)));
         }
     }
 
-    /// Its connections fall silent, and what was not synced is dropped or torn.
+    /// Cuts the host's power: its connections fall silent, and unsynced writes are dropped or torn.
     pub fn cut_power(self) {
         self.with(|it| it.is_off = true);
-        net::vanish(self);
+        net::drop_connections(self);
         self.kill();
         disk::cut_power(self);
     }
 
-    /// As `SIGSTOP`, for `length`.
+    pub fn crash(self, loses_power: bool) {
+        if loses_power { self.cut_power() } else { self.kill() }
+    }
+
+    /// Stops the process for `length`, as `SIGSTOP` does.
     pub async fn pause(self, length: Duration) {
         self.with(|it| it.pauses += 1);
         sleep(length).await;
@@ -172,46 +177,46 @@ impl Host {
         self.with(|it| it.is_on_first_release)
     }
 
-    /// It ends the host's process.
+    /// Installs the first or the current release, which ends the host's process.
     pub fn install(self, first_release: bool) {
         self.kill();
         self.with(|it| it.is_on_first_release = first_release);
     }
 
-    /// Of its time of day. The monotonic clock is not moved.
+    /// Sets how far the host's time of day is ahead. The monotonic clock is not moved.
     pub fn set_clock_lead(self, micros: i64) {
         self.with(|it| it.clock_lead_micros = micros);
     }
 }
 
-fn enter(life: Life) {
-    CURRENT.set(life);
-    let lead = life.host.with(|it| it.clock_lead_micros);
+fn enter(incarnation: Incarnation) {
+    CURRENT.set(incarnation);
+    let lead = incarnation.host.with(|it| it.clock_lead_micros);
     let micros = ((FIRST_DAY + now()).as_micros() as u64).saturating_add_signed(lead);
     system::set_clocks(FIRST_DAY + now(), Duration::from_micros(micros));
 }
 
 fn step(event: Event) {
-    let life = match event {
-        Event::Timers(life) => {
-            if !life.is_over() {
-                schedule(TIMER_STEP, Event::Timers(life));
+    let incarnation = match event {
+        Event::Timers(incarnation) => {
+            if !incarnation.is_over() {
+                schedule(TIMER_STEP, Event::Timers(incarnation));
             }
-            Some(life)
+            Some(incarnation)
         }
-        Event::Alarm(life, alarm) => alarm.send(()).ok().map(|()| life),
+        Event::Alarm(incarnation, alarm) => alarm.send(()).ok().map(|()| incarnation),
         Event::Net(event) => net::handle(event),
     };
-    if let Some(life) = life
-        && let Some(process) = life
-            .host
-            .with(|it| it.process.clone().filter(|_| it.lives == life.number && it.pauses == 0))
+    if let Some(incarnation) = incarnation
+        && let Some(process) = incarnation.host.with(|it| {
+            it.process.clone().filter(|_| it.starts == incarnation.number && it.pauses == 0)
+        })
     {
-        enter(life);
+        enter(incarnation);
         process.run();
     }
-    for (life, process) in ENDED.take() {
-        enter(life);
+    for (incarnation, process) in ENDED.take() {
+        enter(incarnation);
         drop(process);
     }
 }
@@ -257,7 +262,7 @@ impl Simulator for Platform {
 /// Takes over the thread's clocks and randomness. The thread must be new.
 pub fn begin(seed: u64, detail: Detail) {
     system::seed(seed);
-    enter(Life::default());
+    enter(Incarnation::default());
     assert_eq!(SystemTime::now(), UNIX_EPOCH + FIRST_DAY, "the clock has not been replaced");
     trace::print(detail);
 }
@@ -278,7 +283,7 @@ pub fn run<T: 'static>(
         NOW.set(time);
         step(event);
         if let Ok(outcome) = outcome.try_recv() {
-            // Their destructors would meet the thread's own state in no known order.
+            // These are leaked, as their destructors would use thread-locals that may be gone.
             std::mem::forget((MACHINES.take(), EVENTS.take()));
             net::forget();
             return (outcome, trace::hash());

@@ -3,7 +3,7 @@
 //! A packet that is lost or meets a cut is sent again after a doubling pause, and holds up those behind
 //! it. So a client's requests are late, repeated and out of order only across its connections. The
 //! nodes' own protocols claim more, and frames between nodes are also dropped, doubled and postponed.
-//! A cut stops the data of one direction, and buffers have no limit.
+//! A cut stops the data of one direction. Buffers have no limit but what one run sends.
 
 use std::cell::RefCell;
 use std::collections::{BTreeMap, VecDeque};
@@ -19,33 +19,33 @@ use tokio::io::ReadBuf;
 use weftfs_kvstore::net::Service;
 use weftfs_kvstore::platform::{Acceptor, Simulated, Socket};
 
-use super::trace::note_small;
-use super::{Host, Life, current, now, sleep};
+use super::trace::note_detail;
+use super::{Host, Incarnation, current, now, sleep};
 
 const FIRST_RETRY: Duration = Duration::from_millis(200);
 const CONNECT_RETRY: Duration = Duration::from_secs(1);
 /// How long the product's keepalive takes to end a connection whose other end has vanished.
 const KEEPALIVE: Duration = Duration::from_secs(22);
-/// In a caller's greeting.
+/// The offset of the service in a caller's first message.
 const SERVICE_AT: usize = 6;
 const HANDSHAKE_WRITES: u32 = 2;
 
 /// The state of the network, which faults change.
 #[derive(Default)]
-pub struct Weather {
+pub struct Conditions {
     /// A packet takes between this and twice this.
     pub latency: Duration,
     /// Hosts whose packets take up to this much longer.
     pub slow: BTreeMap<Host, Duration>,
-    /// How many faults stop the packets from the one to the other.
+    /// For each sender and receiver, how many faults stop their packets.
     pub cuts: BTreeMap<(Host, Host), i32>,
     /// The chance that a packet is lost.
     pub loss: f64,
-    /// The chance for each that a frame between nodes is dropped, doubled or postponed.
+    /// The chance that a frame between nodes is dropped, and likewise doubled or postponed.
     pub disorder: f64,
 }
 
-impl Weather {
+impl Conditions {
     fn delay(&self, hosts: [Host; 2]) -> Duration {
         let extra: Duration = hosts.iter().filter_map(|host| self.slow.get(host)).sum();
         self.latency + random_range(Duration::ZERO..=self.latency + extra)
@@ -65,15 +65,15 @@ pub(super) enum Event {
     Reset(usize),
 }
 
-/// The two of a connection have indexes that differ in the last bit.
+/// One end of a connection. The two ends have indexes that differ in the last bit.
 #[derive(Default)]
 struct End {
-    owner: Life,
+    owner: Incarnation,
     received: VecDeque<Bytes>,
     reader: Option<Waker>,
     has_failed: bool,
     is_closed: bool,
-    /// Each with when it is due. An empty one says that no more will come.
+    /// The packets in flight, each with when it is due. An empty one means the end of the stream.
     queue: VecDeque<(Duration, Bytes)>,
     retries: u32,
     drops_unsent: bool,
@@ -83,14 +83,14 @@ struct End {
 }
 
 struct Listener {
-    owner: Life,
+    owner: Incarnation,
     waiting: VecDeque<usize>,
     acceptor: Option<Waker>,
 }
 
 #[derive(Default)]
 struct Network {
-    weather: Weather,
+    conditions: Conditions,
     ends: Vec<End>,
     listeners: BTreeMap<Host, Listener>,
 }
@@ -99,8 +99,8 @@ thread_local! {
     static NETWORK: RefCell<Network> = RefCell::default();
 }
 
-pub fn weather<T>(change: impl FnOnce(&mut Weather) -> T) -> T {
-    NETWORK.with_borrow_mut(|network| change(&mut network.weather))
+pub fn conditions<T>(change: impl FnOnce(&mut Conditions) -> T) -> T {
+    NETWORK.with_borrow_mut(|network| change(&mut network.conditions))
 }
 
 fn schedule(after: Duration, event: Event) {
@@ -113,7 +113,7 @@ impl Network {
     }
 
     fn send(&mut self, end: usize, packet: Bytes) {
-        let delay = self.weather.delay(self.hosts(end));
+        let delay = self.conditions.delay(self.hosts(end));
         if self.ends[end].queue.is_empty() {
             schedule(delay, Event::Arrival(end));
         }
@@ -129,15 +129,15 @@ impl Network {
 
     fn reset_peer(&mut self, end: usize) {
         let [from, to] = self.hosts(end);
-        if self.weather.passes(from, to) {
-            schedule(self.weather.delay([from, to]), Event::Reset(end ^ 1));
+        if self.conditions.passes(from, to) {
+            schedule(self.conditions.delay([from, to]), Event::Reset(end ^ 1));
         }
     }
 
-    /// Returns the end whose reader has news.
+    /// Delivers or loses the first packet in flight. Returns the end whose reader should be woken.
     fn arrive(&mut self, end: usize) -> Option<usize> {
         let ([from, to], (due, _)) = (self.hosts(end), self.ends[end].queue.front()?);
-        if !self.weather.passes(from, to) {
+        if !self.conditions.passes(from, to) {
             if self.ends[end].limit.is_some_and(|limit| now() > *due + limit) {
                 self.abandon(end);
                 return Some(end);
@@ -153,7 +153,7 @@ impl Network {
         }
         // A frame begins with its checksum.
         let (len, head) = (packet.len(), &packet[..packet.len().min(20)]);
-        note_small(head, format_args!("{from} to {to}, connection {}: {len} bytes", end / 2));
+        note_detail(head, format_args!("{from} to {to}, connection {}: {len} bytes", end / 2));
         if self.ends[end ^ 1].is_closed || self.ends[end ^ 1].has_failed {
             self.reset_peer(end ^ 1);
             return None;
@@ -176,8 +176,8 @@ impl Network {
     }
 }
 
-/// Returns the process that has news.
-pub(super) fn handle(event: Event) -> Option<Life> {
+/// Handles an event, and returns the process that should run.
+pub(super) fn handle(event: Event) -> Option<Incarnation> {
     let (owner, reader) = NETWORK.with_borrow_mut(|network| {
         let end = match event {
             Event::Arrival(end) => network.arrive(end)?,
@@ -199,7 +199,7 @@ pub(super) fn handle(event: Event) -> Option<Life> {
     Some(owner)
 }
 
-pub(super) fn vanish(host: Host) {
+pub(super) fn drop_connections(host: Host) {
     NETWORK.with_borrow_mut(|network| {
         for end in 0..network.ends.len() {
             if network.ends[end].owner.host == host && !network.ends[end].has_failed {
@@ -216,8 +216,8 @@ pub(super) fn forget() {
 pub(super) async fn connect(address: SocketAddr) -> io::Result<Simulated> {
     let IpAddr::V4(ip) = address.ip() else { return Err(ErrorKind::HostUnreachable.into()) };
     let (me, to) = (current(), Host(ip.octets()[3]));
-    sleep(weather(|it| 2 * it.delay([me.host, to]))).await;
-    while me.is_over() || !weather(|it| it.passes(me.host, to) && it.passes(to, me.host)) {
+    sleep(conditions(|it| 2 * it.delay([me.host, to]))).await;
+    while me.is_over() || !conditions(|it| it.passes(me.host, to) && it.passes(to, me.host)) {
         sleep(CONNECT_RETRY).await;
     }
     let (end, acceptor) = NETWORK.with_borrow_mut(|Network { ends, listeners, .. }| {
@@ -300,7 +300,7 @@ impl Socket for Handle {
             if end.writes == 1 && self.0.is_multiple_of(2) {
                 end.is_between_nodes = packet.get(SERVICE_AT) == Some(&(Service::Peer as u8));
             }
-            let disorder = network.weather.disorder;
+            let disorder = network.conditions.disorder;
             if end.is_between_nodes && end.writes > HANDSHAKE_WRITES && disorder > 0.0 {
                 if random_bool(2.0 * disorder) {
                     let delay = Duration::from_millis(1 << random_range(0..12));

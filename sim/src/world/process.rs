@@ -23,9 +23,9 @@ impl Wake for Woken {
 }
 
 pub(super) struct Process {
-    /// Those that stand for threads, and so need not be `Send`.
+    /// The tasks that stand for threads, and so need not be `Send`.
     tasks: RefCell<FuturesUnordered<Task>>,
-    newcomers: RefCell<Vec<Task>>,
+    spawned: RefCell<Vec<Task>>,
     woken: Arc<Woken>,
     runtime: Runtime,
 }
@@ -34,12 +34,12 @@ impl Process {
     pub fn new() -> Self {
         // With no interval, a yield returns only once no task is left to run.
         let runtime = Builder::new_current_thread().enable_time().event_interval(u32::MAX).build();
-        let (tasks, newcomers, woken) = Default::default();
-        Self { tasks, newcomers, woken, runtime: runtime.expect("it opens no file") }
+        let (tasks, spawned, woken) = Default::default();
+        Self { tasks, spawned, woken, runtime: runtime.expect("it opens no file") }
     }
 
     pub fn spawn(&self, task: Task) {
-        self.newcomers.borrow_mut().push(task);
+        self.spawned.borrow_mut().push(task);
         self.woken.0.store(true, Ordering::Relaxed);
     }
 
@@ -52,7 +52,7 @@ impl Process {
             loop {
                 if self.woken.0.swap(false, Ordering::Relaxed) {
                     let mut tasks = self.tasks.borrow_mut();
-                    tasks.extend(self.newcomers.take());
+                    tasks.extend(self.spawned.take());
                     let mut context = Context::from_waker(&waker);
                     while tasks.poll_next_unpin(&mut context) == Poll::Ready(Some(())) {}
                 }
@@ -69,6 +69,6 @@ impl Drop for Process {
     fn drop(&mut self) {
         // A destructor may spawn.
         let _inside = self.runtime.enter();
-        drop((self.tasks.take(), self.newcomers.take()));
+        drop((self.tasks.take(), self.spawned.take()));
     }
 }

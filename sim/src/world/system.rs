@@ -15,12 +15,12 @@ use rand::{Rng, SeedableRng};
 thread_local! {
     /// The monotonic clock, and the time of day.
     static CLOCKS: Cell<Option<[Duration; 2]>> = const { Cell::new(None) };
-    static CHANCE: RefCell<Option<Xoshiro256PlusPlus>> = const { RefCell::new(None) };
+    static RNG: RefCell<Option<Xoshiro256PlusPlus>> = const { RefCell::new(None) };
 }
 
-/// It must come before the thread's first hash table or random number.
+/// Seeds the thread. This must come before its first hash table or random number.
 pub(super) fn seed(seed: u64) {
-    CHANCE.set(Some(Xoshiro256PlusPlus::seed_from_u64(seed)));
+    RNG.set(Some(Xoshiro256PlusPlus::seed_from_u64(seed)));
 }
 
 pub(super) fn set_clocks(monotonic: Duration, time_of_day: Duration) {
@@ -48,14 +48,14 @@ unsafe extern "C" fn clock_gettime(clock: libc::clockid_t, time: *mut libc::time
 /// `bytes` must be valid for a write of `len` bytes.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn getrandom(bytes: *mut u8, len: usize, flags: u32) -> isize {
-    CHANCE.with_borrow_mut(|chance| {
-        let Some(chance) = chance else {
+    RNG.with_borrow_mut(|rng| {
+        let Some(rng) = rng else {
             // SAFETY: the system call has this function's contract.
             return unsafe { libc::syscall(libc::SYS_getrandom, bytes, len, flags) } as isize;
         };
         for at in 0..len {
             // SAFETY: by the caller's promise.
-            unsafe { bytes.add(at).write(chance.next_u32() as u8) };
+            unsafe { bytes.add(at).write(rng.next_u32() as u8) };
         }
         len as isize
     })

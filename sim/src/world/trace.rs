@@ -14,7 +14,7 @@ pub enum Detail {
     None,
     /// Faults, calls, and what the processes log.
     Calls,
-    /// Those, and every delivery and use of a disk.
+    /// Also every delivery of a packet and every use of a disk.
     All,
 }
 
@@ -43,7 +43,7 @@ pub fn say(line: impl Display) {
     }
 }
 
-/// An event of the story.
+/// Records an event. Its text goes into the hash, and is printed from [`Detail::Calls`] on.
 pub fn note(what: impl Display) {
     let line = format!("{} {what}", stamp());
     HASHER.with_borrow_mut(|hasher| _ = hasher.update(line.as_bytes()));
@@ -52,8 +52,8 @@ pub fn note(what: impl Display) {
     }
 }
 
-/// One of the many small events. `what` is only printed, and `facts` are hashed.
-pub(super) fn note_small(facts: &[u8], what: fmt::Arguments<'_>) {
+/// Records a packet or a use of a disk. `what` is only printed, and `facts` are hashed.
+pub(super) fn note_detail(facts: &[u8], what: fmt::Arguments<'_>) {
     let now = super::now().as_nanos() as u64;
     HASHER.with_borrow_mut(|hasher| _ = hasher.update(&now.to_le_bytes()).update(facts));
     if DETAIL.get() == Detail::All {

@@ -1,11 +1,11 @@
-//! What is written. Bytes follow from a number that no other write has, so a read names its write.
+//! The bytes that clients write. They follow from a unique number, so a read identifies its write.
 
 use bytes::Bytes;
 
 /// The files or keys that all clients read and overwrite.
 pub const REGISTERS: [&str; 3] = ["register-0", "register-1", "register-2"];
 
-/// `len` is at least eight.
+/// The bytes that stand for `value`. `len` is at least eight.
 pub fn content(value: u64, len: usize) -> Bytes {
     let mut bytes = vec![0; len];
     blake3::Hasher::new().update(&value.to_le_bytes()).finalize_xof().fill(&mut bytes);
@@ -13,7 +13,7 @@ pub fn content(value: u64, len: usize) -> Bytes {
     bytes.into()
 }
 
-/// Zero for no bytes, and `None` for any that [`content`] doesn't make with this length.
+/// The inverse of [`content`]: zero for no bytes, and `None` for bytes that it doesn't make.
 pub fn value_of(bytes: &[u8], len: usize) -> Option<u64> {
     match bytes.first_chunk().copied().map(u64::from_le_bytes) {
         Some(value) => (content(value, len) == bytes).then_some(value),

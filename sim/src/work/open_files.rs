@@ -6,30 +6,32 @@
 use rand::{random_bool, random_range};
 use weftfs_proxy::{Error, Handle, Ino, OpenMode, Position, Proxy};
 
+use super::Worker;
 use super::files::close;
-use super::{Ledger, Worker, content};
+use crate::history::Ledger;
+use crate::values::content;
 
 /// Enough long lines for a dblock.
 const BURST_LINES: usize = 30;
 
-/// One life's use of a ledger.
-pub(super) struct Held {
+/// A ledger that a client keeps open.
+pub(super) struct OpenLedger {
     ledger: Ledger,
     handle: Option<Handle>,
     /// The lines that were accepted through the handle since its last `fsync`.
     unsynced: Vec<u64>,
 }
 
-/// A collection has taken the blocks of a mount that was cut off, or a thin mount has lost its node.
+/// Whether a collection took the blocks of a mount that was cut off, or a thin mount lost its node.
 fn is_loss(error: &Error) -> bool {
     matches!(error, Error::Lost(_) | Error::BadHandle)
 }
 
 impl Worker<'_> {
-    pub(super) async fn hold_open(&self, proxy: &Proxy, ledger: Ledger) -> Held {
-        let mut held = Held { ledger, handle: None, unsynced: Vec::new() };
+    pub(super) async fn hold_open(&self, proxy: &Proxy, ledger: Ledger) -> OpenLedger {
+        let mut held = OpenLedger { ledger, handle: None, unsynced: Vec::new() };
         let step = async || {
-            let outcome = self.use_held(proxy, &mut held).await;
+            let outcome = self.add_lines(proxy, &mut held).await;
             if let Some(handle) = held.handle.take_if(|_| outcome.as_ref().is_err_and(is_loss)) {
                 held.unsynced.clear();
                 let _ = close(proxy, handle, Ok(())).await;
@@ -40,7 +42,7 @@ impl Worker<'_> {
         held
     }
 
-    async fn use_held(&self, proxy: &Proxy, held: &mut Held) -> Result<(), Error> {
+    async fn add_lines(&self, proxy: &Proxy, held: &mut OpenLedger) -> Result<(), Error> {
         let (history, len) = (&self.run.history, self.run.plan.line_bytes);
         let handle = match held.handle {
             Some(handle) => handle,
@@ -54,7 +56,7 @@ impl Worker<'_> {
             Ledger::Striped => Position::At((history.lines_of(Ledger::Striped) * len) as u64),
             _ => Position::End,
         };
-        let lines: Vec<_> = (0..count).map(|_| history.begin_line(self.who, held.ledger)).collect();
+        let lines: Vec<_> = (0..count).map(|_| history.begin_line(self.id, held.ledger)).collect();
         let bytes = lines.iter().flat_map(|value| content(*value, len)).collect();
         proxy.write(handle, position, bytes, false).await?;
         held.unsynced.extend(lines);
@@ -70,8 +72,8 @@ impl Worker<'_> {
         Ok(())
     }
 
-    /// Holds the mount to the lines that were never synced, unless it now says that they are lost.
-    pub(super) async fn vouch_for(&self, proxy: &Proxy, held: &Held) -> Result<(), String> {
+    /// Requires the lines that were never synced, unless the mount now reports them as lost.
+    pub async fn promise_rest(&self, proxy: &Proxy, held: &OpenLedger) -> Result<(), String> {
         let Some(handle) = held.handle else { return Ok(()) };
         let is_kept = match proxy.read(handle, 0, 0).await {
             Err(error) if !is_loss(&error) => return Err(error.to_string()),

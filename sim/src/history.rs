@@ -1,4 +1,7 @@
-//! What the clients asked and were told. It outlives their crashes.
+//! What the clients asked and were told. The history outlives their crashes.
+//!
+//! The clients share *registers*, which they read and overwrite, and *ledgers*, to which they add
+//! lines. They also leave *kept files* in the tree, and *claim* names by exclusive creates.
 
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
@@ -7,31 +10,28 @@ use bytes::Bytes;
 use weftfs_lab::{Access, Call};
 use weftfs_proxy::Ino;
 
-use super::{View, value_of};
-use crate::Failure;
-use crate::run::Run;
 use crate::world::{self, Host, note};
 
-/// One life of one client.
-pub type Who = (Host, u64);
+/// A client's host, and a number that changes each time the client restarts.
+pub type ClientId = (Host, u64);
 
 /// A file or key to which clients add lines, and from which none takes any.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Ledger {
-    /// With `O_APPEND`, or a keyspace's append.
+    /// Lines are added with `O_APPEND`, or by a keyspace's append.
     Appended,
-    /// At the end that was found under a lock, or by compare-and-swap.
+    /// Lines are written at the end that was found under a lock, or by compare-and-swap.
     Locked,
-    /// With `O_APPEND`, to a file that stays open.
+    /// Lines are added with `O_APPEND`, to a file that stays open.
     Logged,
-    /// Each line in a place of its own, in a file that all mounts keep open and none locks.
+    /// Each line has an offset of its own, in a file that all mounts keep open and none locks.
     Striped,
 }
 
 impl Ledger {
-    /// Those of a volume.
+    /// The ledgers of a volume.
     pub const ALL: [Self; 4] = [Self::Appended, Self::Locked, Self::Logged, Self::Striped];
-    /// Those of a keyspace.
+    /// The ledgers of a keyspace.
     pub const KEYS: [Self; 2] = [Self::Appended, Self::Locked];
 
     pub fn name(self) -> &'static str {
@@ -41,37 +41,49 @@ impl Ledger {
 
 /// A file that is written once and never unlinked. Only its maker moves it.
 #[derive(Clone, Debug)]
-pub struct Keepsake {
+pub struct KeptFile {
     pub ino: Ino,
-    /// Where it is, and where a rename that failed may have taken it.
+    /// The file's directory and name, and any that a failed rename may have given it.
     pub places: Vec<(Ino, Bytes)>,
-    /// Its bytes without the holes, once they are acknowledged.
+    /// The file's bytes without the holes, once they are acknowledged.
     pub data: Option<Bytes>,
 }
 
 /// A snapshot that was acknowledged, and that nobody has tried to delete.
 #[derive(Clone, Debug)]
-pub struct Archived {
+pub struct Snapshot {
     pub label: String,
-    /// Those that were closed before it was begun.
-    pub keepsakes: Vec<Keepsake>,
+    /// The kept files that were closed before the snapshot was begun.
+    pub kept_files: Vec<KeptFile>,
 }
+
+/// The inode that a name leads to. A key counts as a file of the root directory.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Found {
+    pub ino: Ino,
+    pub links: u32,
+    /// `None` for a directory. Holes are left out.
+    pub data: Option<Bytes>,
+}
+
+/// All that one client sees, by directory and name. It has ".." but not ".".
+pub type View = BTreeMap<(Ino, Bytes), Found>;
 
 #[derive(Default)]
 pub struct History {
-    /// Of the registers.
-    pub accesses: RefCell<Vec<Access<Who>>>,
-    /// By value.
-    pub lines: RefCell<BTreeMap<u64, (Ledger, Call<Who>)>>,
-    pub keepsakes: RefCell<Vec<Keepsake>>,
-    pub snapshots: RefCell<Vec<Archived>>,
+    /// Every read and write of a register.
+    pub accesses: RefCell<Vec<Access<ClientId>>>,
+    /// Every line that was added to a ledger, by its value.
+    pub lines: RefCell<BTreeMap<u64, (Ledger, Call<ClientId>)>>,
+    pub kept_files: RefCell<Vec<KeptFile>>,
+    pub snapshots: RefCell<Vec<Snapshot>>,
     /// The names that exclusive creates and clones have won.
     pub claims: RefCell<Vec<String>>,
     /// Contents that were stored and are garbage by now, or soon.
     pub discarded: RefCell<Vec<Bytes>>,
     /// A client that finds `None` under its host puts there what it sees.
     pub views: RefCell<BTreeMap<Host, Option<Result<View, String>>>>,
-    /// Those that succeeded, and those that failed.
+    /// The number of calls that succeeded, and of those that failed.
     pub calls: Cell<[u64; 2]>,
     /// The clients that are still at work, each with its last failure.
     busy: RefCell<BTreeMap<Host, String>>,
@@ -79,22 +91,22 @@ pub struct History {
 }
 
 impl History {
-    /// The time, but never the same twice. So it serves as a value too.
+    /// The time in microseconds. No two calls get the same, so it also serves as a unique value.
     pub fn stamp(&self) -> u64 {
         self.last_us.set((self.last_us.get() + 1).max(world::now().as_micros() as u64));
         self.last_us.get()
     }
 
-    pub(super) fn enter(&self, host: Host) -> Who {
+    pub fn enter(&self, host: Host) -> ClientId {
         self.busy.borrow_mut().insert(host, String::new());
         (host, self.stamp())
     }
 
-    pub(super) fn finish(&self, host: Host) {
+    pub fn finish(&self, host: Host) {
         self.busy.borrow_mut().remove(&host);
     }
 
-    pub(super) fn count(&self, (host, _): Who, outcome: &Result<(), String>) {
+    pub fn count(&self, (host, _): ClientId, outcome: &Result<(), String>) {
         let [good, bad] = self.calls.get();
         self.calls.set(if outcome.is_ok() { [good + 1, bad] } else { [good, bad + 1] });
         if let Err(error) = outcome {
@@ -103,23 +115,23 @@ impl History {
         }
     }
 
-    pub fn are_all_done(&self, run: &Run) -> Result<(), String> {
+    pub fn are_all_done(&self, clients: &[Host]) -> Result<(), String> {
         let busy = self.busy.borrow();
-        let is_done = busy.is_empty() && run.clients().into_iter().all(Host::is_running);
+        let is_done = busy.is_empty() && clients.iter().all(|host| host.is_running());
         if is_done { Ok(()) } else { Err(format!("{busy:?}")) }
     }
 
-    pub fn begin(&self, side: Who) -> Call<Who> {
+    pub fn begin(&self, side: ClientId) -> Call<ClientId> {
         Call { side, start_us: self.stamp(), end_us: None }
     }
 
     /// Has `write` store a new value in a register.
-    pub(super) async fn write<E>(
+    pub async fn write<E>(
         &self,
-        (who, file): (Who, usize),
+        (id, file): (ClientId, usize),
         write: impl AsyncFnOnce(u64) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (call, at) = (self.begin(who), self.accesses.borrow().len());
+        let (call, at) = (self.begin(id), self.accesses.borrow().len());
         let value = call.start_us;
         self.accesses.borrow_mut().push(Access { call, file, is_write: true, value });
         note(format_args!("writes {value} to register {file}"));
@@ -129,49 +141,39 @@ impl History {
         Ok(())
     }
 
-    /// Makes the last access of `who` the only one of another client.
-    pub(super) fn disown_last(&self, who: Who) {
-        if let Some(last) = self.accesses.borrow_mut().iter_mut().rfind(|it| it.call.side == who) {
+    /// Gives the last access of `id` to a new client that makes no other.
+    pub fn reassign_last(&self, id: ClientId) {
+        if let Some(last) = self.accesses.borrow_mut().iter_mut().rfind(|it| it.call.side == id) {
             last.call.side = (Host(0), self.stamp());
         }
     }
 
-    /// Ends a read of a register.
-    pub fn read(&self, run: &Run, mut call: Call<Who>, file: usize, bytes: &[u8]) {
-        let Some(value) = value_of(bytes, run.plan.value_bytes[file]) else {
-            return run.fail(Failure::Garbled(format!("{} bytes of register {file}", bytes.len())));
-        };
-        note(format_args!("read {value} from register {file}, since {}", call.start_us));
-        call.end_us = Some(self.stamp());
-        self.accesses.borrow_mut().push(Access { call, file, is_write: false, value });
-    }
-
     /// Returns the value of a new line, which may or may not get into `ledger`.
-    pub(super) fn begin_line(&self, who: Who, ledger: Ledger) -> u64 {
-        let call = self.begin(who);
+    pub fn begin_line(&self, id: ClientId, ledger: Ledger) -> u64 {
+        let call = self.begin(id);
         self.lines.borrow_mut().insert(call.start_us, (ledger, call));
         note(format_args!("adds line {} to {}", call.start_us, ledger.name()));
         call.start_us
     }
 
     /// Notes whether a line must be in its ledger in the end.
-    pub(super) fn promise_line(&self, value: u64, is_promised: bool) {
+    pub fn promise_line(&self, value: u64, is_promised: bool) {
         note(format_args!("{} line {value}", if is_promised { "added" } else { "lost" }));
         let end_us = is_promised.then(|| self.stamp());
         self.lines.borrow_mut().entry(value).and_modify(|(_, call)| call.end_us = end_us);
     }
 
-    pub(super) fn lines_of(&self, ledger: Ledger) -> usize {
+    pub fn lines_of(&self, ledger: Ledger) -> usize {
         self.lines.borrow().values().filter(|(its, _)| *its == ledger).count()
     }
 
     /// Has `add` put a new line into a ledger, or return false if it surely has not.
-    pub(super) async fn add_line<E>(
+    pub async fn add_line<E>(
         &self,
-        (who, ledger): (Who, Ledger),
+        (id, ledger): (ClientId, Ledger),
         add: impl AsyncFnOnce(u64) -> Result<bool, E>,
     ) -> Result<(), E> {
-        let value = self.begin_line(who, ledger);
+        let value = self.begin_line(id, ledger);
         if add(value).await? {
             self.promise_line(value, true);
         } else {

@@ -1,0 +1,111 @@
+//! How long the kernel may cache a name or attributes.
+//!
+//! A *grant* is the proxy's promise that a name or attributes stay valid for a *lifetime*, unless
+//! it revokes them first. Without a grant the lifetime is zero.
+//!
+//! Attributes can be revoked at once, even from a reply that is on its way. A name can't: that
+//! needs the directory's lock, which a writer that waits for another mount may hold. So a writer
+//! has to wait out a name's lifetime, and only names in heavy use get one.
+
+use std::num::NonZero;
+use std::os::fd::OwnedFd;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use lru::LruCache;
+use parking_lot::Mutex;
+use weftfs_proxy::{Attr, DirEntry, Ino, Kind, Proxy};
+
+/// A name is in heavy use after this many lookups with less than `PAUSE` between them.
+const FILE_LOOKUPS: u32 = 16;
+const DIRECTORY_LOOKUPS: u32 = 6;
+const PAUSE: Duration = Duration::from_millis(50);
+const TRACKED_INODES: NonZero<usize> = NonZero::new(256).unwrap();
+const FUSE_NOTIFY_INVAL_INODE: u32 = 2;
+
+/// The content of a reply, with the lifetimes of the inode's name and of its attributes.
+pub(crate) struct Cached<T> {
+    pub value: T,
+    pub name: Duration,
+    pub attr: Duration,
+}
+
+impl<T> Cached<T> {
+    /// A reply that the kernel may not cache.
+    pub fn not(value: T) -> Self {
+        Self { value, name: Duration::ZERO, attr: Duration::ZERO }
+    }
+}
+
+/// Decides the lifetimes in a mount's replies.
+pub(crate) struct Grants {
+    proxy: Proxy,
+    /// For recently used inodes, the number of lookups in a row and the time of the last.
+    lookups: Mutex<LruCache<Ino, (u32, Instant)>>,
+    /// Whether attributes that came with a name can be invalidated. Before Linux 6.14, a reply may
+    /// bring them back with an inode that was evicted since.
+    pub can_invalidate_entries: AtomicBool,
+}
+
+impl Grants {
+    pub fn new(proxy: Proxy) -> Self {
+        let lookups = LruCache::new(TRACKED_INODES).into();
+        Self { proxy, lookups, can_invalidate_entries: false.into() }
+    }
+
+    /// Counts a lookup, and returns whether the name is in heavy use.
+    fn count_lookup(&self, &Attr { ino, kind, .. }: &Attr) -> bool {
+        let many = if kind == Kind::Directory { DIRECTORY_LOOKUPS } else { FILE_LOOKUPS };
+        let (mut lookups, now) = (self.lookups.lock(), Instant::now());
+        let (count, last) = lookups.get_or_insert_mut(ino, || (0, now));
+        (*count, *last) = (if now - *last < PAUSE { many.min(*count + 1) } else { 1 }, now);
+        *count == many
+    }
+
+    /// Has the proxy revoke grants of attributes through `device`, the mount's `/dev/fuse`.
+    pub fn revoke_through(&self, device: OwnedFd) {
+        self.proxy.on_recall(move |ino| invalidate_attrs(&device, ino));
+    }
+
+    pub fn with_attr_lifetime(&self, attr: Attr) -> Cached<Attr> {
+        let lifetime = if has_set_id(&attr) { Duration::ZERO } else { self.proxy.lend_attr(&attr) };
+        Cached { attr: lifetime, ..Cached::not(attr) }
+    }
+
+    pub fn with_lookup_lifetimes(&self, dir: Ino, name: &[u8], attr: Attr) -> Cached<Attr> {
+        let is_heavy = !has_set_id(&attr) && self.count_lookup(&attr);
+        let name = if is_heavy { self.proxy.lend_name(dir, name, &attr) } else { Duration::ZERO };
+        if attr.kind != Kind::Directory && !name.is_zero() {
+            Cached { value: attr, name, attr: name }
+        } else if self.can_invalidate_entries.load(Ordering::Relaxed) {
+            Cached { name, ..self.with_attr_lifetime(attr) }
+        } else {
+            Cached { name, ..Cached::not(attr) }
+        }
+    }
+
+    pub fn with_listing_lifetimes(&self, dir: Ino, entry: DirEntry) -> Cached<DirEntry> {
+        let can_last = |attr: &Attr| attr.kind != Kind::Directory && !has_set_id(attr);
+        let grant = |attr| self.proxy.lend_name(dir, &entry.name, &attr);
+        let lifetime = entry.attr.filter(can_last).map(grant).unwrap_or_default();
+        Cached { value: entry, name: lifetime, attr: lifetime }
+    }
+}
+
+/// Set-id files get no grant, as the proxy clears their bits at a write without telling the kernel.
+fn has_set_id(attr: &Attr) -> bool {
+    attr.kind == Kind::File && u32::from(attr.mode) & (libc::S_ISUID | libc::S_ISGID) != 0
+}
+
+/// Returns whether the kernel has dropped the attributes, and will take them from no earlier reply.
+///
+/// If the kernel doesn't have the inode, the reply that brings it may be on its way, and nothing
+/// stops that. fuser's own notification hides this case, so the message is built here.
+fn invalidate_attrs(device: &OwnedFd, ino: Ino) -> bool {
+    // These are `fuse_out_header` and `fuse_notify_inval_inode_out`. With no offset the kernel
+    // keeps the pages, and so waits for nothing.
+    let (unique, no_offset, len) = (0, u64::MAX, 0);
+    let rest = [unique, ino.0, no_offset, len].map(u64::to_ne_bytes);
+    let start = [8 + size_of_val(&rest) as u32, FUSE_NOTIFY_INVAL_INODE].map(u32::to_ne_bytes);
+    rustix::io::write(device, &[start.as_flattened(), rest.as_flattened()].concat()).is_ok()
+}
