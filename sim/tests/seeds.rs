@@ -3,6 +3,7 @@
 //! A change to the product keeps a seed's cluster and faults, but shifts its timing.
 
 use std::process::Command;
+use std::thread;
 
 use weftfs_sim::{Detail, simulate};
 
@@ -19,7 +20,7 @@ fn passes(seed: u64) -> String {
         std::process::exit(0);
     }
     let mut test = Command::new(std::env::current_exe().unwrap());
-    test.args(["--exact", std::thread::current().name().unwrap(), "--nocapture"]);
+    test.args(["--include-ignored", "--nocapture", "--exact", thread::current().name().unwrap()]);
     let output = test.env(SEED, seed.to_string()).output().unwrap();
     let said = String::from_utf8(output.stderr).unwrap();
     assert!(output.status.success() && said.len() == 64, "seed {seed}: {said}");
@@ -37,6 +38,7 @@ macro_rules! seeds {
     ($($name:ident: $seed:literal,)*) => {
         mod once_failed {$(
             #[test]
+            #[ignore = "slow, so `tests/run` gives the seed to the release build"]
             fn $name() {
                 super::passes($seed);
             }
@@ -53,13 +55,13 @@ seeds! {
     a_piece_that_only_a_former_holder_has_is_handed_over: 436,
     a_thin_mount_that_changes_its_node_is_a_new_mount: 275,
     a_group_outlives_losing_the_successor_of_a_lost_voter: 611,
-    a_group_of_five_outlives_that_with_another_loss: 51,
-    the_group_of_the_map_outlives_that: 932,
+    a_group_of_five_outlives_losing_a_successor_and_another_voter: 51,
+    the_map_group_outlives_losing_the_successor_of_a_lost_voter: 932,
     a_leader_that_applies_its_own_removal_steps_down: 77,
     a_leader_that_applies_its_own_removal_does_not_panic: 1213,
     a_new_voter_still_votes_when_its_move_changes_course: 2132,
-    a_node_that_is_leaving_a_row_can_take_a_removed_ones_seat: 4618,
-    a_lost_voter_goes_first_even_while_it_has_its_seat: 7069,
+    a_node_that_is_leaving_a_placement_group_can_take_a_removed_ones_slot: 4618,
+    a_lost_voter_goes_first_even_while_it_has_its_replica_slot: 7069,
     a_host_that_loses_its_disk_twice_in_one_repair_loses_nothing: 7542,
     two_candidates_that_wait_equally_long_do_not_split_every_vote: 7798,
     registers_are_rebuilt_when_too_few_holders_serve_for_a_read: 880300272,

@@ -11,7 +11,7 @@ const FLAGS: &str = "--headless --disable-gpu --disable-quic --no-first-run --di
 /// The value of a JavaScript `expression`, in which `page` is the document at `path` as laid out
 /// in a window `width` pixels wide. `CHROMIUM` names the browser if it isn't `chromium`.
 pub fn evaluate(path: &Path, width: u32, expression: &str) -> serde_json::Value {
-    // The page allows no script of its own, so it is looked at from a frame around it.
+    // The page allows no script of its own, so a script in a frame around it inspects it.
     let scratch = tempfile::tempdir().unwrap();
     let frame = format!(
         "<script>function look(page) {{

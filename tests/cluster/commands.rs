@@ -27,7 +27,7 @@ fn up_keeps_its_data_and_leaves_nothing_running() {
         rig.refuses("up other --data cluster", "is held by another");
         rig.kill_nodes(&[2, 6]);
 
-        // Still open at the signal, and committed all the same.
+        // The file is still open at the signal, and must be committed all the same.
         let mut open = File::options().append(true).create(true).open(&file).unwrap();
         open.write_all(b"x").unwrap();
         rig.signal("up.pid", signal);
@@ -38,6 +38,7 @@ fn up_keeps_its_data_and_leaves_nothing_running() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn volumes_are_separate_and_deleting_one_frees_its_space() {
     let rig = Rig::with(3, "2+1");
     fs::write(rig.mount("a", "").join("f"), vec![1; 100_000]).unwrap();
@@ -71,6 +72,7 @@ fn bench_writes_through_one_mount_and_reads_through_another() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_lazily_unmounted_process_leaves_its_successor_alone() {
     let rig = Rig::with(1, "1+0");
     let a = rig.mount("a", "");

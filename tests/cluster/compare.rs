@@ -1,4 +1,4 @@
-//! The testbed, and `weftfs compare` on it.
+//! `weftfs compare`, and the lab's testbed: a local cluster whose network can be delayed and cut.
 
 use std::fs;
 use std::path::Path;
@@ -15,6 +15,7 @@ use crate::browser;
 use crate::rig::{Rig, assert_clean, assert_holds, errno, eventually};
 
 #[test]
+#[ignore = "slow"]
 fn a_testbed_cuts_off_a_side_heals_and_leaves_nothing_behind() {
     let (rig, executable) = (Rig::empty(), Path::new(env!("CARGO_BIN_EXE_weftfs")));
     let testbed = Testbed::start(executable, &rig.path(""), 3, Delay::LAN, 1).unwrap();
@@ -45,6 +46,7 @@ fn found(report: &Value, level: &str, anomaly: &str) -> u64 {
 }
 
 #[test]
+#[ignore = "needs Chromium"]
 fn a_comparison_finds_only_what_each_level_allows_and_a_browser_shows_it() {
     let rig = Rig::empty();
     fs::create_dir(rig.path("data")).unwrap();

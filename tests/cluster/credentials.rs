@@ -1,4 +1,4 @@
-//! Credentials, as the commands and mounts meet them. The store's own tests go around the client's checks.
+//! What credentials allow to commands and mounts. The store's own tests bypass the client's checks.
 
 use std::fs::{self, File};
 use std::time::Duration;
@@ -65,7 +65,8 @@ fn each_credential_allows_what_it_says_and_no_more() {
 }
 
 #[tokio::test]
-async fn a_credential_is_no_peer_and_crowds_out_no_owner() {
+#[ignore = "needs a hard limit above 4,096 open files"]
+async fn a_credential_cannot_connect_as_a_peer_or_use_up_the_owners_connections() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let limit = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();

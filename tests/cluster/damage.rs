@@ -15,7 +15,8 @@ fn report(rig: &Rig, arguments: &str) -> (bool, String) {
 }
 
 #[test]
-fn a_scrub_mends_flipped_bytes_and_fsck_names_what_is_beyond_that() {
+#[ignore = "slow"]
+fn a_scrub_repairs_flipped_bytes_and_fsck_names_the_files_that_are_beyond_repair() {
     let rig = Rig::with(3, "2+1");
     let (a, data) = (rig.mount("a", ""), noise(4 << 20));
     fs::create_dir(a.join("dir")).unwrap();
@@ -28,7 +29,7 @@ fn a_scrub_mends_flipped_bytes_and_fsck_names_what_is_beyond_that() {
     );
     rig.refuses("info cluster/cluster.toml", "is not a regular file in a weftfs volume");
 
-    // Each in turn, so that the file survives only if each is really mended.
+    // Every node is damaged in turn, so the file survives only if each is really repaired.
     for node in 1..=3 {
         rig.flip_bytes(node);
         assert_eq!(rig.run("scrub"), "checked 6.0 MiB, and mended 4 pieces\n");
@@ -58,7 +59,7 @@ fn key(tag: u8, ino: u64, rest: &[u8]) -> Key {
 }
 
 #[tokio::test]
-async fn fsck_mends_names_and_counts() {
+async fn fsck_repairs_names_and_counts() {
     let rig = Rig::with(1, "1+0");
     let a = rig.mount("a", "");
     for dir in ["linked", "nameless", "hollow", "counted", "gone"] {
@@ -126,6 +127,7 @@ async fn an_eventual_name_is_not_taken_away_before_its_claim_has_arrived() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn fsck_finds_nothing_in_a_volume_that_is_changing() {
     for level in ["linearizable", "eventual"] {
         let rig = Rig::with(3, &format!("2+1 --consistency {level}"));

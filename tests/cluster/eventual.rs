@@ -19,7 +19,7 @@ use weftfs_lab::{Delay, Side, Testbed};
 use crate::rig::{Rig, assert_holds, errno, eventually, noise, read_write};
 
 /// Six nodes that can be cut in two, with close-to-open on one side and without on the other.
-struct Halves {
+struct SplitCluster {
     testbed: Testbed,
     mounts: [PathBuf; 2],
     _rig: Rig,
@@ -30,11 +30,11 @@ struct Inode {
     ino: u64,
     mode: u32,
     links: u64,
-    /// A directory has none.
+    /// A file's content. It is `None` for a directory.
     bytes: Option<Vec<u8>>,
 }
 
-/// By path from the top.
+/// Every inode of a mount, by its path from the root.
 type Tree = BTreeMap<String, Inode>;
 
 fn tree(top: &Path) -> io::Result<Tree> {
@@ -78,7 +78,7 @@ fn holding<'a>(tree: &'a Tree, text: &str) -> Vec<&'a str> {
     tree.iter().filter(|(_, inode)| holds(inode)).map(|(path, _)| &path[..]).collect()
 }
 
-impl Halves {
+impl SplitCluster {
     fn new() -> Self {
         let (_rig, executable) = (Rig::empty(), Path::new(env!("CARGO_BIN_EXE_weftfs")));
         let testbed = Testbed::start(executable, &_rig.path(""), 6, Delay::LAN, 1).unwrap();
@@ -110,7 +110,8 @@ impl Halves {
         assert_ne!(self.testbed.block_on(volume.commit(batch)).unwrap(), Outcome::Conflict);
     }
 
-    /// The tree, once every change has been checked and has got everywhere.
+    /// Heals the network, waits until every change is checked and on all replicas, and returns the
+    /// tree.
     fn settle(&self) -> Tree {
         self.testbed.heal();
         let volume = self.volume(Reach::All);
@@ -118,7 +119,7 @@ impl Halves {
             let marks = self.testbed.block_on(volume.scan(&Key::new(partition, "u"), &[], 1));
             marks.is_ok_and(|page| page.records.is_empty())
         };
-        // A mend may mark a partition that has just been looked at.
+        // It takes two passes, as a repair may mark a partition that has just been looked at.
         eventually(|| (0..2).all(|_| (0..volume.partitions()).all(is_checked)));
         self.testbed.wait_healthy().unwrap();
         let [a, b] = self.mounts.each_ref().map(|mount| tree(mount).unwrap());
@@ -130,8 +131,8 @@ impl Halves {
 
 #[test]
 fn both_sides_of_a_partition_change_the_tree_and_it_converges() {
-    let (halves, large) = (Halves::new(), noise(1_500_000));
-    let [a, b] = &halves.mounts;
+    let (cluster, large) = (SplitCluster::new(), noise(1_500_000));
+    let [a, b] = &cluster.mounts;
     for dir in ["shared", "x", "y", "removed", "moved", "twice", "twice/gone"] {
         fs::create_dir(a.join(dir)).unwrap();
     }
@@ -140,9 +141,9 @@ fn both_sides_of_a_partition_change_the_tree_and_it_converges() {
     }
     fs::hard_link(a.join("pair"), a.join("pair 2")).unwrap();
     fs::write(a.join("coded"), &large).unwrap();
-    halves.settle();
+    cluster.settle();
 
-    halves.testbed.cut(3);
+    cluster.testbed.cut(3);
     for (side, top) in [("a", a), ("b", b)] {
         let own = |name: &str| format!("{name} {side}");
         fs::write(top.join(own("shared/file")), own("file")).unwrap();
@@ -155,7 +156,7 @@ fn both_sides_of_a_partition_change_the_tree_and_it_converges() {
         fs::rename(top.join("moved"), top.join(own("shared/moved"))).unwrap();
         fs::remove_dir(top.join("twice/gone")).unwrap();
         fs::write(top.join("both"), own("both")).unwrap();
-        // Three nodes can hold m+1 copies.
+        // The three nodes of a side can hold m+1 complete copies.
         let data = [side.as_bytes(), &large].concat();
         fs::write(top.join(own("large")), &data).unwrap();
         assert_holds(top.join(own("large")), &data);
@@ -176,7 +177,7 @@ fn both_sides_of_a_partition_change_the_tree_and_it_converges() {
     fs::remove_file(b.join("pair 2")).unwrap();
     assert!(b.join("deleted").exists() && !b.join("shared/file a").exists());
 
-    let tree = halves.settle();
+    let tree = cluster.settle();
     for (text, paths) in [
         ("file a", &["shared/file a"][..]),
         ("file b", &["shared/file b"]),
@@ -215,7 +216,7 @@ fn churn(top: &Path, mut dirs: Vec<PathBuf>, side: &str, random: &mut StdRng) ->
             let name = ["p", "q", "r", "s"].choose(random).unwrap();
             top.join(dirs.choose(random).unwrap()).join(name)
         });
-        // Most fail, as the names are taken, gone or of the other kind.
+        // Most of these calls fail, as the names are taken, gone or of the other kind.
         let _ = match random.random_range(0..8) {
             0 | 1 => File::create_new(&to).and_then(|mut file| {
                 made.push(format!("{side} {step}"));
@@ -234,25 +235,26 @@ fn churn(top: &Path, mut dirs: Vec<PathBuf>, side: &str, random: &mut StdRng) ->
 }
 
 #[test]
+#[ignore = "slow"]
 fn random_changes_on_both_sides_lose_no_file_with_a_partition_or_without() {
-    let (halves, seed, mut made) = (Halves::new(), rand::random::<u32>().into(), Vec::new());
+    let (cluster, seed, mut made) = (SplitCluster::new(), rand::random::<u32>().into(), Vec::new());
     for round in 0..3u64 {
         let dirs = ["", "p", "q", "r", "p/p", "p/q", "q/r"]
             .map(|it| Path::new(&round.to_string()).join(it));
-        dirs.iter().for_each(|dir| fs::create_dir(halves.mounts[0].join(dir)).unwrap());
-        halves.settle();
+        dirs.iter().for_each(|dir| fs::create_dir(cluster.mounts[0].join(dir)).unwrap());
+        cluster.settle();
         if round != 1 {
-            halves.testbed.cut(3);
+            cluster.testbed.cut(3);
         }
         std::thread::scope(|scope| {
             let sides = [0, 1].map(|side| {
-                let (top, dirs) = (&halves.mounts[side as usize], dirs.to_vec());
+                let (top, dirs) = (&cluster.mounts[side as usize], dirs.to_vec());
                 let mut random = StdRng::seed_from_u64(u64::wrapping_add(seed, 2 * round + side));
                 scope.spawn(move || churn(top, dirs, &format!("{round} {side}"), &mut random))
             });
             made.extend(sides.into_iter().flat_map(|side| side.join().unwrap()));
         });
-        let tree = halves.settle();
+        let tree = cluster.settle();
         for text in &made {
             assert!(!holding(&tree, text).is_empty(), "{text} is lost, with seed {seed}");
         }
@@ -261,6 +263,7 @@ fn random_changes_on_both_sides_lose_no_file_with_a_partition_or_without() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_mount_reads_its_own_writes_down_to_the_last_replica_and_after_all_crash() {
     let rig = Rig::with(3, "2+1 --consistency eventual");
     let [a, b] = rig.pair("--timeout 10s");
@@ -292,14 +295,15 @@ fn a_mount_reads_its_own_writes_down_to_the_last_replica_and_after_all_crash() {
 }
 
 #[test]
-fn a_conflict_is_mended_while_a_node_stays_away() {
-    let halves = Halves::new();
-    let [a, b] = &halves.mounts;
-    halves.settle();
-    halves.testbed.cut(3);
+#[ignore = "slow"]
+fn a_conflict_is_repaired_while_a_node_stays_away() {
+    let cluster = SplitCluster::new();
+    let [a, b] = &cluster.mounts;
+    cluster.settle();
+    cluster.testbed.cut(3);
     fs::write(a.join("f"), "a").unwrap();
     fs::write(b.join("f"), "b").unwrap();
-    halves.testbed.network().cut([2, 3].map(NodeId));
+    cluster.testbed.network().cut([2, 3].map(NodeId));
     for top in [a, b] {
         eventually(|| {
             tree(top).is_ok_and(|it| ["a", "b"].iter().all(|text| holding(&it, text).len() == 1))
@@ -308,9 +312,10 @@ fn a_conflict_is_mended_while_a_node_stays_away() {
 }
 
 #[test]
-fn a_mount_that_races_with_nobody_is_left_alone_and_half_made_changes_are_mended() {
-    let halves = Halves::new();
-    let [a, _] = &halves.mounts;
+#[ignore = "slow"]
+fn a_mount_that_races_with_nobody_is_left_alone_and_half_made_changes_are_repaired() {
+    let cluster = SplitCluster::new();
+    let [a, _] = &cluster.mounts;
     let start = Instant::now();
     while start.elapsed() < Duration::from_secs(4) {
         fs::create_dir_all(a.join("brief/inner")).unwrap();
@@ -319,13 +324,13 @@ fn a_mount_that_races_with_nobody_is_left_alone_and_half_made_changes_are_mended
         fs::remove_dir_all(a.join("brief")).unwrap();
         assert_eq!(a.metadata().unwrap().nlink(), 2);
     }
-    assert_eq!(Vec::from_iter(halves.settle().keys()), [""]);
+    assert_eq!(Vec::from_iter(cluster.settle().keys()), [""]);
 
-    // While nodes are away, no mark is cleared.
-    halves.testbed.network().cut([2, 3].map(NodeId));
+    // While nodes are away, changes stay marked as unchecked.
+    cluster.testbed.network().cut([2, 3].map(NodeId));
     fs::write(a.join("half unlinked"), "kept").unwrap();
     fs::create_dir(a.join("half made")).unwrap();
-    halves.lose("e", "half unlinked");
-    halves.lose("l", "half made");
-    assert_eq!(Vec::from_iter(halves.settle().keys()), ["", "half unlinked"]);
+    cluster.lose("e", "half unlinked");
+    cluster.lose("l", "half made");
+    assert_eq!(Vec::from_iter(cluster.settle().keys()), ["", "half unlinked"]);
 }

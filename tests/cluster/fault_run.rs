@@ -1,4 +1,4 @@
-//! `weftfs fault-run`.
+//! `weftfs fault-run`, which injects faults into nodes and mounts in network namespaces.
 
 use std::fs;
 use std::process::Command;
@@ -16,6 +16,7 @@ fn network() -> Vec<u8> {
 }
 
 #[test]
+#[ignore = "needs root, ip and nft"]
 fn a_short_fault_run_breaks_no_promise_and_leaves_nothing_behind() {
     let (rig, before) = (Rig::empty(), network());
     fs::create_dir(rig.path("data")).unwrap();
@@ -39,6 +40,7 @@ fn a_short_fault_run_breaks_no_promise_and_leaves_nothing_behind() {
 }
 
 #[test]
+#[ignore = "needs root, ip and nft"]
 fn a_fault_run_that_could_not_work_is_refused_at_once() {
     let rig = Rig::empty();
     rig.refuses("fault-run --nodes 4 --code 4+2", "needs 6 nodes");

@@ -30,13 +30,14 @@ fn segment(rig: &Rig, node: u32) -> File {
 }
 
 #[test]
-fn data_takes_half_as_much_again_and_a_copy_takes_nothing() {
+fn data_takes_one_and_a_half_times_its_size_and_a_copy_takes_nothing() {
     let (rig, a, data) = with_file("");
     fs::write(a.join("copy"), data).unwrap();
     assert_eq!(rig.stored_bytes(), SIZE as u64 * 3 / 2);
 }
 
 #[test]
+#[ignore = "slow"]
 fn any_code_that_fits_survives_m_lost_nodes() {
     for (nodes, code, lost) in
         [(3, "2+1", &[2][..]), (5, "1+2", &[1, 5]), (7, "3+3", &[1, 2, 3]), (8, "5+1", &[8])]
@@ -53,6 +54,7 @@ fn any_code_that_fits_survives_m_lost_nodes() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_degraded_write_survives_two_other_losses_and_is_recoded() {
     let (rig, data) = (Rig::new(), noise(SIZE));
     let a = rig.mount("a", "");
@@ -68,6 +70,7 @@ fn a_degraded_write_survives_two_other_losses_and_is_recoded() {
 }
 
 #[tokio::test]
+#[ignore = "slow"]
 async fn a_node_that_missed_more_than_the_log_keeps_catches_up() {
     let rig = Rig::with(3, "2+1");
     let client = Client::connect(&rig.cluster_file(), Duration::from_secs(60)).await.unwrap();
@@ -96,6 +99,7 @@ async fn a_node_that_missed_more_than_the_log_keeps_catches_up() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_mount_can_be_ended_while_its_cluster_is_gone() {
     let (rig, a, _) = with_file("--timeout 1s");
     let b = rig.mount("b", "--timeout 1s");
@@ -110,7 +114,8 @@ fn a_mount_can_be_ended_while_its_cluster_is_gone() {
 }
 
 #[test]
-fn frozen_nodes_are_gone_around() {
+#[ignore = "slow"]
+fn reads_and_writes_go_on_while_two_nodes_are_frozen() {
     let (rig, a, data) = with_file("");
     let b = rig.mount("b", "");
     rig.signal_nodes(&[2, 5], Signal::STOP);
@@ -129,7 +134,7 @@ fn every_closed_file_survives_killing_everything_under_load() {
     let (progress, closed) = std::sync::mpsc::channel();
     let closed = std::thread::scope(|scope| {
         scope.spawn(|| {
-            // Unlike a drop, a sync says whether it worked.
+            // A sync reports whether it worked, which dropping the file would not.
             let save = |number: usize| {
                 let mut file = File::create(a.join(number.to_string()))?;
                 file.write_all(part(number)).and_then(|()| file.sync_all())
@@ -150,6 +155,7 @@ fn every_closed_file_survives_killing_everything_under_load() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn without_a_quorum_calls_fail_and_then_recover() {
     let (rig, a, data) = with_file("--timeout 2s");
     let mut open = File::create(a.join("g")).unwrap();
@@ -167,7 +173,7 @@ fn without_a_quorum_calls_fail_and_then_recover() {
 }
 
 #[test]
-fn damage_is_decoded_around_or_is_an_error() {
+fn a_read_survives_m_damaged_nodes_and_fails_beyond_that() {
     let (rig, _, data) = with_file("");
     let damage = |node| {
         let file = segment(&rig, node);
@@ -183,6 +189,7 @@ fn damage_is_decoded_around_or_is_an_error() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn torn_tails_are_cut_off() {
     let (rig, a, data) = with_file("");
     rig.run("umount a");
@@ -205,6 +212,7 @@ fn torn_tails_are_cut_off() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_node_with_a_damaged_identity_stays_down_and_the_others_serve() {
     let (rig, _, data) = with_file("");
     rig.run("umount a");
@@ -216,6 +224,7 @@ fn a_node_with_a_damaged_identity_stays_down_and_the_others_serve() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_thin_mount_moves_to_another_node() {
     let (rig, _, data) = with_file("");
     let first = *rig.cluster_file().nodes().values().next().unwrap();

@@ -11,7 +11,7 @@ use crate::rig::{Rig, assert_holds, eventually, noise};
 
 const HEALTHY: &str = "status --wait-healthy 3m";
 
-/// Files in several partitions.
+/// Writes files in several partitions, and returns their paths and contents.
 fn populate(root: &Path, bytes_each: usize) -> Vec<(PathBuf, Vec<u8>)> {
     let file = |number: usize| {
         let (path, data) = (PathBuf::from(format!("d{number}/f")), noise(bytes_each));
@@ -61,7 +61,8 @@ fn is_moving(rig: &Rig) -> bool {
 }
 
 #[test]
-fn every_node_can_be_changed_for_another_under_load() {
+#[ignore = "slow"]
+fn every_node_can_be_replaced_by_another_under_load() {
     for level in ["linearizable", "sequential", "eventual --write-quorum 2"] {
         let rig = Rig::with(3, &format!("2+1 --consistency {level}"));
         let keyspaces = ["raft", "treas", "eventual --read-quorum 2 --write-quorum 2"];
@@ -103,6 +104,7 @@ fn every_node_can_be_changed_for_another_under_load() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn kills_in_the_middle_of_rebalancing_and_repair_lose_nothing() {
     let rig = Rig::new();
     let a = rig.mount("a", "");
@@ -130,7 +132,8 @@ fn kills_in_the_middle_of_rebalancing_and_repair_lose_nothing() {
 }
 
 #[test]
-fn a_node_that_stays_down_is_rebuilt_unasked() {
+#[ignore = "slow"]
+fn a_node_that_stays_down_is_rebuilt_automatically() {
     let rig = Rig::with(4, "2+1");
     let files = populate(&rig.mount("a", ""), 300_000);
     rig.run(HEALTHY);
@@ -147,6 +150,7 @@ fn a_node_that_stays_down_is_rebuilt_unasked() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_move_waits_for_an_absent_node_whose_pieces_damage_has_made_necessary() {
     let rig = Rig::with(4, "2+1");
     let (a, data) = (rig.mount("a", ""), noise(24 << 20));
@@ -171,6 +175,7 @@ fn a_move_waits_for_an_absent_node_whose_pieces_damage_has_made_necessary() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_node_that_lost_its_disk_does_not_return_under_its_id() {
     let rig = Rig::with(3, "2+1");
     fs::write(rig.mount("a", "").join("f"), noise(100_000)).unwrap();
@@ -202,15 +207,16 @@ fn a_new_cluster_has_nothing_to_move() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_heavier_node_holds_more() {
     let rig = Rig::with(3, "1+0");
     for (node, weight) in [(1, 10), (2, 10), (3, 20)] {
         rig.run(&format!("node weight {node} {weight}"));
     }
     rig.run(HEALTHY);
-    let seats = |node: usize| rig.status()["nodes"][node]["partitions"].as_i64().unwrap();
+    let slots = |node: usize| rig.status()["nodes"][node]["partitions"].as_i64().unwrap();
     assert!(
-        (seats(2) - 2 * seats(0)).abs() <= 6 && (seats(1) - seats(0)).abs() <= 3,
+        (slots(2) - 2 * slots(0)).abs() <= 6 && (slots(1) - slots(0)).abs() <= 3,
         "{}",
         rig.status()
     );

@@ -1,4 +1,5 @@
-//! What the kernel leaves to a mount: set-id bits, interrupted waits, the two sorts of lock, and appends.
+//! Rules that the kernel leaves to a mount: set-id bits, interrupted waits, `flock` beside `fcntl`,
+//! and appends.
 
 use std::fs::{self, File, Permissions};
 use std::io::Write;
@@ -38,7 +39,8 @@ fn mode(path: &Path) -> u32 {
 struct Confined(Child);
 
 impl Confined {
-    /// Returns the mountpoint too, as a path that leads into those namespaces.
+    /// Mounts with `/proc` hidden. Also returns a path to the mountpoint that leads into those
+    /// namespaces.
     fn without_proc(rig: &Rig) -> (Self, std::path::PathBuf) {
         fs::create_dir(rig.path("confined")).unwrap();
         let script = "mount -t tmpfs none /proc && exec \"$0\" mount vol confined -o allow_other";
@@ -99,6 +101,7 @@ const SET_ID_CASES: [(u32, u32, &str, &str, u32); 16] = [
 ];
 
 #[test]
+#[ignore = "needs root and Python"]
 fn only_the_owner_root_or_a_writer_clears_set_id_bits() {
     let rig = Rig::with(1, "1+0");
     let mounts = [("a", "on"), ("b", "off")]
@@ -115,7 +118,7 @@ fn only_the_owner_root_or_a_writer_clears_set_id_bits() {
             make(owner, before);
             assert_eq!((&python(here, program)[..], mode(&file)), (error, after), "{program}");
         }
-        // Another's open handle gives a stranger no right.
+        // A handle that root has open gives another user no right to the file.
         make(0, 0o6755);
         python(here, "os.open('f', os.O_RDWR); become_nobody(); os.chown('f', -1, -1)");
         assert_eq!(mode(&file), 0o6755);
@@ -130,6 +133,7 @@ become_nobody(); os.posix_fallocate(f, 0, 9)"
 }
 
 #[test]
+#[ignore = "needs root and Python"]
 fn a_mount_without_proc_keeps_the_two_sorts_of_lock_apart_and_its_waiters_can_be_killed() {
     let rig = Rig::with(1, "1+0");
     let holder = read_write(rig.mount("a", "").join("f"));
@@ -153,6 +157,7 @@ fn a_mount_without_proc_keeps_the_two_sorts_of_lock_apart_and_its_waiters_can_be
 }
 
 #[test]
+#[ignore = "needs Python"]
 fn a_signal_interrupts_only_the_thread_that_takes_it() {
     let rig = Rig::with(1, "1+0");
     let [a, _] = rig.pair("");
@@ -175,20 +180,21 @@ print(outcomes, bool(handled))";
 }
 
 #[test]
+#[ignore = "needs root and Python"]
 fn an_access_list_keeps_the_set_group_id_bit_for_root_and_the_group() {
     let rig = Rig::with(1, "1+0");
-    let (seeing, (_mount, blind)) =
+    let (with_proc, (_mount, without_proc)) =
         (rig.mount("a", "-o allow_other"), Confined::without_proc(&rig));
-    let dir = seeing.join("d");
+    let dir = with_proc.join("d");
     fs::create_dir(&dir).unwrap();
     let set_list = "rules = [(1, 7, -1), (2, 5, 1), (4, 5, -1), (16, 5, -1), (32, 5, -1)]
 import struct; acl = struct.pack('<I', 2) + b''.join(struct.pack('<HHi', *it) for it in rules)";
     for (mount, group, caller, after) in [
-        (&blind, 7, "pass", 0o2755),
-        (&blind, NOBODY, "become_nobody()", 0o2755),
-        (&blind, 7, "become_nobody()", 0o755),
-        (&seeing, 7, "become_nobody(7)", 0o2755),
-        (&seeing, 7, "become_nobody(8)", 0o755),
+        (&without_proc, 7, "pass", 0o2755),
+        (&without_proc, NOBODY, "become_nobody()", 0o2755),
+        (&without_proc, 7, "become_nobody()", 0o755),
+        (&with_proc, 7, "become_nobody(7)", 0o2755),
+        (&with_proc, 7, "become_nobody(8)", 0o755),
     ] {
         chown(&dir, Some(NOBODY), Some(group)).unwrap();
         set_mode(&dir, 0o2700);
@@ -200,7 +206,7 @@ import struct; acl = struct.pack('<I', 2) + b''.join(struct.pack('<HHi', *it) fo
 
 #[test]
 fn without_close_to_open_an_append_that_fits_one_request_stays_whole() {
-    // However it is aligned, this lies within 256 pages.
+    // However it is aligned, a record lies within 256 pages, and so fits one request.
     const RECORD_BYTES: usize = 255 * 4096;
     let rig = Rig::with(1, "1+0");
     let paths = rig.pair("--close-to-open off").map(|mount| mount.join("log"));
@@ -219,6 +225,7 @@ fn without_close_to_open_an_append_that_fits_one_request_stays_whole() {
 }
 
 #[test]
+#[ignore = "needs Python"]
 fn after_an_fstat_mappings_sendfile_and_rwf_append_follow_another_mount() {
     let rig = Rig::with(1, "1+0");
     let [a, _] = rig.pair("--close-to-open off");

@@ -95,6 +95,7 @@ async fn work(
 }
 
 #[test]
+#[ignore = "slow"]
 fn records_are_linearizable_while_nodes_are_killed() {
     let (rig, start, done) = (Rig::new(), Instant::now(), &AtomicBool::new(false));
     let cluster = &rig.cluster_file();

@@ -21,7 +21,8 @@ impl<'a> Api<'a> {
         Self { rig, url: report.trim().strip_prefix("serving ").unwrap().to_owned() }
     }
 
-    /// The status, the entity tag and the body. `request` is a method, a path and perhaps a header.
+    /// Returns the status, the entity tag and the body. `request` is a method, a path and perhaps a
+    /// header.
     fn call(&self, token: &str, request: &str, body: &str) -> (u16, String, String) {
         let (mut words, mut curl) = (request.splitn(3, ' '), Command::new("curl"));
         curl.current_dir(self.rig.path("")).args([
@@ -60,7 +61,8 @@ impl Drop for Api<'_> {
 }
 
 #[test]
-fn it_manages_the_cluster_swaps_keys_by_their_tags_and_holds_a_token_to_its_credential() {
+#[ignore = "needs curl"]
+fn the_api_manages_the_cluster_swaps_keys_by_their_tags_and_limits_a_token_to_its_credential() {
     let rig = Rig::empty();
     rig.run("local start cluster --nodes 3");
     let (api, owner) = (Api::start(&rig), &rig.run("credential token"));
@@ -127,10 +129,11 @@ fn it_manages_the_cluster_swaps_keys_by_their_tags_and_holds_a_token_to_its_cred
 }
 
 #[test]
+#[ignore = "needs curl"]
 fn a_listed_key_in_a_url_leads_to_that_key_alone() {
     let rig = Rig::with(1, "1+0");
     rig.run("kv create k");
-    // In order, each with the form in which it is listed.
+    // The keys in order, each with the form in which it is listed.
     let keys = [
         ("%2e", "%252e"),
         (".", "?key=."),
@@ -171,6 +174,7 @@ fn a_listed_key_in_a_url_leads_to_that_key_alone() {
 }
 
 #[test]
+#[ignore = "needs curl"]
 fn a_range_or_a_condition_is_never_ignored() {
     let rig = Rig::with(1, "1+0");
     rig.run("kv create k");

@@ -94,6 +94,7 @@ fn what_a_keyspace_cannot_be_or_do_is_refused() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn files_live_on_either_disk_engine_and_never_in_memory() {
     let (rig, data) = (Rig::empty(), noise(3 << 20));
     rig.refuses("local start none --nodes 2 --engines memory", "every node is in memory");
@@ -118,6 +119,7 @@ fn files_live_on_either_disk_engine_and_never_in_memory() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn bench_runs_every_mix_and_counts_the_bytes_that_the_code_implies() {
     let rig = Rig::empty();
     rig.run("local start cluster --nodes 7");

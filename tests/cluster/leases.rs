@@ -8,13 +8,13 @@ use rustix::process::Signal;
 
 use crate::rig::Rig;
 
-/// Its inode, size and mode.
+/// The inode number, size and mode at `path`.
 fn seen(path: &Path) -> Option<(u64, u64, u32)> {
     fs::metadata(path).ok().map(|it| (it.ino(), it.len(), it.mode()))
 }
 
-/// Uses it so much that the kernel is given its name.
-fn wear(path: &Path) {
+/// Looks `path` up so often that the kernel is allowed to cache its name.
+fn use_heavily(path: &Path) {
     (0..60).for_each(|_| _ = seen(path));
 }
 
@@ -36,7 +36,7 @@ fn a_change_is_seen_at_once_by_a_mount_that_has_just_used_the_file() {
     for (number, change) in changes.iter().cycle().take(3 * changes.len()).enumerate() {
         let views = |dir: &Path| [dir.to_owned(), dir.join("f"), dir.with_extension("old")];
         let (writer, reader) = if number % 2 == 0 { (&a, &b) } else { (&b, &a) };
-        let before = views(reader).map(|path| (wear(&path), seen(&path)).1);
+        let before = views(reader).map(|path| (use_heavily(&path), seen(&path)).1);
         change(writer).unwrap();
         let after = views(reader).map(|path| seen(&path));
         assert_ne!(after, before, "change {number}");
@@ -64,7 +64,7 @@ fn a_frozen_mount_holds_up_no_writer_for_good_and_wakes_to_what_was_written() {
     let rig = Rig::with(3, "2+1");
     let [a, b] = rig.pair("").map(|mount| mount.join("f"));
     for text in ["1", "22", "333"] {
-        wear(&b);
+        use_heavily(&b);
         rig.signal("b.pid", Signal::STOP);
         let written = fs::write(&a, text);
         rig.signal("b.pid", Signal::CONT);

@@ -59,6 +59,7 @@ fn a_signal_ends_the_wait_for_a_lock() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_lock_ends_with_its_mount() {
     let rig = Rig::new();
     let [a, b] = rig.pair("").map(|mount| read_write(mount.join("f")));

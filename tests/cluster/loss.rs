@@ -87,7 +87,7 @@ impl Cluster {
         }
     }
 
-    /// Kills the node in this place, and returns its id and its folder.
+    /// Kills the node of the folder `node-{place}`, and returns its id and its folder.
     fn kill(&self, place: u32) -> (u32, PathBuf) {
         let folder = self.rig.path(&format!("cluster/node-{place}"));
         self.rig.kill_nodes(&[place]);
@@ -118,8 +118,8 @@ fn files(path: &Path) -> Vec<PathBuf> {
     }
 }
 
-/// Flips a bit of the byte `share` of the way through those that are not zero, and with `step` of
-/// every such byte from there on.
+/// Flips a bit of the non-zero byte that is `share` of the way through the file. With `step`, it
+/// goes on to flip every `step`th non-zero byte after that.
 fn flip(path: &Path, share: f64, step: Option<usize>) {
     let bytes = fs::read(path).unwrap();
     let end = bytes.rchunks(4096).take_while(|page| **page == [0; 4096]).count() * 4096;
@@ -138,9 +138,10 @@ fn copy(from: &Path, to: &Path) {
 /// A kind of file, by the start of its path in the folder.
 struct Kind {
     path: &'static str,
-    /// In a file that has unused bytes, so many are flipped that some must matter.
+    /// The distance between flips, for a file with so many unused bytes that one flip may not
+    /// matter.
     step: Option<usize>,
-    /// Whether only a scrub reads it.
+    /// Whether only a scrub reads this kind of file.
     needs_scrub: bool,
 }
 
@@ -170,7 +171,7 @@ fn survives_damage_and_rollback(engine: &str, of_engine: Kind) {
         );
     }
 
-    // A copy of a stopped node, of the whole folder and then of its engine alone.
+    // A stopped node is rolled back to a copy: first its whole folder, and then its engine alone.
     for part in ["", engine] {
         let (place, backup) =
             (victims.next().unwrap(), cluster.rig.path(&format!("backup-{part}")));
@@ -187,7 +188,7 @@ fn survives_damage_and_rollback(engine: &str, of_engine: Kind) {
         );
     }
 
-    // A node that can't be sure who it is doesn't start.
+    // A node with a damaged identity file doesn't start.
     let (id, folder) = cluster.kill(victims.next().unwrap());
     let (identity, whole) = (folder.join("node.toml"), fs::read(folder.join("node.toml")).unwrap());
     for at in (0..whole.len()).step_by(whole.len() / (8 * places as usize).min(whole.len())) {
@@ -204,6 +205,7 @@ fn survives_damage_and_rollback(engine: &str, of_engine: Kind) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_node_on_fjall_is_refilled_after_damage_or_a_rollback() {
     survives_damage_and_rollback(
         "fjall",
@@ -212,6 +214,7 @@ fn a_node_on_fjall_is_refilled_after_damage_or_a_rollback() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_node_on_sled_is_refilled_after_damage_or_a_rollback() {
     survives_damage_and_rollback(
         "sled",
@@ -220,6 +223,7 @@ fn a_node_on_sled_is_refilled_after_damage_or_a_rollback() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_running_node_that_meets_a_damaged_table_is_refilled_and_keeps_its_pieces() {
     let mut cluster = Cluster::new("fjall");
     cluster.write();
@@ -248,6 +252,7 @@ fn a_running_node_that_meets_a_damaged_table_is_refilled_and_keeps_its_pieces() 
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_node_keeps_its_folder_until_the_others_are_known_to_have_the_data() {
     let rig = Rig::with(3, "1+0");
     let data = noise(3 << 20);
@@ -271,6 +276,7 @@ fn a_node_keeps_its_folder_until_the_others_are_known_to_have_the_data() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_node_that_has_lost_its_log_hands_over_the_eventual_writes_that_only_it_has() {
     let rig = Rig::with(3, "2+1 --consistency eventual");
     let a = rig.mount("a", "");

@@ -1,4 +1,8 @@
 //! The `weftfs` binary, with real node processes and real mounts.
+//!
+//! These tests run one at a time. Plain `cargo test` runs those that are quick and need only FUSE.
+//! Each of the others is ignored, with a reason that says "slow" or what it needs, and `tests/run`
+//! runs them too.
 
 mod browser;
 mod commands;

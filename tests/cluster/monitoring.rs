@@ -15,6 +15,7 @@ fn get(address: SocketAddr, path: &str) -> (String, String) {
 }
 
 #[test]
+#[ignore = "needs promtool"]
 fn nodes_and_mounts_have_metrics_that_promtool_accepts() {
     let rig = Rig::with(3, "2+1");
     let [node, mount] = [(); 2]

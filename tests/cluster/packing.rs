@@ -9,7 +9,7 @@ use crate::rig::{Rig, assert_holds, noise, read_write};
 
 const SECRET: &[u8] = b"the plaintext of a file";
 
-/// How many files under `path` have it.
+/// The number of files under `path` that contain [`SECRET`].
 fn mentions(path: &Path) -> usize {
     match fs::read_dir(path) {
         Ok(entries) => entries.map(|entry| mentions(&entry.unwrap().path())).sum(),
@@ -19,7 +19,8 @@ fn mentions(path: &Path) -> usize {
     }
 }
 
-/// An inline file, one with patches over a block, and one with a small write into a large block.
+/// Writes an inline file, one with patches over a block, and one with a small write into a large
+/// block.
 fn write_each_kind(top: &Path, text: &[u8]) -> [(&'static str, Vec<u8>); 3] {
     let mut log = fs::File::create(top.join("log")).unwrap();
     for _ in 0..5 {

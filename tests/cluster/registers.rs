@@ -13,7 +13,7 @@ use crate::rig::Rig;
 const CLIENTS: u32 = 4;
 const KEYS: usize = 2;
 
-/// No value is written twice. Zero is none.
+/// An operation on one key. No value is written twice, and zero means that the key is absent.
 #[derive(Clone, Debug)]
 enum Op {
     Get(u64),
@@ -50,7 +50,7 @@ impl Model for Register {
     }
 }
 
-/// Every byte follows from the number, and one value in four is too large for a record.
+/// The value that stands for `number`. One value in four is too large for a record.
 fn value(number: u64) -> Bytes {
     let words = if number.is_multiple_of(4) { 20_000 } else { 1 + number % 100 };
     (0..words).flat_map(|word| number.wrapping_mul(2 * word + 1).to_le_bytes()).collect()
@@ -155,16 +155,19 @@ fn is_linearizable_under_kills(nodes: u32, faults: usize, flags: &str) {
 }
 
 #[test]
+#[ignore = "slow"]
 fn treas_is_linearizable_while_nodes_are_killed() {
     is_linearizable_under_kills(9, 2, "--protocol treas --delta 3");
 }
 
 #[test]
+#[ignore = "slow"]
 fn oreas_is_linearizable_while_nodes_are_killed() {
     is_linearizable_under_kills(7, 1, "--protocol oreas --delta 1");
 }
 
 #[test]
+#[ignore = "slow"]
 fn coded_consensus_is_linearizable_while_nodes_are_killed() {
     is_linearizable_under_kills(5, 2, "--protocol raft --dimension 3");
 }

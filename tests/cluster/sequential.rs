@@ -15,6 +15,7 @@ fn sequential(nodes: usize, code: &str) -> Rig {
 }
 
 #[test]
+#[ignore = "slow"]
 fn reads_go_on_without_a_quorum_and_writes_fail() {
     let (rig, data) = (sequential(5, "2+2"), noise(3_000_000));
     let [a, b] = rig.pair("--timeout 1s");
@@ -26,7 +27,7 @@ fn reads_go_on_without_a_quorum_and_writes_fail() {
 
     rig.kill_nodes(&[1, 2, 3]);
     assert_eq!(errno(fs::create_dir(a.join("d"))), Errno::IO);
-    // Long enough for the survivors to know that they have no leader.
+    // This is long enough for the survivors to know that they have no leader.
     std::thread::sleep(Duration::from_secs(3));
     for mount in [&a, &b] {
         assert_eq!(fs::read_dir(mount).unwrap().count(), 2);
@@ -38,6 +39,7 @@ fn reads_go_on_without_a_quorum_and_writes_fail() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_name_is_never_seen_before_what_was_written_ahead_of_it() {
     for flags in ["--close-to-open on", "--close-to-open off"] {
         let rig = sequential(6, "4+2");
@@ -71,9 +73,10 @@ fn a_lock_brings_a_mount_up_to_date() {
     }
 }
 
-/// One client counts two records up in turn. Whatever replicas the others read from as nodes die,
-/// they must see a state that there was, and never an earlier one than before.
+/// One client increments two records in turn. Whatever replicas the others read from as nodes die,
+/// they must see a state that once existed, and never an earlier one than they saw before.
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
+#[ignore = "slow"]
 async fn no_client_goes_back_while_nodes_are_killed() {
     static DONE: AtomicBool = AtomicBool::new(false);
     let rig = sequential(6, "4+2");

@@ -94,6 +94,7 @@ fn a_synchronous_write_outlives_its_mount() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn two_mounts_fill_their_own_parts_of_a_file() {
     let rig = Rig::empty();
     rig.run("local start cluster --nodes 3");
@@ -126,7 +127,8 @@ fn two_mounts_fill_their_own_parts_of_a_file() {
     }
 }
 
-/// The halves meet within a page, and each `stat` or `open` moves a session on under its mapping.
+/// Two mounts each map one half of a file. The halves meet within a page, and each `stat` or `open`
+/// refreshes a session under its mapping.
 const MAPPED_HALVES: &str = "
 import mmap, os
 half = 3 * 4096 + 128
@@ -145,6 +147,7 @@ for look in None, os.stat, lambda path: open(path).close():
 ";
 
 #[test]
+#[ignore = "needs Python"]
 fn stores_through_two_mappings_merge_within_a_page() {
     let rig = Rig::with(3, "2+1");
     let thin = format!("--proxy {}", rig.cluster_file().nodes().values().next().unwrap());
@@ -159,6 +162,7 @@ fn stores_through_two_mappings_merge_within_a_page() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn an_open_file_commits_by_itself_unless_its_mount_says_close() {
     let rig = Rig::with(3, "2+1");
     let thin = format!("--proxy {}", rig.cluster_file().nodes().values().next().unwrap());
@@ -184,6 +188,7 @@ fn an_open_file_commits_by_itself_unless_its_mount_says_close() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn open_files_go_on_after_an_outage() {
     let rig = Rig::with(3, "2+1");
     let thin = format!("--proxy {}", rig.cluster_file().nodes().values().next().unwrap());

@@ -9,7 +9,7 @@ use weftfs_lab::{Delay, Side, Testbed};
 
 use crate::rig::{Rig, assert_holds, noise};
 
-/// What a node has read from its files.
+/// The number of bytes that a node has read from its files.
 fn read_bytes(folder: &Path, node: u32) -> u64 {
     let pid = fs::read_to_string(folder.join(format!("node-{node}/pid"))).unwrap();
     let counts = fs::read_to_string(format!("/proc/{}/io", pid.trim())).unwrap();
@@ -17,42 +17,42 @@ fn read_bytes(folder: &Path, node: u32) -> u64 {
 }
 
 #[test]
+#[ignore = "slow"]
 fn nine_nodes_in_three_distant_sites_go_on_without_one_and_keep_out_of_a_forbidden_one() {
     let (rig, weftfs) = (Rig::empty(), Path::new(env!("CARGO_BIN_EXE_weftfs")));
-    let bed = Testbed::start(weftfs, &rig.path(""), 9, Delay::default(), 1).unwrap();
-    let (client, nodes) = (bed.client(Side::A).unwrap(), Vec::from_iter((1..=9).map(NodeId)));
+    let testbed = Testbed::start(weftfs, &rig.path(""), 9, Delay::default(), 1).unwrap();
+    let (client, nodes) = (testbed.client(Side::A).unwrap(), Vec::from_iter((1..=9).map(NodeId)));
     let site = |node: NodeId| ["west", "middle", "east"][(node.0 as usize - 1) / 3].to_owned();
-    bed.block_on(client.label_nodes(&nodes, |node, it: &mut Labels| it.site = Some(site(node))))
+    testbed
+        .block_on(client.label_nodes(&nodes, |node, it: &mut Labels| it.site = Some(site(node))))
         .unwrap();
     let (mut spread, mut confined) = (Siting::default(), Siting::default());
     (spread.survive, confined.avoid) = (Unit::Site, vec!["middle".to_owned()]);
-    for (name, siting) in [("spread", &spread), ("confined", &confined)] {
-        let create = client.create_volume_in(
-            name,
-            "4+2".parse().unwrap(),
-            Consistency::Linearizable,
-            siting,
-        );
-        bed.block_on(create).unwrap();
+    for (name, rule) in [("spread", &spread), ("confined", &confined)] {
+        let create =
+            client.create_volume_in(name, "4+2".parse().unwrap(), Consistency::Linearizable, rule);
+        testbed.block_on(create).unwrap();
     }
-    bed.block_on(client.create_volume_in(
-        "copied",
-        "1+2".parse().unwrap(),
-        Consistency::Linearizable,
-        &spread,
-    ))
-    .unwrap();
-    bed.wait_healthy().unwrap();
+    testbed
+        .block_on(client.create_volume_in(
+            "copied",
+            "1+2".parse().unwrap(),
+            Consistency::Linearizable,
+            &spread,
+        ))
+        .unwrap();
+    testbed.wait_healthy().unwrap();
     // All nodes are this far apart, those of one site too.
-    bed.network().set_delay(Delay { base: Duration::from_millis(15), jitter: Duration::ZERO });
-    let mount = |name, side| bed.mount(name, side, true, Duration::from_secs(60)).unwrap();
+    testbed.network().set_delay(Delay { base: Duration::from_millis(15), jitter: Duration::ZERO });
+    let mount = |name, side| testbed.mount(name, side, true, Duration::from_secs(60)).unwrap();
     let (west, east, kept_out) =
         (mount("spread", Side::A), mount("spread", Side::B), mount("confined", Side::A));
     let [before, during] = [noise(3 << 20), noise(3 << 20)];
     fs::write(east.join("before"), &before).unwrap();
     fs::write(kept_out.join("before"), &before).unwrap();
 
-    let (folder, writer) = (bed.cluster_path(Side::A).with_file_name(""), mount("copied", Side::B));
+    let (folder, writer) =
+        (testbed.cluster_path(Side::A).with_file_name(""), mount("copied", Side::B));
     let files = ["1", "2", "3"].map(|name| (name, noise(8 << 20)));
     files.iter().for_each(|(name, bytes)| fs::write(writer.join(name), bytes).unwrap());
     let (reader, far) =
@@ -62,21 +62,22 @@ fn nine_nodes_in_three_distant_sites_go_on_without_one_and_keep_out_of_a_forbidd
         assert_holds(reader.join(name), &bytes);
         far() - far_before
     });
-    // A read rightly goes afar around a slow node, and a new mount has yet to learn what is slow.
+    // A read may go to a distant site to avoid a slow node, and a new mount has yet to learn which
+    // are slow. So only one of the reads must stay local.
     assert!(read_from_far.iter().any(|bytes| *bytes < 1 << 20), "{read_from_far:?}");
 
-    bed.cut(3);
+    testbed.cut(3);
     assert_holds(west.join("before"), &before);
     for dir in (0..4).map(|it| west.join(it.to_string())) {
         fs::create_dir(&dir).and_then(|()| fs::write(dir.join("during"), &during)).unwrap();
     }
-    bed.heal();
+    testbed.heal();
     assert_holds(east.join("3/during"), &during);
     // With two of its six nodes away a volume writes complete copies, and recodes them later.
-    bed.cut(2);
+    testbed.cut(2);
     fs::write(kept_out.join("during"), &during).unwrap();
-    bed.heal();
-    bed.wait_healthy().unwrap();
+    testbed.heal();
+    testbed.wait_healthy().unwrap();
     let holds = |node: &NodeId| folder.join(format!("node-{}/segments/2", node.0)).exists();
     assert_eq!(
         nodes.into_iter().filter(holds).map(|it| it.0).collect::<Vec<_>>(),
@@ -85,6 +86,7 @@ fn nine_nodes_in_three_distant_sites_go_on_without_one_and_keep_out_of_a_forbidd
 }
 
 #[test]
+#[ignore = "slow"]
 fn a_rule_that_cannot_be_kept_is_refused_and_a_site_comes_and_goes_under_load() {
     let rig = Rig::empty();
     rig.run("local start cluster --nodes 3 --node-sites a,b,c");

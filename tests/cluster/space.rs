@@ -22,6 +22,7 @@ fn segment_bytes(rig: &Rig) -> u64 {
 }
 
 #[test]
+#[ignore = "slow"]
 fn collection_races_with_writers_of_the_same_content() {
     for level in ["linearizable", "sequential", "eventual"] {
         let rig = Rig::with(3, &format!("2+1 --consistency {level}"));
@@ -66,7 +67,8 @@ fn collection_races_with_writers_of_the_same_content() {
 }
 
 #[test]
-fn kills_in_the_middle_of_a_collection_lose_nothing_and_space_returns_unasked() {
+#[ignore = "slow"]
+fn kills_in_the_middle_of_a_collection_lose_nothing_and_space_returns_automatically() {
     let rig = Rig::with(3, "2+1");
     let (a, kept) = (rig.mount("a", ""), noise(10 * MIB));
     save(a.join("kept"), &kept).unwrap();
@@ -91,6 +93,7 @@ fn kills_in_the_middle_of_a_collection_lose_nothing_and_space_returns_unasked() 
 }
 
 #[test]
+#[ignore = "slow"]
 fn an_eventual_volume_is_not_collected_while_a_replica_is_away() {
     let rig = Rig::with(3, "2+1 --consistency eventual");
     let a = rig.mount("a", "");
@@ -102,6 +105,7 @@ fn an_eventual_volume_is_not_collected_while_a_replica_is_away() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn replaced_values_of_a_keyspace_are_collected() {
     let rig = Rig::with(3, "2+1");
     for (name, protocol) in [("r", "raft"), ("e", "eventual --read-quorum 2 --write-quorum 2")] {
@@ -146,6 +150,7 @@ impl Drop for SmallDisk {
 }
 
 #[test]
+#[ignore = "needs root, a loop device and mkfs.ext4"]
 fn a_full_disk_gives_enospc_and_damages_nothing() {
     let rig = Rig::empty();
     let disk = SmallDisk::at(rig.path("cluster"), 192 << 20);

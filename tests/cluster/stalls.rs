@@ -1,7 +1,7 @@
-//! Callers that hold connections open take nothing from the others, at the HTTP API or at `/health`.
+//! Callers that hold connections open don't delay other callers, at the HTTP API or at `/health`.
 //!
-//! A stalled connection ends by itself after a while. So each test also finds that one is still open
-//! once the others have been answered.
+//! A stalled connection ends by itself after a while. So each test also checks that one is still
+//! open once the others have been answered.
 
 use std::fs;
 use std::io::{ErrorKind, Read, Write};
@@ -24,7 +24,7 @@ fn flood(address: SocketAddr, count: usize, bytes: &[u8]) -> Vec<TcpStream> {
     (0..count).map(|_| send(address, bytes)).collect()
 }
 
-/// The status and the body.
+/// Reads a whole response, and returns its status and its body.
 fn answer(mut stream: TcpStream) -> (String, Vec<u8>) {
     let mut bytes = Vec::new();
     stream.set_read_timeout(Some(Duration::from_mins(2))).unwrap();
@@ -33,7 +33,7 @@ fn answer(mut stream: TcpStream) -> (String, Vec<u8>) {
     (String::from_utf8_lossy(&bytes[9..12]).into_owned(), body)
 }
 
-/// Whether the server has neither closed it nor answered.
+/// Whether the server has neither closed the connection nor answered.
 fn is_waiting(stream: &TcpStream) -> bool {
     stream.set_nonblocking(true).unwrap();
     stream.peek(&mut [0]).is_err_and(|error| error.kind() == ErrorKind::WouldBlock)
@@ -55,7 +55,7 @@ impl Api {
         Self { address, token: rig.run("credential token").trim().to_owned(), rig }
     }
 
-    /// It announces a body of `len` bytes, and has `body` of them.
+    /// A request that announces a body of `len` bytes, and has only `body`.
     fn request(&self, method: &str, key: &str, len: usize, body: &[u8]) -> Vec<u8> {
         let head = format!(
             "{method} /v1/keyspaces/k/keys/{key} HTTP/1.1\r\nHost: test\r\nConnection: close\r\n\
@@ -95,6 +95,7 @@ fn health_is_answered_among_idle_and_half_sent_requests() {
 }
 
 #[test]
+#[ignore = "slow"]
 fn the_api_answers_among_idle_requests_half_sent_ones_and_bodies_that_never_end() {
     let api = Api::start();
     for stall in [&b""[..], b"GET /v1/sta", &api.request("PUT", "never", 1 << 20, b"x")] {
@@ -116,7 +117,8 @@ fn large_bodies_that_stall_make_way_for_one_that_moves() {
 }
 
 #[test]
-fn callers_that_never_read_delay_nobody_and_patient_ones_get_every_byte() {
+#[ignore = "slow"]
+fn callers_that_never_read_delay_nobody_and_those_that_read_get_every_byte() {
     let (api, value) = (Api::start(), noise(4 << 20));
     fs::write(api.rig.path("value"), &value).unwrap();
     api.rig.run("kv put k large --file value");

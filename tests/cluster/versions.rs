@@ -6,7 +6,7 @@ use std::process::Command;
 
 use crate::rig::{Rig, assert_holds, eventually, noise};
 
-/// The id and the size of each.
+/// The id and the size of each version of a file.
 fn versions(rig: &Rig, path: &str) -> Vec<(String, String)> {
     let listing = rig.run(&format!("versions {path}"));
     let words = listing.lines().skip(1).map(|line| line.split_whitespace().collect::<Vec<_>>());
@@ -18,6 +18,7 @@ fn sizes(rig: &Rig, path: &str) -> Vec<String> {
 }
 
 #[test]
+#[ignore = "slow"]
 fn each_closed_session_is_a_version_that_outlives_renames_deletion_and_collection() {
     let rig = Rig::with(3, "2+1");
     let [a, b] = [rig.mount("a", ""), rig.mount("b", "--close-to-open off")];

@@ -1,4 +1,4 @@
-//! `weftfs watch`.
+//! The events that `weftfs watch` reports, and resuming from a cursor.
 
 use std::fs;
 use std::io::{BufRead, BufReader};

@@ -1,5 +1,5 @@
 # shellcheck shell=bash
-# What `cargo test` can't show: outside suites, other programs, mmap, and what takes root.
+# The cases of `run`: outside test suites, other programs, mmap, and behaviour that only root can set up.
 
 py() { python3 -c "import errno, fcntl, mmap, os, sqlite3, threading
 A, B = os.environ['A'], os.environ['B']
@@ -7,7 +7,7 @@ $1"; }
 
 as_nobody() { setpriv --reuid=nobody --regid=nogroup --clear-groups "$@"; }
 
-# refused CAUSE COMMAND...: it fails, with one line that has CAUSE.
+# refused CAUSE COMMAND...: COMMAND must fail, with one line that has CAUSE.
 refused() {
   if "${@:2}" 2>"$L/refusal"; then return 1; fi
   cat "$L/refusal"
