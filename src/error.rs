@@ -1,13 +1,17 @@
 //! Why a command failed, in one line that names the cause and the remedy.
+//!
+//! The libraries know nothing of flags and commands. A *hint* is a remedy that names one, and is
+//! shown in place of the library's own remedy.
 
 use std::ffi::OsString;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use weftfs_kvstore::{NodeId, VolumeInfo};
-
-pub const PREFIX: &str = "weftfs: ";
+use weftfs_gateway::Error as GatewayError;
+use weftfs_kvstore::{Code, Error as ClusterError, NodeError, NodeId};
+use weftfs_proxy::Error as ProxyError;
+use weftfs_supervisor::LocalError;
 
 pub type Result<T> = std::result::Result<T, Error>;
 
@@ -15,72 +19,45 @@ pub type Result<T> = std::result::Result<T, Error>;
 pub enum Error {
     #[error("{0}; see --help")]
     Usage(String),
-    #[error(transparent)]
-    Cluster(#[from] weftfs_kvstore::Error),
-    #[error(transparent)]
-    Node(#[from] weftfs_kvstore::NodeError),
-    #[error(transparent)]
-    Proxy(#[from] weftfs_proxy::Error),
+    #[error("{}", with_hint(.0, cluster_hint(.0)))]
+    Cluster(#[from] ClusterError),
+    #[error("{}", with_hint(.0, node_hint(.0)))]
+    Node(#[from] NodeError),
+    #[error("{}", with_hint(.0, proxy_hint(.0)))]
+    Proxy(#[from] ProxyError),
     #[error(transparent)]
     Mount(#[from] weftfs_fs::MountError),
     #[error(transparent)]
-    Lab(#[from] weftfs_lab::Error),
+    Process(#[from] weftfs_supervisor::Error),
+    #[error(transparent)]
+    Local(LocalError),
+    #[error(transparent)]
+    Gateway(GatewayError),
+    #[error(transparent)]
+    Lab(weftfs_lab::Error),
     #[error("a level broke its own promise; report this as a bug, with the JSON in {0:?}")]
     BrokenPromise(PathBuf),
-    /// The line that a comparison or a fault run ended early with.
+    /// The reason why a comparison or a fault run ended early.
     #[error("{0}")]
     Unfinished(String),
-    /// The line that a process started in the background failed with.
-    #[error("{0}")]
-    Background(String),
     #[error("cannot use {path:?} ({source}); check the path and its permissions")]
     Path { path: PathBuf, source: io::Error },
     #[error("cannot start a process or thread ({0}); check this user's limits")]
     System(#[from] io::Error),
     #[error("no cluster file is named; give --cluster FILE, or set WEFTFS_CLUSTER")]
     NoClusterFile,
-    #[error("{0:?} has files but no cluster.toml; give a local cluster's folder, or an empty one")]
-    NotLocalCluster(PathBuf),
-    #[error("{0:?} holds no local cluster; check the path")]
-    NoLocalCluster(PathBuf),
-    #[error("data folder {0:?} is held by another process; stop that one, or use another folder")]
-    DataBusy(PathBuf),
     #[error("data folder {0:?} lies within the mountpoint; give --data outside it")]
     DataUnderMount(PathBuf),
-    #[error(
-        "the cluster has {0} nodes; leave out --nodes, or use `weftfs node drain` and `remove`"
-    )]
-    Shrink(usize),
-    #[error("{0} is down, and its folder is not here; start it where it is")]
-    NoFolder(NodeId),
-    #[error("{0} is down, so not all was checked; start it, and scrub again")]
+    #[error("{0} is down, so its data was not checked; start it, and scrub again")]
     Unscrubbed(NodeId),
     #[error(
-        "{0} pieces could not be mended; `weftfs fsck --verify` names the files that they belong to"
+        "{0} pieces could not be repaired; `weftfs fsck --verify` names the files that they belong to"
     )]
-    Unmended(u64),
+    Unrepaired(u64),
     #[error(
-        "{0} is running but doesn't answer ({1}); see its log, or end its process and start again"
+        "volume {name:?} is {code} and {level}, which can't be changed; name another with --volume"
     )]
-    Unresponsive(NodeId, String),
-    #[error("{0} starts and then stops; see the file `log` in its folder")]
-    Died(NodeId),
-    #[error("the node in {0:?} could not be stopped; end the process that holds that folder")]
-    StillRunning(PathBuf),
-    #[error("found too few free ports on 127.0.0.1; free some, or ask for fewer nodes")]
-    NoPorts,
-    #[error("volume {:?} is {} and {}, which can't be changed; name another with --volume", .0.name, .0.code, crate::volume::level(.0))]
-    OtherSettings(VolumeInfo),
-    #[error(
-        "only an eventual volume has N, R and W; add --consistency eventual, or leave them out"
-    )]
-    QuorumsNotEventual,
-    #[error("volume {0:?} is mounted; unmount it everywhere, or give --force")]
-    VolumeMounted(String),
-    #[error("the cluster is not healthy yet ({0}); start the nodes that are down, or wait longer")]
-    Unhealthy(String),
-    #[error("the cluster was made with other engines, which can't be changed; leave out --engines")]
-    OtherEngines,
+    OtherSettings { name: String, code: Code, level: String },
     #[error("the key {0:?} has no value; `weftfs kv scan` shows those that do")]
     NoValue(OsString),
     #[error("the key {0:?} is not as expected, and is left as it was; get it, and try again")]
@@ -95,8 +72,6 @@ pub enum Error {
     BeyondRepair(usize),
     #[error("{0:?} is not a regular file in a weftfs volume; check the path")]
     NotInVolume(PathBuf),
-    #[error("cannot listen on {address} ({source}); give a free address")]
-    Listen { address: std::net::SocketAddr, source: io::Error },
     #[error("{0:?} is not in a mounted weftfs volume; check the path")]
     NotMounted(PathBuf),
     #[error(
@@ -123,13 +98,102 @@ pub enum Error {
     Interrupted,
 }
 
+/// Puts `hint` in the place of the remedy that follows the last "; " of a message, if it has one.
+fn with_hint(error: &dyn std::error::Error, hint: Option<&str>) -> String {
+    let message = error.to_string();
+    let Some(hint) = hint else { return message };
+    // A message that ends with a quoted name has no remedy, whatever is in the name.
+    let parts = message.rsplit_once("; ").filter(|_| !message.ends_with('"'));
+    format!("{}; {hint}", parts.map_or(&message[..], |(cause, _)| cause))
+}
+
+const LIST_VOLUMES: &str = "`weftfs volume list` shows those there are";
+
+fn cluster_hint(error: &ClusterError) -> Option<&'static str> {
+    use ClusterError::*;
+    Some(match error {
+        NoSuchVolume(_) => LIST_VOLUMES,
+        NoSuchKeyspace(_) => "`weftfs kv list` shows those there are",
+        NoSuchSite(_) => "`weftfs site list` shows those there are",
+        NoSuchNode(_) => "`weftfs status` shows the nodes that it has",
+        Moving(_) => "try again once `weftfs status` says healthy",
+        Cpu => "build weftfs with --no-default-features",
+        _ => return None,
+    })
+}
+
+fn node_hint(error: &NodeError) -> Option<&'static str> {
+    use NodeError::*;
+    Some(match error {
+        NotAFolder(_) => "check the path, or run `weftfs node init`",
+        Removed(_) => "empty its folder, and add it with `weftfs node add`",
+        Reborn(_) | Damaged(_) | BadIdentity(_) => {
+            "empty this node's folder, and use `weftfs node add --replace`"
+        }
+        LostWrites(_) => {
+            "start the other nodes so that they refill it, or go on without those writes by `weftfs node accept-loss`"
+        }
+        Cluster(error) => return cluster_hint(error),
+        _ => return None,
+    })
+}
+
+fn proxy_hint(error: &ProxyError) -> Option<&'static str> {
+    use ProxyError::*;
+    Some(match error {
+        NoKey => "mount it with --key-file, and without --proxy",
+        WrongKey => "give the key file that it was created with",
+        NotEncrypted => "leave out --key-file, or create one with it",
+        NoSuchSnapshot(_) => "`weftfs snapshot list` shows those there are",
+        NoSuchVersion => "`weftfs versions` shows those there are",
+        Unmarkable => "run `weftfs fsck`, and delete that file with its snapshots and versions",
+        // These have no variants of their own, as released nodes send them as text.
+        Cluster(text) if text.starts_with("there is no volume named") => LIST_VOLUMES,
+        Cluster(text) if text.starts_with("the proxy's node is too old to commit") => {
+            "upgrade it, or leave out --commit-after"
+        }
+        _ => return None,
+    })
+}
+
+impl From<GatewayError> for Error {
+    fn from(error: GatewayError) -> Self {
+        match error {
+            GatewayError::Usage(text) => Self::Usage(text),
+            GatewayError::Cluster(error) => error.into(),
+            GatewayError::Proxy(error) => error.into(),
+            error => Self::Gateway(error),
+        }
+    }
+}
+
+impl From<LocalError> for Error {
+    fn from(error: LocalError) -> Self {
+        match error {
+            LocalError::Cluster(error) => error.into(),
+            LocalError::Node(error) => error.into(),
+            error => Self::Local(error),
+        }
+    }
+}
+
+impl From<weftfs_lab::Error> for Error {
+    fn from(error: weftfs_lab::Error) -> Self {
+        match error {
+            weftfs_lab::Error::Cluster(error) => error.into(),
+            weftfs_lab::Error::Node(error) => error.into(),
+            error => Self::Lab(error),
+        }
+    }
+}
+
 impl Error {
     pub fn exit_code(&self) -> ExitCode {
         ExitCode::from(match self {
             Self::Usage(_) => 2,
             Self::NoValue(_)
             | Self::NotAsExpected(_)
-            | Self::Proxy(weftfs_proxy::Error::CursorTooOld(_)) => 3,
+            | Self::Proxy(ProxyError::CursorTooOld(_)) => 3,
             _ => 1,
         })
     }
@@ -143,5 +207,20 @@ pub trait At<T> {
 impl<T> At<T> for io::Result<T> {
     fn at(self, path: &Path) -> Result<T> {
         self.map_err(|source| Error::Path { path: path.to_owned(), source })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_hint_replaces_the_remedy_and_keeps_the_whole_cause() {
+        let shown = |text: &str| Error::from(ProxyError::Cluster(text.to_owned())).to_string();
+        let cause = r#"there is no volume named "a; b""#;
+        for text in [cause, &format!("{cause}; check the name")] {
+            assert_eq!(shown(text), format!("{cause}; {LIST_VOLUMES}"));
+        }
+        assert_eq!(shown("it failed; try again"), "it failed; try again");
     }
 }

@@ -10,7 +10,7 @@ use clap::Parser;
 use crate::error::Result;
 
 /// Options that stand for a flag of `weftfs mount`.
-const FLAGS: [&str; 10] = [
+const FLAGS: [&str; 11] = [
     "cluster",
     "key-file",
     "close-to-open",
@@ -20,6 +20,7 @@ const FLAGS: [&str; 10] = [
     "pid-file",
     "log-file",
     "log-format",
+    "log-level",
     "metrics",
 ];
 /// Options that are for mount(8) or systemd.

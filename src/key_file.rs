@@ -8,11 +8,11 @@ use std::path::Path;
 use weftfs_proxy::EncryptionKey;
 
 use crate::error::{At, Error, Result};
-use crate::say;
+use crate::output::say;
 
 const MAX_FILE_BYTES: u64 = 4096;
 
-/// Whatever an editor has done to its encoding and its line's end.
+/// Reads a key, tolerating the byte-order marks, UTF-16 and line endings that editors add.
 pub fn read(path: &Path) -> Result<EncryptionKey> {
     let mut bytes = Vec::new();
     File::open(path).and_then(|it| it.take(MAX_FILE_BYTES).read_to_end(&mut bytes)).at(path)?;
@@ -23,8 +23,8 @@ pub fn read(path: &Path) -> Result<EncryptionKey> {
     text.parse().map_err(|why| Error::KeyFile(path.to_owned(), why))
 }
 
-/// A new file is on disk before anything is encrypted with it.
-pub fn read_or_make(path: &Path) -> Result<EncryptionKey> {
+/// Reads a key, or generates one. A new file is synced before anything is encrypted with it.
+pub fn read_or_create(path: &Path) -> Result<EncryptionKey> {
     let mut file = match File::options().write(true).create_new(true).mode(0o600).open(path) {
         Err(error) if error.kind() == ErrorKind::AlreadyExists => return read(path),
         created => created.at(path)?,

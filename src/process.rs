@@ -1,50 +1,48 @@
-//! What a long-running command needs of its process: a runtime, a log, signals and daemons.
-//!
-//! A daemon is this program run again with the same arguments. Its parent reads its standard error
-//! until that is closed, which the daemon does when it works, and its exit does when it doesn't.
+//! What a command needs of its own process: a runtime, signals, and running as a server.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command, Stdio};
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use tokio::runtime::Builder;
+use tokio::runtime::{Builder, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
-use tracing::Level;
-use tracing_subscriber::fmt::writer::BoxMakeWriter;
+use tracing::level_filters::LevelFilter;
+use weftfs_supervisor::{Daemon, Launcher};
 
-use crate::cli::{LogFormat, ProcessFlags};
-use crate::error::{self, At, Error, Result};
+use crate::args::ProcessFlags;
+use crate::error::{At, Result};
+use crate::output::say;
 
-/// Set for a process that was started as a daemon.
-const DETACHED: &str = "WEFTFS_DETACHED";
 const MAX_WORKERS: usize = 8;
 
+/// Runs `work` on this thread, and doesn't wait for the tasks that it leaves behind.
 pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
-    let runtime = Builder::new_current_thread().enable_all().build()?;
+    run_to_end(Builder::new_current_thread().enable_all().build()?, work)
+}
+
+pub fn workers() -> Result<Runtime> {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    Ok(Builder::new_multi_thread().worker_threads(cores.min(MAX_WORKERS)).enable_all().build()?)
+}
+
+/// Like [`block_on`], on a runtime with a thread for each core.
+pub fn block_on_workers<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    run_to_end(workers()?, work)
+}
+
+fn run_to_end<T>(runtime: Runtime, work: impl Future<Output = T>) -> T {
     let outcome = runtime.block_on(work);
     runtime.shutdown_background();
     outcome
 }
 
-pub fn workers() -> Result<tokio::runtime::Runtime> {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    Ok(Builder::new_multi_thread().worker_threads(cores.min(MAX_WORKERS)).enable_all().build()?)
-}
-
-/// Lets the process open as many files as its hard limit allows.
-pub fn raise_file_limit() {
-    let limit = getrlimit(Resource::Nofile);
-    let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-}
-
-/// Completes at SIGTERM, SIGINT or SIGHUP. From this call on they no longer end the process.
+/// Returns a future that completes at SIGTERM, SIGINT or SIGHUP. From this call on, those signals
+/// no longer end the process.
 pub fn stop_signal() -> Result<impl Future<Output = ()>> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
-    // Under nohup it stays ignored.
+    // Under nohup, SIGHUP stays ignored.
     let mut hangup = if ignores_hangup() { None } else { Some(signal(SignalKind::hangup())?) };
     Ok(async move {
         tokio::select! {
@@ -62,55 +60,25 @@ fn ignores_hangup() -> bool {
         .is_some_and(|mask| mask & 1 != 0)
 }
 
-/// Whether a process that is not a child has ended, waiting up to `limit` for that.
-pub fn has_ended(pid: u32, limit: Duration) -> bool {
-    let start = Instant::now();
-    loop {
-        // A first thread is a zombie before the others have closed the process's files.
-        let threads = fs::read_dir(format!("/proc/{pid}/task")).map_or(0, Iterator::count);
-        let stat = fs::read_to_string(format!("/proc/{pid}/stat")).unwrap_or_default();
-        if stat.rsplit_once(") ").is_none_or(|(_, state)| state.starts_with('Z') && threads <= 1) {
-            return true;
-        }
-        if start.elapsed() >= limit {
-            return false;
-        }
-        std::thread::sleep(Duration::from_millis(5));
+/// While this lives, a signal to stop raises `flag` instead of ending the process.
+pub struct Interrupt {
+    pub flag: Arc<AtomicBool>,
+    _runtime: Runtime,
+}
+
+impl Interrupt {
+    pub fn watch() -> Result<Self> {
+        let (runtime, flag) = (workers()?, Arc::new(AtomicBool::new(false)));
+        let (stop, raised) = (runtime.block_on(async { stop_signal() })?, flag.clone());
+        runtime.spawn(async move {
+            stop.await;
+            raised.store(true, Ordering::Relaxed);
+        });
+        Ok(Self { flag, _runtime: runtime })
     }
 }
 
-/// A daemon that has been started and may not work yet.
-pub struct Daemon(Child);
-
-impl Daemon {
-    pub fn spawn(arguments: impl IntoIterator<Item = impl AsRef<std::ffi::OsStr>>) -> Result<Self> {
-        let mut command = Command::new(std::env::current_exe()?);
-        command.args(arguments).env(DETACHED, "1");
-        Ok(Self(
-            command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?,
-        ))
-    }
-
-    /// Returns once it works, with what it had to say.
-    pub fn wait(mut self) -> Result<String> {
-        let read = |pipe: Option<&mut dyn std::io::Read>| {
-            pipe.and_then(|pipe| std::io::read_to_string(pipe).ok()).unwrap_or_default()
-        };
-        let complaints = read(self.0.stderr.as_mut().map(|pipe| pipe as _));
-        let report = read(self.0.stdout.as_mut().map(|pipe| pipe as _));
-        if !report.is_empty() {
-            let _ = std::io::stderr().write_all(complaints.as_bytes());
-            return Ok(report.trim_end().to_owned());
-        }
-        let status = self.0.wait()?;
-        Err(Error::Background(match complaints.lines().last() {
-            Some(line) => line.trim_start_matches(error::PREFIX).to_owned(),
-            None => format!("the background process ended at its start ({status}); try again"),
-        }))
-    }
-}
-
-/// This process, as one that serves.
+/// This process as a long-running server, with its log and its pid files.
 pub struct Server {
     is_detached: bool,
     log: Option<File>,
@@ -118,11 +86,13 @@ pub struct Server {
 }
 
 impl Server {
-    /// `None` if the work was handed to a daemon, which now works.
-    pub fn start(flags: &ProcessFlags, level: Level) -> Result<Option<Self>> {
-        let is_detached = flags.daemon && std::env::var_os(DETACHED).is_some();
+    /// Starts the log, whose default is `level`. With `--daemon`, it instead runs this program
+    /// again in the background, and returns `None` once that is ready.
+    pub fn start(flags: &ProcessFlags, level: LevelFilter) -> Result<Option<Self>> {
+        let is_detached = flags.daemon && Daemon::is_this_process();
         if flags.daemon && !is_detached {
-            crate::say(Daemon::spawn(std::env::args_os().skip(1))?.wait()?);
+            let mut again = Launcher::current()?.command(std::env::args_os().skip(1));
+            say(Daemon::spawn(&mut again)?.wait()?);
             return Ok(None);
         }
         if is_detached {
@@ -130,35 +100,23 @@ impl Server {
         }
         let append = |path: &PathBuf| File::options().append(true).create(true).open(path).at(path);
         let log = flags.log_file.as_ref().map(append).transpose()?;
-        let subscriber = tracing_subscriber::fmt().with_max_level(level).with_target(false);
-        let writer = match &log {
-            Some(log) => BoxMakeWriter::new(log.try_clone()?),
-            None => BoxMakeWriter::new(std::io::stderr),
-        };
-        let subscriber = subscriber.log_internal_errors(false).with_writer(writer);
-        match flags.log_format {
-            LogFormat::Text => subscriber.init(),
-            LogFormat::Json => subscriber.json().flatten_event(true).init(),
-        }
+        let file = log.as_ref().map(File::try_clone).transpose()?;
+        crate::log::init(file, flags.log_format, level, &flags.log_level);
         Ok(Some(Self { is_detached, log, pid_files: Vec::new() }))
     }
 
-    /// The file is removed when the server is dropped.
+    /// Writes a pid file, which is removed when the server is dropped.
     pub fn write_pid(&mut self, path: &Path) -> Result<()> {
         fs::write(path, format!("{}\n", std::process::id())).at(path)?;
         self.pid_files.push(std::path::absolute(path).at(path)?);
         Ok(())
     }
 
-    /// Says that it works. A daemon then lets go of its parent and of its directory.
+    /// Prints the line that says that the server is ready. A daemon's parent then returns.
     pub fn ready(&self, report: impl std::fmt::Display) {
-        crate::say(report);
-        if self.is_detached
-            && let Ok(null) = File::options().write(true).open("/dev/null")
-        {
-            let _ = std::env::set_current_dir("/");
-            let _ = rustix::stdio::dup2_stdout(&null);
-            let _ = rustix::stdio::dup2_stderr(self.log.as_ref().unwrap_or(&null));
+        say(report);
+        if self.is_detached {
+            Daemon::release_parent(self.log.as_ref());
         }
     }
 }
@@ -167,7 +125,7 @@ impl Drop for Server {
     fn drop(&mut self) {
         let own = format!("{}\n", std::process::id());
         for path in &self.pid_files {
-            // A successor may have written it by now.
+            // A newer process may have overwritten the file by now.
             if fs::read_to_string(path).is_ok_and(|pid| pid == own) {
                 let _ = fs::remove_file(path);
             }

@@ -2,7 +2,7 @@
 
 use std::str::FromStr;
 
-use crate::cli::Parsed;
+use crate::args::Parsed;
 
 const UNITS: [&str; 7] = ["B", "KiB", "MiB", "GiB", "TiB", "PiB", "EiB"];
 

@@ -6,7 +6,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use crate::error::{At, Result};
-use crate::workload::{Site, Workload};
+use crate::workload::{Workdir, Workload};
 
 /// What to measure, and where.
 pub struct Bench {
@@ -18,15 +18,15 @@ pub struct Bench {
     pub patience: Duration,
     /// Multiplies the sizes of files and their number.
     pub scale: f64,
-    /// At least one.
+    /// How many times each workload runs. Zero counts as one.
     pub runs: usize,
 }
 
 /// The rates of one workload.
 pub struct Row {
-    /// Which.
+    /// The workload.
     pub workload: &'static Workload,
-    /// One a run, the lowest first.
+    /// The rate of each run, the lowest first.
     pub rates: Vec<f64>,
 }
 
@@ -39,8 +39,8 @@ impl Row {
 }
 
 impl Bench {
-    /// The workloads take turns, so that a slow spell doesn't fall on one of them alone. `starting`
-    /// is told of each turn.
+    /// Runs the workloads round-robin, so that a slow period doesn't fall on one of them alone.
+    /// Calls `starting` before each run.
     pub fn run(
         &self,
         workloads: &[&'static Workload],
@@ -64,10 +64,11 @@ impl Bench {
         let name = format!("weftfs-bench-{:016x}", rand::random::<u64>());
         let (writer, reader) = (self.writer.join(&name), self.reader.join(&name));
         fs::create_dir(&writer).at(&self.writer)?;
-        let site = Site { writer, reader, scale: self.scale, patience: self.patience, interrupted };
-        let rate = (workload.run)(&site);
-        let removed = if site.writer.exists() { fs::remove_dir_all(&site.writer) } else { Ok(()) };
-        rate.and_then(|rate| removed.at(&site.writer).map(|()| rate))
+        let work =
+            Workdir { writer, reader, scale: self.scale, timeout: self.patience, interrupted };
+        let rate = (workload.run)(&work);
+        let removed = if work.writer.exists() { fs::remove_dir_all(&work.writer) } else { Ok(()) };
+        rate.and_then(|rate| removed.at(&work.writer).map(|()| rate))
     }
 }
 

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 pub(crate) type Result<T> = std::result::Result<T, Error>;
 
-/// Each is one line that names the cause and the remedy.
+/// An error, whose message is one line that names the cause and the remedy.
 #[derive(Debug, thiserror::Error)]
 #[expect(missing_docs, reason = "each message documents its variant")]
 pub enum Error {
@@ -77,6 +77,18 @@ pub enum Error {
     Hung(std::time::Duration),
     #[error("{0:?} could not be written for a minute; report this as a bug, with the logs")]
     NoRecovery(PathBuf),
+}
+
+impl From<weftfs_supervisor::Error> for Error {
+    fn from(error: weftfs_supervisor::Error) -> Self {
+        use weftfs_supervisor::Error::*;
+        match error {
+            Path { path, source } => Self::Folder { path, source },
+            System(source) => Self::System(source),
+            NoPorts => Self::NoPorts,
+            Failed { name, reason } => Self::Process { name, reason },
+        }
+    }
 }
 
 /// Adds the path to an I/O error.

@@ -1,11 +1,11 @@
-//! The six filesystem consistency levels.
+//! The six consistency levels: three *models* of a volume, each with close-to-open on or off.
 
 use std::fmt;
 
 use serde::{Serialize, Serializer};
 use weftfs_kvstore::{Code, Consistency, Quorums};
 
-/// A volume's consistency, whatever its quorums. The strongest is the least.
+/// A volume's consistency, without its quorums. Stronger models sort first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
 #[serde(rename_all = "snake_case")]
 #[expect(missing_docs, reason = "they are those of `Consistency`")]
@@ -18,7 +18,7 @@ pub enum Model {
 impl Model {
     pub(crate) const ALL: [Self; 3] = [Self::Linearizable, Self::Sequential, Self::Eventual];
 
-    /// As in `--consistency`.
+    /// Returns the name that `--consistency` takes.
     pub fn name(self) -> &'static str {
         ["linearizable", "sequential", "eventual"][self as usize]
     }
@@ -35,17 +35,17 @@ impl Model {
 /// A model, with or without close-to-open. It is written as in `sequential-on`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Level {
-    /// The volume's.
+    /// The volume's consistency.
     pub model: Model,
-    /// The mount's.
+    /// Whether the mounts use close-to-open.
     pub close_to_open: bool,
 }
 
 impl Level {
-    /// What POSIX asks for.
+    /// The level that POSIX requires.
     pub(crate) const POSIX: Self = Self { model: Model::Linearizable, close_to_open: false };
 
-    /// The strongest first.
+    /// Returns all levels, the strongest first.
     pub fn all() -> impl Iterator<Item = Self> {
         let both = |model| [false, true].map(|close_to_open| Self { model, close_to_open });
         Model::ALL.into_iter().flat_map(both)

@@ -1,4 +1,4 @@
-//! The file workloads. Each makes the files it needs, off the clock, and checks what it reads.
+//! The file workloads. Each makes its files before it starts timing, and checks what it reads.
 //!
 //! Data is random, so neither compression nor deduplication helps.
 
@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 use rand::seq::index;
 use rustix::fs::{Advice, fadvise};
 
+use crate::clients::in_parallel;
 use crate::error::{At, Error, Result};
 
 const MIB: usize = 1 << 20;
@@ -20,25 +21,25 @@ const WRITERS: usize = 8;
 
 /// One thing to measure. Its rate is in `unit`s, and higher is better.
 pub struct Workload {
-    /// As in `--only`.
+    /// The name that `--only` takes.
     pub name: &'static str,
-    /// Of its rate.
+    /// The unit of the workload's rate.
     pub unit: &'static str,
     /// What it does, in a few words.
     pub about: &'static str,
-    pub(crate) run: fn(&Site) -> Result<f64>,
+    pub(crate) run: fn(&Workdir) -> Result<f64>,
 }
 
 const fn workload(
     name: &'static str,
     unit: &'static str,
     about: &'static str,
-    run: fn(&Site) -> Result<f64>,
+    run: fn(&Workdir) -> Result<f64>,
 ) -> Workload {
     Workload { name, unit, about, run }
 }
 
-/// In the order in which they run.
+/// All workloads, in the order in which they run.
 pub static WORKLOADS: [Workload; 9] = [
     workload("seq_write", "MiB/s", "1 MiB writes, then fsync", seq_write),
     workload("seq_read", "MiB/s", "1 MiB reads", seq_read),
@@ -52,24 +53,24 @@ pub static WORKLOADS: [Workload; 9] = [
 ];
 
 /// An empty directory, as the writer and the reader see it.
-pub(crate) struct Site<'a> {
+pub(crate) struct Workdir<'a> {
     pub writer: PathBuf,
     pub reader: PathBuf,
     pub scale: f64,
     /// How long the reader may take to see what was written.
-    pub patience: Duration,
+    pub timeout: Duration,
     pub interrupted: &'a AtomicBool,
 }
 
-impl Site<'_> {
-    /// `count`, scaled, pieces of `len` bytes.
+impl Workdir<'_> {
+    /// Returns random bytes for `count` pieces of `len` bytes, times the scale.
     fn data(&self, count: usize, len: usize) -> Vec<u8> {
         let mut bytes = vec![0; ((count as f64 * self.scale) as usize).max(1) * len];
         rand::fill(&mut bytes[..]);
         bytes
     }
 
-    /// Takes `step` for each item, unless the user has had enough.
+    /// Calls `step` for each item, until the user interrupts.
     fn each<T>(
         &self,
         mut items: impl Iterator<Item = T>,
@@ -95,13 +96,13 @@ impl Site<'_> {
             if self.interrupted.load(Ordering::Relaxed) {
                 return Err(Error::Interrupted);
             }
-            if start.elapsed() > self.patience {
+            if start.elapsed() > self.timeout {
                 return Err(Error::NotShared(path));
             }
             std::thread::sleep(Duration::from_millis(5));
         }
         let file = File::open(&path).at(&path)?;
-        // Only advice, and only clean pages go.
+        // Failures are ignored, as this is only advice. The sync lets it drop dirty pages too.
         let _ = (file.sync_data(), fadvise(&file, 0, None, Advice::DontNeed));
         Ok(path)
     }
@@ -112,22 +113,13 @@ impl Site<'_> {
         Ok((self.cold("large", data.len())?, data))
     }
 
-    /// Files named by number, one for each page of `data`. Returns their rate.
+    /// Writes a numbered file for each page of `data`, and returns the files a second.
     fn small_files(&self, data: &[u8], writers: usize, sync: bool) -> Result<f64> {
         let share = |writer| {
             let pages = data.chunks(PAGE).enumerate().skip(writer).step_by(writers);
             self.each(pages, |(number, page)| self.write(&number.to_string(), page, sync))
         };
-        rate(data.len() / PAGE, || {
-            std::thread::scope(|scope| {
-                let threads: Vec<_> =
-                    (0..writers).map(|it| scope.spawn(move || share(it))).collect();
-                let join = |thread: std::thread::ScopedJoinHandle<'_, _>| {
-                    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
-                };
-                threads.into_iter().try_for_each(join)
-            })
-        })
+        rate(data.len() / PAGE, || in_parallel(0..writers, share).map(drop))
     }
 }
 
@@ -140,89 +132,89 @@ fn expect(is_right: bool, path: &Path) -> Result<()> {
     if is_right { Ok(()) } else { Err(Error::WrongData(path.to_owned())) }
 }
 
-fn seq_write(site: &Site) -> Result<f64> {
-    let data = site.data(256, MIB);
-    rate(data.len() / MIB, || site.write("large", &data, true))
+fn seq_write(work: &Workdir) -> Result<f64> {
+    let data = work.data(256, MIB);
+    rate(data.len() / MIB, || work.write("large", &data, true))
 }
 
-fn seq_read(site: &Site) -> Result<f64> {
-    let ((path, data), mut buffer) = (site.large_file(256)?, vec![0; MIB]);
+fn seq_read(work: &Workdir) -> Result<f64> {
+    let ((path, data), mut buffer) = (work.large_file(256)?, vec![0; MIB]);
     rate(data.len() / MIB, || {
         let mut file = File::open(&path).at(&path)?;
-        site.each(data.chunks(MIB), |chunk| {
+        work.each(data.chunks(MIB), |chunk| {
             file.read_exact(&mut buffer).at(&path)?;
             expect(buffer == chunk, &path)
         })
     })
 }
 
-fn rand_read(site: &Site) -> Result<f64> {
-    let ((path, data), mut buffer) = (site.large_file(128)?, [0; PAGE]);
+fn rand_read(work: &Workdir) -> Result<f64> {
+    let ((path, data), mut buffer) = (work.large_file(128)?, [0; PAGE]);
     let pages = index::sample(&mut rand::rng(), data.len() / PAGE, 2 * data.len() / MIB);
     rate(pages.len(), || {
         let file = File::open(&path).at(&path)?;
-        site.each(pages.iter().map(|page| page * PAGE), |offset| {
+        work.each(pages.iter().map(|page| page * PAGE), |offset| {
             file.read_exact_at(&mut buffer, offset as u64).at(&path)?;
             expect(buffer == data[offset..][..PAGE], &path)
         })
     })
 }
 
-fn log_fsync(site: &Site) -> Result<f64> {
-    let (path, data) = (site.writer.join("log"), site.data(250, PAGE));
+fn log_fsync(work: &Workdir) -> Result<f64> {
+    let (path, data) = (work.writer.join("log"), work.data(250, PAGE));
     let rate = rate(data.len() / PAGE, || {
         let mut file = File::options().append(true).create(true).open(&path).at(&path)?;
-        site.each(data.chunks(PAGE), |page| {
+        work.each(data.chunks(PAGE), |page| {
             file.write_all(page).and_then(|()| file.sync_all()).at(&path)
         })
     })?;
-    let path = site.cold("log", data.len())?;
+    let path = work.cold("log", data.len())?;
     expect(fs::read(&path).at(&path)? == data, &path).map(|()| rate)
 }
 
-fn create(site: &Site) -> Result<f64> {
-    site.small_files(&site.data(1000, PAGE), 1, false)
+fn create(work: &Workdir) -> Result<f64> {
+    work.small_files(&work.data(1000, PAGE), 1, false)
 }
 
-fn create_fsync_8(site: &Site) -> Result<f64> {
-    site.small_files(&site.data(1000, PAGE), WRITERS, true)
+fn create_fsync_8(work: &Workdir) -> Result<f64> {
+    work.small_files(&work.data(1000, PAGE), WRITERS, true)
 }
 
-/// Small files that the reader can see. It has touched none of them but to drop their pages.
-fn populated(site: &Site, drop_pages: bool) -> Result<Vec<u8>> {
-    let data = site.data(1000, PAGE);
-    site.small_files(&data, WRITERS, false)?;
-    site.write("done", b"!", true)?;
-    site.cold("done", 1)?;
+/// Writes small files and waits until the reader can see them, without reading any.
+fn populated(work: &Workdir, drop_pages: bool) -> Result<Vec<u8>> {
+    let data = work.data(1000, PAGE);
+    work.small_files(&data, WRITERS, false)?;
+    work.write("done", b"!", true)?;
+    work.cold("done", 1)?;
     // On one mount the writer's pages are the reader's.
-    if drop_pages && site.reader == site.writer {
-        site.each(0..data.len() / PAGE, |number| site.cold(&number.to_string(), PAGE).map(drop))?;
+    if drop_pages && work.reader == work.writer {
+        work.each(0..data.len() / PAGE, |number| work.cold(&number.to_string(), PAGE).map(drop))?;
     }
     Ok(data)
 }
 
-fn list_stat(site: &Site) -> Result<f64> {
-    let (data, dir) = (populated(site, false)?, &site.reader);
+fn list_stat(work: &Workdir) -> Result<f64> {
+    let (data, dir) = (populated(work, false)?, &work.reader);
     rate(data.len() / PAGE + 1, || {
         let mut total = 0;
-        site.each(fs::read_dir(dir).at(dir)?, |entry| {
+        work.each(fs::read_dir(dir).at(dir)?, |entry| {
             entry.and_then(|entry| fs::metadata(entry.path())).map(|it| total += it.len()).at(dir)
         })?;
         expect(total == data.len() as u64 + 1, dir)
     })
 }
 
-fn read_small(site: &Site) -> Result<f64> {
-    let data = populated(site, true)?;
+fn read_small(work: &Workdir) -> Result<f64> {
+    let data = populated(work, true)?;
     rate(data.len() / PAGE, || {
-        site.each(data.chunks(PAGE).enumerate(), |(number, page)| {
-            let path = site.reader.join(number.to_string());
+        work.each(data.chunks(PAGE).enumerate(), |(number, page)| {
+            let path = work.reader.join(number.to_string());
             expect(fs::read(&path).at(&path)? == page, &path)
         })
     })
 }
 
-fn delete(site: &Site) -> Result<f64> {
-    let data = populated(site, false)?;
-    rate(data.len() / PAGE + 1, || fs::remove_dir_all(&site.writer).at(&site.writer))
+fn delete(work: &Workdir) -> Result<f64> {
+    let data = populated(work, false)?;
+    rate(data.len() / PAGE + 1, || fs::remove_dir_all(&work.writer).at(&work.writer))
 }

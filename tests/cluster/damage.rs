@@ -32,11 +32,11 @@ fn a_scrub_repairs_flipped_bytes_and_fsck_names_the_files_that_are_beyond_repair
     // Every node is damaged in turn, so the file survives only if each is really repaired.
     for node in 1..=3 {
         rig.flip_bytes(node);
-        assert_eq!(rig.run("scrub"), "checked 6.0 MiB, and mended 4 pieces\n");
+        assert_eq!(rig.run("scrub"), "checked 6.0 MiB, and repaired 4 pieces\n");
     }
     rig.flip_bytes(1);
-    assert!(rig.run("fsck vol --verify --repair").ends_with("0 problems, 1 mended\n"));
-    assert!(rig.run("scrub").ends_with("mended 0 pieces\n"));
+    assert!(rig.run("fsck vol --verify --repair").ends_with("0 problems, 1 repaired\n"));
+    assert!(rig.run("scrub").ends_with("repaired 0 pieces\n"));
     assert_holds(rig.mount("b", "").join("dir/f"), &data);
 
     rig.kill_nodes(&[3]);
@@ -49,7 +49,7 @@ fn a_scrub_repairs_flipped_bytes_and_fsck_names_the_files_that_are_beyond_repair
     rig.start_nodes();
 
     (1..=2).for_each(|node| rig.flip_bytes(node));
-    rig.refuses("scrub", "could not be mended");
+    rig.refuses("scrub", "could not be repaired");
     let (is_clean, text) = report(&rig, "fsck vol --verify --repair");
     assert!(!is_clean && text.starts_with("\"/dir/f\": 4 of its blocks can't be read"), "{text}");
 }
@@ -94,7 +94,7 @@ async fn fsck_repairs_names_and_counts() {
         assert!(!is_clean && text.contains(problem), "{problem} in {text}");
     }
     rig.run("fsck vol --repair");
-    assert!(rig.run("fsck vol").ends_with("0 problems, 0 mended\n"));
+    assert!(rig.run("fsck vol").ends_with("0 problems, 0 repaired\n"));
     assert_eq!(
         [a.join("twin"), a.join("counted")].map(|it| it.metadata().unwrap().nlink()),
         [1, 2]

@@ -164,7 +164,7 @@ fn a_move_waits_for_an_absent_node_whose_pieces_damage_has_made_necessary() {
     };
     tokio::runtime::Runtime::new().unwrap().block_on(drain).unwrap();
     let status = || String::from_utf8(rig.command("status").output().unwrap().stdout).unwrap();
-    eventually(|| status().contains("fill put off: reading block"));
+    eventually(|| status().contains("backfilling delayed: reading block"));
     assert_ne!(rig.status()["nodes"][3]["partitions"], 0);
 
     rig.start_nodes();

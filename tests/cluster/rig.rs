@@ -1,4 +1,6 @@
-//! A local cluster in a temporary folder, which cleans up after itself.
+//! The rig of a cluster test: a local cluster and its mounts in a temporary folder.
+//!
+//! It drives them through the `weftfs` command, as a user would, and cleans up when it is dropped.
 
 use std::cell::RefCell;
 use std::fs;
@@ -9,11 +11,13 @@ use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use rustix::io::Errno;
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Signal, kill_process};
 use tempfile::TempDir;
 use weftfs_kvstore::ClusterFile;
+use weftfs_supervisor::{Launcher, PID_FILE, os};
 
-/// Starting a process closes a copy of every open file, and a close commits. So one test at a time.
+/// Lets one test run at a time. Starting a process closes a copy of every open file, and a close
+/// would commit another test's writes.
 static TURN: Mutex<()> = Mutex::new(());
 
 pub struct Rig {
@@ -31,7 +35,7 @@ impl Rig {
         Self { binary, folder: TempDir::new().unwrap(), mountpoints: RefCell::default(), _turn }
     }
 
-    /// With a volume called "vol".
+    /// Starts a cluster with a volume called "vol".
     pub fn with(nodes: usize, code: &str) -> Self {
         let rig = Self::empty();
         rig.run(&format!("local start cluster --nodes {nodes}"));
@@ -52,9 +56,8 @@ impl Rig {
     }
 
     pub fn command(&self, arguments: &str) -> Command {
-        let mut command = Command::new(&self.binary);
-        command.args(arguments.split_whitespace()).current_dir(self.folder.path());
-        command.env("WEFTFS_CLUSTER", "cluster/cluster.toml");
+        let mut command = Launcher(self.binary.clone()).command(arguments.split_whitespace());
+        command.current_dir(self.folder.path()).env("WEFTFS_CLUSTER", "cluster/cluster.toml");
         command
     }
 
@@ -81,7 +84,7 @@ impl Rig {
         );
     }
 
-    /// A directory that is unmounted in the end.
+    /// Makes a directory that is unmounted when the rig is dropped.
     pub fn mountpoint(&self, name: &str) -> PathBuf {
         let _ = fs::create_dir(self.path(name));
         self.mountpoints.borrow_mut().push(name.to_owned());
@@ -95,32 +98,33 @@ impl Rig {
         path
     }
 
-    /// Two mounts.
+    /// Mounts the volume at "a" and at "b".
     pub fn pair(&self, flags: &str) -> [PathBuf; 2] {
         ["a", "b"].map(|name| self.mount(name, flags))
     }
 
     pub fn signal(&self, pid_file: &str, signal: Signal) {
-        let pid = fs::read_to_string(self.path(pid_file)).unwrap().trim().parse().unwrap();
-        kill_process(Pid::from_raw(pid).unwrap(), signal).unwrap();
+        kill_process(os::read_pid(&self.path(pid_file)).unwrap(), signal).unwrap();
     }
 
     pub fn signal_nodes(&self, nodes: &[u32], signal: Signal) {
-        nodes.iter().for_each(|node| self.signal(&format!("cluster/node-{node}/pid"), signal));
+        nodes
+            .iter()
+            .for_each(|node| self.signal(&format!("cluster/node-{node}/{PID_FILE}"), signal));
     }
 
     pub fn kill_nodes(&self, nodes: &[u32]) {
         self.signal_nodes(nodes, Signal::KILL);
     }
 
-    /// Of a node that has been killed.
+    /// Deletes the folder of a node that has been killed.
     pub fn lose_folder(&self, node: u32) {
         let folder = self.path(&format!("cluster/node-{node}"));
         eventually(|| !weftfs_kvstore::Node::is_running(&folder));
         fs::remove_dir_all(folder).unwrap();
     }
 
-    /// A node's files of the first volume's pieces.
+    /// Returns a node's segment files of the first volume.
     pub fn segments(&self, node: u32) -> Vec<PathBuf> {
         let folder = fs::read_dir(self.path(&format!("cluster/node-{node}/segments/1"))).unwrap();
         folder.map(|entry| entry.unwrap().path()).collect()
@@ -178,7 +182,7 @@ pub fn assert_holds(path: impl AsRef<Path>, expected: &[u8]) {
     assert!(found == expected, "{:?} has {} other bytes", path.as_ref(), found.len());
 }
 
-/// Neither a file, a mount nor a process is left of a testbed in `folder`.
+/// Asserts that no file, mount or process is left of a testbed in `folder`.
 #[track_caller]
 pub fn assert_clean(folder: &Path) {
     let name = folder.to_str().unwrap();
@@ -194,7 +198,7 @@ pub fn errno<T: std::fmt::Debug>(outcome: std::io::Result<T>) -> Errno {
     Errno::from_io_error(&outcome.unwrap_err()).unwrap()
 }
 
-/// The limit only keeps a broken test from hanging.
+/// Waits until `holds`. The time limit only keeps a broken test from hanging.
 #[track_caller]
 pub fn eventually(mut holds: impl FnMut() -> bool) {
     let start = Instant::now();
@@ -208,7 +212,7 @@ pub fn read_write(path: impl AsRef<Path>) -> fs::File {
     fs::File::options().read(true).write(true).create(true).truncate(false).open(path).unwrap()
 }
 
-/// The first bytes of an open file.
+/// Reads the first bytes of an open file.
 pub fn head(file: &fs::File) -> String {
     let mut bytes = [0; 64];
     let len = std::os::unix::fs::FileExt::read_at(file, &mut bytes, 0).unwrap();

@@ -1,9 +1,9 @@
-//! What the programs that use mounts need, in a comparison and in a fault run: waiting, a way to be
-//! stopped, and file calls that hide no error.
+//! The clients that use mounts in a comparison or a fault run, and what they share: interruptible
+//! waits, and file calls that hide no error.
 
+pub(crate) mod converge;
 pub(crate) mod recorder;
 pub(crate) mod register;
-pub(crate) mod settle;
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -17,55 +17,55 @@ use rand::rngs::SmallRng;
 use crate::error::{Error, Result};
 use crate::{Level, Side};
 
-/// How long a call may take, or one mount to see what the other did, while the network is whole.
-pub(crate) const PATIENCE: Duration = Duration::from_secs(60);
-/// The size of a `write`. It is that of `cp` and `cat`.
+/// How long a call may take, or one mount to see the other's change, while there is no partition.
+pub(crate) const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
+/// The size of each `read` and `write`, as in `cp` and `cat`.
 pub(crate) const CALL_BYTES: usize = 128 << 10;
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 
 /// One directory, as each side's mount shows it.
 #[derive(Clone)]
-pub(crate) struct Shared {
+pub(crate) struct SharedDir {
     pub level: Level,
     pub paths: [PathBuf; 2],
 }
 
-impl Shared {
+impl SharedDir {
     pub fn at(&self, side: Side) -> &Path {
         &self.paths[side as usize]
     }
 }
 
-/// Every wait goes through this, and so ends at an interrupt.
+/// A run's interrupt flag and random seed. Every wait goes through it, and so ends at an interrupt.
 #[derive(Clone, Copy)]
-pub(crate) struct Pace<'a> {
+pub(crate) struct Control<'a> {
     pub interrupted: &'a AtomicBool,
     pub seed: u64,
 }
 
-impl Pace<'_> {
-    pub fn go_on(&self) -> Result<()> {
+impl Control<'_> {
+    pub fn check_interrupt(&self) -> Result<()> {
         if self.interrupted.load(Ordering::Relaxed) { Err(Error::Interrupted) } else { Ok(()) }
     }
 
-    /// Each `stream` has numbers of its own.
+    /// Returns a generator whose numbers depend on the run's seed and on `stream`.
     pub fn rng(&self, stream: u64) -> SmallRng {
         SmallRng::seed_from_u64(self.seed ^ stream.rotate_right(16))
     }
 
     pub fn sleep_until(&self, due: Instant) -> Result<()> {
         while let Some(left) = due.checked_duration_since(Instant::now()) {
-            self.go_on()?;
+            self.check_interrupt()?;
             std::thread::sleep(left.min(LONGEST_PAUSE));
         }
-        self.go_on()
+        self.check_interrupt()
     }
 
-    /// Whether it came about within [`PATIENCE`].
+    /// Polls until `holds`, and returns `false` if that takes longer than [`WAIT_TIMEOUT`].
     pub fn wait(&self, mut holds: impl FnMut() -> bool) -> Result<bool> {
         let start = Instant::now();
         while !holds() {
-            if start.elapsed() > PATIENCE {
+            if start.elapsed() > WAIT_TIMEOUT {
                 return Ok(false);
             }
             self.sleep_until(Instant::now() + (start.elapsed() / 2).min(LONGEST_PAUSE))?;
@@ -79,15 +79,20 @@ impl Pace<'_> {
         if self.wait(is_there)? { Ok(()) } else { Err(Error::NeverSeen(path.to_owned())) }
     }
 
-    /// A new directory with these files, once both mounts show them. It lies at the top, because
-    /// each component of a path costs reads of the cluster.
-    pub fn directory(&self, top: &Shared, name: &str, files: &[(&str, &[u8])]) -> Result<Shared> {
+    /// Makes a directory with `files`, and waits until both mounts show them. It is at the top
+    /// level, because each component of a path costs reads of the cluster.
+    pub fn directory(
+        &self,
+        top: &SharedDir,
+        name: &str,
+        files: &[(&str, &[u8])],
+    ) -> Result<SharedDir> {
         let paths =
             top.paths.each_ref().map(|top_path| top_path.join(format!("{name}-{}", top.level)));
-        self.make_directory(&paths, files).map(|()| Shared { level: top.level, paths })
+        self.make_directory(&paths, files).map(|()| SharedDir { level: top.level, paths })
     }
 
-    /// Makes it at the first of `paths`, and waits until it shows at the others.
+    /// Makes a directory with `files` at the first of `paths`, and waits for the others to show it.
     pub fn make_directory(&self, paths: &[PathBuf], files: &[(&str, &[u8])]) -> Result<()> {
         let Some((here, others)) = paths.split_first() else { return Ok(()) };
         fs::create_dir(here).on_mount(here)?;
@@ -104,7 +109,7 @@ impl Pace<'_> {
     }
 }
 
-/// Each on a thread of its own.
+/// Runs `work` for each item on a thread of its own.
 pub(crate) fn in_parallel<I: Send, T: Send>(
     items: impl IntoIterator<Item = I>,
     work: impl Fn(I) -> Result<T> + Sync,
@@ -121,7 +126,7 @@ pub(crate) fn in_parallel<I: Send, T: Send>(
     })
 }
 
-/// Dropping a file hides the error of its close, and with close-to-open that is the commit's.
+/// Closes a file. Dropping it would hide the error of the commit that close-to-open makes then.
 pub(crate) fn close(file: File) -> io::Result<()> {
     Ok(nix::unistd::close(file)?)
 }
@@ -133,7 +138,7 @@ pub(crate) fn store(path: &Path, content: &[u8]) -> io::Result<()> {
     close(file)
 }
 
-/// For a call on a mount that has no reason to fail.
+/// Adds the path to the error of a call on a mount that should not have failed.
 pub(crate) trait OnMount<T> {
     fn on_mount(self, path: &Path) -> Result<T>;
 }

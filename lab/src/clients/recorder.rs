@@ -1,7 +1,8 @@
-//! The clients that make a history: on each mount, one thread for each way of using a file.
+//! The clients that record a history: on each of two mounts, a thread for each way to use a file.
 //!
-//! Both mounts keep to one timetable, so their calls meet. Every file stays small enough to live in
-//! its iblock, so that it needs no more nodes than its metadata does.
+//! A *register* is a file that holds one number, a *ledger* one to which lines are added, and a
+//! *claim* an exclusive create. Both mounts keep to one timetable, so their calls overlap. Every
+//! file stays small enough to live in its iblock, so it needs no more nodes than its metadata.
 
 use std::ffi::OsStr;
 use std::fs::{File, TryLockError};
@@ -13,38 +14,43 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rand::RngExt;
 
+use super::converge::converge;
 use super::register::{Register, digits, number, open};
-use super::settle::settle;
-use super::{Pace, Shared, close, in_parallel, store};
+use super::{Control, SharedDir, close, in_parallel, store};
 use crate::Side;
 use crate::error::Result;
 use crate::history::{Access, Call, Claim, History, LINE_BYTES, Ledger};
 
-/// With these of each mount a ledger stays within 8 KiB.
-const MOST_LINES: usize = 500;
-const MOST_ACCESSES: usize = 2000;
+/// With this many lines from each mount, a ledger stays within 8 KiB.
+const MAX_LINES: usize = 500;
+const MAX_ACCESSES: usize = 2000;
 const LEDGERS: [&str; 3] = ["appended", "locked", "in-place"];
 
-/// When clients make their calls. One that is late goes on at once.
+/// When clients make their calls. A client that is late makes its next call at once.
 #[derive(Clone, Copy)]
 pub(crate) struct Timetable {
     pub start: Instant,
     pub length: Duration,
-    /// Between reads and writes of whole files.
+    /// The interval between reads and writes of registers.
     pub access_pause: Duration,
-    /// Between calls of any other kind.
+    /// The interval between calls of any other kind.
     pub pause: Duration,
     /// How long a call takes to fail without a quorum.
     pub timeout: Duration,
 }
 
 impl Timetable {
-    /// The numbers of a client's calls, each when it is due.
-    pub fn turns(&self, pace: &Pace, pause: Duration, most: usize) -> impl Iterator<Item = usize> {
+    /// Yields the numbers of a client's calls, each when it is due.
+    pub fn turns(
+        &self,
+        control: &Control,
+        pause: Duration,
+        most: usize,
+    ) -> impl Iterator<Item = usize> {
         (0..most).take_while(move |turn| {
             let due = pause * *turn as u32;
             due.max(self.start.elapsed()) < self.length
-                && pace.sleep_until(self.start + due).is_ok()
+                && control.sleep_until(self.start + due).is_ok()
         })
     }
 
@@ -61,10 +67,10 @@ impl Timetable {
 
 /// The files of one history at one level.
 pub(crate) struct Recorder<'a> {
-    pace: &'a Pace<'a>,
-    /// Three, so that they fall in different partitions. Names are claimed in the last.
-    directories: [Shared; 3],
-    /// By side: the two that both use, and the one that B holds open.
+    control: &'a Control<'a>,
+    /// Three directories, so that they fall in different partitions. Names are claimed in the last.
+    directories: [SharedDir; 3],
+    /// Each side's registers: two that both sides read and write, and one that B holds open.
     registers: [[Register; 3]; 2],
     history: Mutex<History>,
     /// The contents of the claimed files that were closed without an error.
@@ -72,15 +78,16 @@ pub(crate) struct Recorder<'a> {
 }
 
 impl<'a> Recorder<'a> {
-    /// No thread that shares these descriptors may start a process until [`Self::finish`].
-    pub fn new(pace: &'a Pace, top: &Shared, name: &str) -> Result<Self> {
+    /// Creates and opens the files. No thread that shares their descriptors may start a process
+    /// until [`Self::finish`].
+    pub fn new(control: &'a Control, top: &SharedDir, name: &str) -> Result<Self> {
         let zero = digits(0);
         let registers = ["value", "held"].map(|name| (name, zero.as_bytes()));
         let ledgers = LEDGERS.map(|name| (name, &[][..]));
         let directories = [
-            pace.directory(top, &format!("{name}-0"), &[&registers[..1], &ledgers].concat())?,
-            pace.directory(top, &format!("{name}-1"), &registers)?,
-            pace.directory(top, &format!("{name}-2"), &[])?,
+            control.directory(top, &format!("{name}-0"), &[&registers[..1], &ledgers].concat())?,
+            control.directory(top, &format!("{name}-1"), &registers)?,
+            control.directory(top, &format!("{name}-2"), &[])?,
         ];
         let registers = |side| {
             let path = |at: usize, name| directories[at].at(side).join(name);
@@ -93,7 +100,7 @@ impl<'a> Recorder<'a> {
         };
         let registers = [registers(Side::A)?, registers(Side::B)?];
         let (history, created) = Default::default();
-        Ok(Self { pace, directories, registers, history, created })
+        Ok(Self { control, directories, registers, history, created })
     }
 
     pub fn record(&self, times: &Timetable) -> Result<()> {
@@ -102,14 +109,14 @@ impl<'a> Recorder<'a> {
         let threads = Side::BOTH.into_iter().flat_map(|side| clients.map(|client| (client, side)));
         in_parallel(threads, |(client, side)| {
             client(self, side, times);
-            self.pace.go_on()
+            self.control.check_interrupt()
         })
         .map(drop)
     }
 
     fn access(&self, side: Side, times: &Timetable) {
-        let (mut rng, mut writes_from) = (self.pace.rng(3 + side as u64), Instant::now());
-        for turn in times.turns(self.pace, times.access_pause, MOST_ACCESSES) {
+        let (mut rng, mut writes_from) = (self.control.rng(3 + side as u64), Instant::now());
+        for turn in times.turns(self.control, times.access_pause, MAX_ACCESSES) {
             let (file, is_write) = (rng.random_range(0..2), rng.random_ratio(2, 5));
             let register = &self.registers[side as usize][file];
             let is_write = is_write && Instant::now() >= writes_from;
@@ -117,7 +124,7 @@ impl<'a> Recorder<'a> {
             let (call, found) =
                 times.call(side, || if is_write { register.write(new) } else { register.read() });
             if is_write && found.is_none() {
-                // Or else a side that can only read would spend all its time on failing writes.
+                // Without a pause, a side that can only read would spend its time on failing writes.
                 writes_from = Instant::now() + times.timeout;
             }
             let value = if is_write { Some(new) } else { found };
@@ -128,7 +135,7 @@ impl<'a> Recorder<'a> {
 
     fn hold_open(&self, side: Side, times: &Timetable) {
         let (register, is_write) = (&self.registers[side as usize][2], side == Side::A);
-        for turn in times.turns(self.pace, times.pause, MOST_LINES) {
+        for turn in times.turns(self.control, times.pause, MAX_LINES) {
             let new = turn as u64 + 1;
             let (call, found) =
                 times.call(side, || if is_write { register.write(new) } else { register.read() });
@@ -138,7 +145,7 @@ impl<'a> Recorder<'a> {
         }
     }
 
-    /// `add` says whether it tried to write.
+    /// Adds lines to a ledger with `add`, which returns whether it tried to write.
     fn add_lines(
         &self,
         side: Side,
@@ -147,7 +154,7 @@ impl<'a> Recorder<'a> {
         add: impl Fn(&Path, usize, &[u8]) -> io::Result<bool>,
     ) {
         let path = self.directories[0].at(side).join(LEDGERS[ledger]);
-        for turn in times.turns(self.pace, times.pause, MOST_LINES) {
+        for turn in times.turns(self.control, times.pause, MAX_LINES) {
             let line = format!("{side:?}{turn:06}\n");
             let (call, has_tried) = times.call(side, || add(&path, turn, line.as_bytes()));
             if has_tried != Some(false) {
@@ -167,7 +174,7 @@ impl<'a> Recorder<'a> {
     fn lock(&self, side: Side, times: &Timetable) {
         self.add_lines(side, times, 1, |path, _, line| {
             let mut file = open(path)?;
-            // A wait could last as long as the lease of a holder that is cut off.
+            // A blocking lock could wait for the whole lease of a holder that is cut off.
             match file.try_lock() {
                 Err(TryLockError::WouldBlock) => return Ok(false),
                 locked => locked?,
@@ -188,7 +195,7 @@ impl<'a> Recorder<'a> {
     }
 
     fn claim(&self, side: Side, times: &Timetable) {
-        for name in times.turns(self.pace, times.pause, MOST_LINES) {
+        for name in times.turns(self.control, times.pause, MAX_LINES) {
             let file = match File::create_new(self.directories[2].at(side).join(name.to_string())) {
                 Ok(file) => Some(file),
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => None,
@@ -209,24 +216,24 @@ impl<'a> Recorder<'a> {
     }
 }
 
-/// What the clients did, apart from how it ended.
+/// What the clients did, without the final state of the files.
 pub(crate) struct Recording {
-    directories: [Shared; 3],
+    directories: [SharedDir; 3],
     pub history: History,
     created: Vec<Vec<u8>>,
 }
 
 impl Recording {
-    /// The history with how the files stand once the mounts agree, and what the two files of its
-    /// accesses then hold.
-    pub fn settle(&self, pace: &Pace) -> Result<(History, [Option<u64>; 2])> {
+    /// Waits until the mounts agree. Returns the history with the files' final state, and the final
+    /// values of the two shared registers.
+    pub fn converge(&self, control: &Control) -> Result<(History, [Option<u64>; 2])> {
         // Two sequential mounts could agree on an old state, but not after a commit of each.
         for side in Side::BOTH {
             let path = self.directories[1].at(side).join(format!("done-{side:?}"));
-            pace.wait(|| store(&path, b"done").is_ok())?;
+            control.wait(|| store(&path, b"done").is_ok())?;
         }
         let wanted = self.directories.iter().zip([&[][..], &[], &self.created]);
-        let found = in_parallel(wanted, |(directory, files)| settle(pace, directory, files))?;
+        let found = in_parallel(wanted, |(directory, files)| converge(control, directory, files))?;
         let content = |at: usize, name: &str| {
             let listing = found[at].1.as_ref()?;
             Some(listing.get(OsStr::new(name)).map_or(&[][..], Vec::as_slice))
@@ -240,7 +247,7 @@ impl Recording {
     }
 }
 
-/// In the order of [`LEDGERS`].
+/// Returns the history's ledgers in the order of [`LEDGERS`].
 fn ledgers(history: &mut History) -> [&mut Ledger; 3] {
     [&mut history.appended, &mut history.locked, &mut history.in_place]
 }

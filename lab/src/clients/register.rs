@@ -1,4 +1,4 @@
-//! A file that holds one number.
+//! A register: a file that holds one number.
 
 use std::fs::File;
 use std::io::{self, ErrorKind};
@@ -15,7 +15,7 @@ pub(crate) fn digits(value: u64) -> String {
     format!("{value:07}\n")
 }
 
-/// What is not a number is given as one that nobody writes.
+/// Parses a register. Garbage gives `u64::MAX`, which nobody writes.
 pub(crate) fn number(bytes: &[u8]) -> u64 {
     let text = str::from_utf8(bytes).ok().and_then(|text| text.strip_suffix('\n'));
     text.and_then(|text| text.parse().ok()).unwrap_or(u64::MAX)
@@ -32,7 +32,7 @@ pub(crate) fn read_number(file: &File) -> io::Result<u64> {
 
 pub(super) struct Register {
     path: PathBuf,
-    /// Without it, each access is a session.
+    /// The open file. If there is none, each access opens and closes the file.
     descriptor: Option<Mutex<File>>,
 }
 
@@ -45,7 +45,7 @@ impl Register {
     fn with<T>(&self, work: impl FnOnce(&File) -> io::Result<T>) -> io::Result<T> {
         if let Some(mut file) = self.descriptor.as_ref().map(Mutex::lock) {
             let outcome = work(&file);
-            // Its mount has died, and another may have taken its place.
+            // The file's mount has died, and another may have taken its place.
             if outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::NotConnected) {
                 *file = open(&self.path)?;
             }

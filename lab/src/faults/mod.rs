@@ -1,15 +1,16 @@
-//! A fault run: real nodes and mounts are killed, stopped and cut off from each other, while clients
-//! on every mount record what they do. What they saw is held against what the level promises.
+//! A fault run: real nodes and mounts are killed, paused and cut off from each other, while clients
+//! on every mount record what they do. The records are checked against what the level promises.
 //!
-//! One thread conducts, from within the run's own network. The clients are on others, which it never
-//! waits for without a limit.
+//! The `runner` thread injects the faults that the `schedule` draws into the `cluster`, from within
+//! the run's own network `namespaces`. The `workloads` run on other `threads`, which it never waits
+//! for without a timeout.
 
-mod conductor;
-mod crew;
+mod cluster;
 mod namespaces;
 mod report;
+mod runner;
 mod schedule;
-mod site;
+mod threads;
 mod workloads;
 
 use std::path::PathBuf;
@@ -18,19 +19,20 @@ use std::time::Duration;
 
 use weftfs_kvstore::{Code, check_cpu};
 
-use self::conductor::Conductor;
-use self::crew::Crew;
+use self::cluster::Cluster;
 pub use self::report::FaultReport;
+use self::runner::Runner;
 use self::schedule::Host;
-use self::site::Site;
+use self::threads::ClientThreads;
 use crate::Level;
-use crate::clients::Pace;
+use crate::clients::Control;
 use crate::error::{Error, Result};
+use crate::testbed::free_bytes;
 
 /// The nodes keep 1 GiB of a disk for records.
 const RESERVE_MIB: u64 = 1024 + 256;
-/// An upper bound of what a mount writes, with copies and logs.
-const MIB_A_MINUTE: u64 = 16;
+/// An upper bound of what a mount writes in a minute, with copies and logs.
+const MIB_PER_MINUTE: u64 = 16;
 
 /// The settings of a fault run.
 #[derive(Clone, Debug)]
@@ -41,15 +43,15 @@ pub struct FaultRun {
     pub data: PathBuf,
     /// Where the report, the logs and any evidence go.
     pub out: PathBuf,
-    /// Of the volume and of every mount.
+    /// The level of the volume and of every mount.
     pub level: Level,
-    /// How many.
+    /// The number of nodes.
     pub nodes: u8,
-    /// How many, and at least two.
+    /// The number of mounts, which is at least two.
     pub mounts: u8,
-    /// The volume's.
+    /// The volume's erasure code.
     pub code: Code,
-    /// How long faults go on. Starting and the last checks come on top.
+    /// How long faults are injected, not counting the start and the final checks.
     pub duration: Duration,
     /// Decides the faults and what the clients try. Timing decides the rest.
     pub seed: u64,
@@ -74,18 +76,16 @@ impl FaultRun {
         }
         check_cpu()?;
         namespaces::check()?;
-        let unusable = |source| Error::Folder { path: self.data.clone(), source };
-        let disk = rustix::fs::statvfs(&self.data).map_err(|errno| unusable(errno.into()))?;
         let minutes = self.duration.as_secs().div_ceil(60);
-        let needed_mib = RESERVE_MIB + MIB_A_MINUTE * minutes * u64::from(self.mounts);
-        if disk.f_bavail.saturating_mul(disk.f_frsize) >> 20 < needed_mib {
+        let needed_mib = RESERVE_MIB + MIB_PER_MINUTE * minutes * u64::from(self.mounts);
+        if free_bytes(&self.data)? >> 20 < needed_mib {
             return Err(Error::NoRoomForFaults { path: self.data.clone(), needed_mib });
         }
         report::prepare(&self.out)
     }
 
-    /// `progress` is told what is being done. Once the cluster has been set up, whatever goes wrong
-    /// is in the report, which is saved in [`Self::out`] with the logs.
+    /// Runs it all, and calls `progress` with each step. Once the cluster has been set up, whatever
+    /// goes wrong is in the report, which is saved in [`Self::out`] with the logs.
     pub fn run(
         &self,
         interrupted: &AtomicBool,
@@ -93,28 +93,36 @@ impl FaultRun {
     ) -> Result<FaultReport> {
         self.check()?;
         let has_ended = AtomicBool::new(false);
-        let pace = Pace { interrupted, seed: self.seed };
-        let crew_pace = Pace { interrupted: &has_ended, ..pace };
+        let control = Control { interrupted, seed: self.seed };
+        let clients_control = Control { interrupted: &has_ended, ..control };
         std::thread::scope(|scope| {
-            // Before anything is opened that must close when this process dies.
-            let crew = Crew::new(scope)?;
+            // These threads copy the descriptor table, so they start before anything is opened that
+            // must close when this process dies.
+            let threads = ClientThreads::new(scope)?;
             let progress = &progress;
-            // A thread of its own, as it leaves the caller's network.
-            let conducting = scope.spawn(move || {
-                let (plan, site, mut report) =
-                    (self, Site::new(self, pace)?, FaultReport::new(self));
-                let (site, crew) = (&site, &crew);
-                let outcome =
-                    Conductor { plan, site, crew, pace, crew_pace, progress, report: &mut report }
-                        .run();
-                crew_pace.interrupted.store(true, Ordering::Relaxed);
+            // The runner gets a thread of its own, as it leaves the caller's network namespace.
+            let running = scope.spawn(move || {
+                let (plan, cluster, mut report) =
+                    (self, Cluster::new(self, control)?, FaultReport::new(self));
+                let (cluster, threads) = (&cluster, &threads);
+                let outcome = Runner {
+                    plan,
+                    cluster,
+                    threads,
+                    control,
+                    clients_control,
+                    progress,
+                    report: &mut report,
+                }
+                .run();
+                clients_control.interrupted.store(true, Ordering::Relaxed);
                 // A process that has died is the cause of whatever else went wrong.
-                let failure = site.processes.check().and(outcome).err();
+                let failure = cluster.check().and(outcome).err();
                 report.failure = failure.as_ref().map(Error::to_string);
-                report.dropped_packets = site.network.dropped_packets().ok();
-                report.save(&self.out, &site.processes.folder).map(|()| report)
+                report.dropped_packets = cluster.network.dropped_packets().ok();
+                report.save(&self.out, cluster.sandbox.folder()).map(|()| report)
             });
-            conducting.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            running.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         })
     }
 }

@@ -16,7 +16,7 @@ use nix::sched::{CloneFlags, setns, unshare};
 use super::schedule::Host;
 use crate::error::{Error, Result};
 
-/// Each with the Debian package that has it.
+/// The tools that are needed, each with its Debian package.
 const TOOLS: [(&str, &str); 2] = [("ip", "iproute2"), ("nft", "nftables")];
 const BRIDGE: &str = "link add name hub type bridge
 address add 10.0.0.1/16 dev hub
@@ -53,12 +53,12 @@ fn enter(namespace: &File) -> Result<()> {
 }
 
 /// Runs a tool in this thread's namespace, out of reach of a Ctrl-C.
-fn feed([tool, flag]: [&str; 2], script: &str) -> Result<String> {
+fn run_tool([tool, flag]: [&str; 2], script: &str) -> Result<String> {
     let run = || -> io::Result<_> {
         let mut command = Command::new(tool);
         command.args([flag, "-"]).process_group(0).stdin(Stdio::piped());
         let mut child = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
-        // A tool that stops reading says why.
+        // A write error is ignored: a tool that stops reading gives its reason on standard error.
         let _ = child.stdin.take().map(|mut input| writeln!(input, "{script}"));
         child.wait_with_output()
     };
@@ -71,21 +71,22 @@ fn feed([tool, flag]: [&str; 2], script: &str) -> Result<String> {
 }
 
 fn ip(script: &str) -> Result<()> {
-    feed(["ip", "-batch"], script).map(drop)
+    run_tool(["ip", "-batch"], script).map(drop)
 }
 
 fn nft(script: &str) -> Result<String> {
-    feed(["nft", "-f"], script)
+    run_tool(["nft", "-f"], script)
 }
 
-/// It must be used on the thread that made it.
+/// The namespaces of one run, which must be used on the thread that made them.
 pub(super) struct Namespaces {
     hub: File,
     hosts: BTreeMap<Host, File>,
 }
 
 impl Namespaces {
-    /// This thread moves to the bridge for good. From there it reaches every host, whatever is cut.
+    /// Makes the namespaces, and moves this thread to the bridge's permanently. From there it
+    /// reaches every host, whatever is cut.
     pub fn new(hosts: impl Iterator<Item = Host>) -> Result<Self> {
         let mut made = Self { hub: enter_new()?, hosts: BTreeMap::new() };
         ip(BRIDGE)?;
@@ -110,7 +111,7 @@ impl Namespaces {
         std::os::fd::AsRawFd::as_raw_fd(&self.hosts[&host])
     }
 
-    /// A process that `work` starts runs on that host.
+    /// Runs `work` in the host's namespace, so that a process that it starts runs on that host.
     pub fn within(&self, host: Host, work: impl FnOnce() -> Result<()>) -> Result<()> {
         enter(&self.hosts[&host])?;
         let outcome = work();
@@ -127,7 +128,7 @@ impl Namespaces {
         nft(&format!("flush chain bridge weftfs cuts\n{rules}")).map(drop)
     }
 
-    /// By all cuts so far.
+    /// Returns the number of packets that all cuts have dropped so far.
     pub fn dropped_packets(&self) -> Result<u64> {
         let listing = nft("list counter bridge weftfs dropped")?;
         let count = listing.split_whitespace().skip_while(|word| *word != "packets").nth(1);

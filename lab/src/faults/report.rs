@@ -11,7 +11,7 @@ use super::schedule::Fault;
 use super::workloads::{Calls, Check, Verdict};
 use crate::Level;
 use crate::error::{Error, Result};
-use crate::spread::{Spread, millis};
+use crate::quantiles::{Quantiles, millis};
 
 const FORMAT: u32 = 1;
 const REPORT_FILE: &str = "faults.json";
@@ -21,9 +21,9 @@ const EVIDENCE_FILE: &str = "evidence.json";
 pub(super) struct Event {
     round: usize,
     what: String,
-    /// For finding it in the logs.
+    /// The wall-clock time, for finding the fault in the logs.
     unix_ms: u128,
-    /// By the clock of the round's history.
+    /// The time by the clock of the round's history.
     start_us: u128,
     hold_ms: f64,
     cut: Vec<String>,
@@ -33,7 +33,7 @@ impl Event {
     pub fn new(round: usize, time: SystemTime, start: Duration, fault: &Fault) -> Self {
         Self {
             round,
-            what: fault.words.clone(),
+            what: fault.description.clone(),
             unix_ms: time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis(),
             start_us: start.as_micros(),
             hold_ms: millis(fault.hold),
@@ -53,11 +53,12 @@ pub struct FaultReport {
     code: String,
     /// The promises that were broken.
     pub violations: Vec<String>,
-    /// Why else it ended early: a process died, a call hung, the cluster stayed ill, fsck failed.
+    /// Any other reason for ending early: a process died, a call hung, the cluster stayed
+    /// unhealthy, or fsck failed.
     pub failure: Option<String>,
     pub(super) rounds: usize,
     pub(super) dropped_packets: Option<u64>,
-    /// From each killing of a leader until every mount had written a file of its partition.
+    /// For each leader killed, the time until every mount had written a file of its partition.
     pub(super) failovers_ms: Vec<f64>,
     pub(super) fsck: Option<String>,
     calls: Vec<Calls>,
@@ -71,7 +72,7 @@ fn unwritable(path: &Path) -> impl Fn(io::Error) -> Error {
     |source| Error::Out { path: path.to_owned(), source }
 }
 
-/// Makes the folder. An earlier run's findings would pass for this one's, so they go.
+/// Makes the output folder, and deletes an earlier run's findings from it.
 pub(super) fn prepare(out: &Path) -> Result<()> {
     fs::create_dir_all(out).and_then(|()| tempfile::tempfile_in(out)).map_err(unwritable(out))?;
     [REPORT_FILE, EVIDENCE_FILE].iter().for_each(|name| drop(fs::remove_file(out.join(name))));
@@ -120,7 +121,7 @@ impl FaultReport {
     }
 
     /// Notes the promises that a round broke. Returns whether there are any.
-    pub(super) fn condemn(&mut self, verdict: Verdict, when: &str) -> bool {
+    pub(super) fn add_violations(&mut self, verdict: Verdict, when: &str) -> bool {
         let broken = verdict.checks.iter().filter(|check| check.is_violation());
         self.violations.extend(broken.map(|Check { what, tally, .. }| {
             format!("round {}, {when}: {what}, {} of {}", verdict.round, tally.found, tally.of)
@@ -129,7 +130,7 @@ impl FaultReport {
         !self.violations.is_empty()
     }
 
-    /// A table of what was checked. What the level allows is there only if it happened.
+    /// Returns a table of the checks. An allowed anomaly is listed only if it happened.
     pub fn table(&self) -> Vec<Vec<String>> {
         let row = |Check { what, tally, allowed }: &Check| {
             let promise = if *allowed { "allowed" } else { "never" };
@@ -140,7 +141,7 @@ impl FaultReport {
         [head].into_iter().chain(shown.map(row)).collect()
     }
 
-    /// What was done, a line for each thing.
+    /// Returns a summary of the run, a line for each subject.
     pub fn summary(&self) -> Vec<String> {
         let Self { level, seed, rounds, .. } = self;
         let dropped = self.dropped_packets.map(|count| format!(", {count} packets dropped"));
@@ -151,7 +152,7 @@ impl FaultReport {
             format!("{workload}: {} of {} succeeded", succeeded.found, succeeded.of)
         }));
         let times = self.failovers_ms.iter().map(|ms| Duration::from_secs_f64(ms / 1e3));
-        lines.extend(Spread::of(&times.collect::<Vec<_>>()).map(|it| {
+        lines.extend(Quantiles::of(&times.collect::<Vec<_>>()).map(|it| {
             let times =
                 format!("{:.0} ms at the median and {:.0} ms at most", it.median_ms, it.max_ms);
             format!("leaders killed: {}; every mount wrote again after {times}", it.samples)
@@ -160,7 +161,7 @@ impl FaultReport {
         lines
     }
 
-    /// With the logs that are in `folder`.
+    /// Writes the report and any evidence to `out`, and copies the logs from `folder`.
     pub(super) fn save(&self, out: &Path, folder: &Path) -> Result<()> {
         let write = |name: &str, json: serde_json::Result<String>| {
             let path = out.join(name);

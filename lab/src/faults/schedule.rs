@@ -1,7 +1,7 @@
-//! Which faults a seed brings, to whom, and for how long.
+//! Which faults a seed brings, to which hosts, and for how long.
 //!
-//! Kinds are dealt from a shuffled deck, so a few minutes meet them all. No fault loses a disk, so
-//! whatever was acknowledged must be there afterwards, however many hosts it hit.
+//! The kinds of fault are drawn without replacement, like a shuffled deck, so a few minutes meet
+//! them all. No fault loses a disk, so whatever was acknowledged must be there afterwards.
 
 use std::fmt;
 use std::time::Duration;
@@ -10,14 +10,14 @@ use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
-/// Both shorter and longer than the mounts' timeout.
+/// How long a fault lasts. The range spans the mounts' timeout.
 const HOLD_MS: std::ops::Range<u64> = 1500..8000;
-/// Past a mount's lease, so that others take its locks.
+/// A fault this long outlasts a mount's lease, so that others take its locks.
 const LONG_HOLD: Duration = Duration::from_secs(22);
-/// Longer than a failover should take, so that the old leader's return doesn't help it.
+/// A killed leader stays down for longer than a failover should take, so its return can't help.
 const LEADER_HOLD: Duration = Duration::from_secs(4);
 
-/// A process with a network namespace of its own. Each sort is numbered from one.
+/// A process with a network namespace of its own. Nodes and mounts are each numbered from one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Host {
     Node(u8),
@@ -43,8 +43,8 @@ enum Kind {
     IsolateNode,
     IsolateMount,
     Split,
-    Deafen,
-    Mute,
+    DropInbound,
+    DropOutbound,
     CutLinks,
 }
 
@@ -59,8 +59,8 @@ const DECK: [Kind; 11] = {
         IsolateNode,
         IsolateMount,
         Split,
-        Deafen,
-        Mute,
+        DropInbound,
+        DropOutbound,
         CutLinks,
     ]
 };
@@ -68,10 +68,10 @@ const DECK: [Kind; 11] = {
 /// What is done at one instant, and undone `hold` later.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(super) struct Fault {
-    pub words: String,
+    pub description: String,
     pub killed: Vec<Host>,
     pub stopped: Vec<Host>,
-    /// From and to.
+    /// The links that drop packets, each as its source and its destination.
     pub cut: Vec<(Host, Host)>,
     pub hold: Duration,
 }
@@ -81,14 +81,14 @@ fn names(hosts: &[Host]) -> String {
 }
 
 impl Fault {
-    /// `role` says why it was picked.
+    /// Returns the fault that kills `node`. The `role` says why it was picked.
     pub fn kill(node: Host, role: &str) -> Self {
-        let words = format!("kill {node}, {role}");
-        Self { words, killed: vec![node], hold: LEADER_HOLD, ..Self::default() }
+        let description = format!("kill {node}, {role}");
+        Self { description, killed: vec![node], hold: LEADER_HOLD, ..Self::default() }
     }
 
     fn add(&mut self, other: Self) {
-        self.words = format!("{}, and {}", self.words, other.words);
+        self.description = format!("{}, and {}", self.description, other.description);
         self.killed.extend(other.killed);
         self.killed.sort();
         self.killed.dedup();
@@ -113,7 +113,7 @@ impl Schedule {
         Self { rng: SmallRng::seed_from_u64(seed), nodes, mounts, tolerance, deck: Vec::new() }
     }
 
-    /// One in four is two faults at once.
+    /// Draws the next fault. One in four is two faults at once.
     pub fn draw(&mut self) -> Fault {
         let mut fault = self.deal();
         if self.rng.random_ratio(1, 4) {
@@ -137,7 +137,7 @@ impl Schedule {
             Kind::KillMount | Kind::StopMount | Kind::IsolateMount => pick(&self.mounts, 1),
             Kind::IsolateNode => pick(&self.nodes, 1),
             Kind::Split => [pick(&self.nodes, half), pick(&self.mounts, 1)].concat(),
-            Kind::Deafen | Kind::Mute => pick(&all, few),
+            Kind::DropInbound | Kind::DropOutbound => pick(&all, few),
             Kind::CutLinks => Vec::new(),
         };
         hit.sort();
@@ -146,8 +146,8 @@ impl Schedule {
         let is_cut = |(from, to): &(Host, Host)| match (kind, hit.contains(from), hit.contains(to))
         {
             (Kind::IsolateNode | Kind::IsolateMount | Kind::Split, from, to) => from != to,
-            (Kind::Deafen, from, to) => !from && to,
-            (Kind::Mute, from, to) => from && !to,
+            (Kind::DropInbound, from, to) => !from && to,
+            (Kind::DropOutbound, from, to) => from && !to,
             (Kind::CutLinks, ..) => rng.random_ratio(1, 5),
             _ => false,
         };
@@ -156,7 +156,7 @@ impl Schedule {
         let hold = Duration::from_millis(rng.random_range(HOLD_MS));
         fault.hold = if outlasts_lease { LONG_HOLD } else { hold };
         let who = names(&hit);
-        fault.words = match kind {
+        fault.description = match kind {
             Kind::KillNodes | Kind::KillAllNodes | Kind::KillMount => {
                 fault.killed = hit;
                 format!("kill {who}")
@@ -166,8 +166,8 @@ impl Schedule {
                 format!("stop {who}")
             }
             Kind::IsolateNode | Kind::IsolateMount | Kind::Split => format!("cut off {who}"),
-            Kind::Deafen => format!("drop all that goes to {who}"),
-            Kind::Mute => format!("drop all that comes from {who}"),
+            Kind::DropInbound => format!("drop all that goes to {who}"),
+            Kind::DropOutbound => format!("drop all that comes from {who}"),
             Kind::CutLinks => format!("cut {} links one way", fault.cut.len()),
         };
         fault

@@ -1,4 +1,4 @@
-//! What can go wrong, and which levels promise that it doesn't.
+//! The kinds of anomaly, and which levels promise not to show each.
 
 use serde::Serialize;
 
@@ -41,8 +41,8 @@ impl Anomaly {
         }
     }
 
-    /// Its name in the plural, and what one of them is.
-    pub fn words(self) -> (&'static str, &'static str) {
+    /// Returns the anomaly's name in the plural, and its definition.
+    pub fn describe(self) -> (&'static str, &'static str) {
         match self {
             Self::NotLinearizable => (
                 "non-linearizable files",
@@ -109,7 +109,7 @@ impl Tally {
         *self = *self + Self { found: has_happened.into(), of: 1 };
     }
 
-    /// From 0 to 1, unless there was no occasion.
+    /// Returns the share from 0 to 1, or `None` if there was no occasion.
     pub fn share(self) -> Option<f64> {
         (self.of > 0).then(|| self.found as f64 / self.of as f64)
     }

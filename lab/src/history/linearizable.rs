@@ -1,76 +1,79 @@
 //! Whether each file's history is linearizable, and if not, a few calls that show it.
 //!
+//! No value is written twice, so this takes no search. In any legal order, a write and the reads of
+//! its value are consecutive: call them a *group*. One group must come before another if any of its
+//! calls ended before any of the other's began. The history is linearizable exactly if each read has
+//! a write that it doesn't precede, and that relation between groups has no cycle. In any cycle, the
+//! group with the earliest end must also come before its own predecessor, so checking pairs suffices.
+//!
 //! Leaving out reads, or writes together with their reads, keeps a linearizable history so. A part
 //! of that kind which fails is therefore a proof for the whole, and failing parts can be bisected.
 
-use std::collections::HashSet;
-use std::marker::PhantomData;
-use std::time::Duration;
-
-use porcupine_rs::{CheckResult, Model, Operation, check_operations_timeout};
+use std::collections::{HashMap, HashSet};
 
 use super::{Access, Tally, Who, by_file, without_unseen};
 
-const PATIENCE: Duration = Duration::from_secs(10);
-/// How many offending stretches of a file are compared for the shortest.
+/// How many offending stretches of a file are compared to find the shortest.
 const CANDIDATES: usize = 8;
 
-#[derive(Clone)]
-struct File<M>(PhantomData<M>);
-
-impl<M: Who> Model for File<M> {
-    type State = u64;
-    type Op = Access<M>;
-    type Metadata = ();
-
-    fn init() -> u64 {
-        0
+/// Decides one file's history. Returns `None` if a value is written twice, counting the initial zero.
+pub(super) fn is_linearizable<M: Who>(accesses: &[Access<M>]) -> Option<bool> {
+    let mut writes = HashMap::new();
+    for write in accesses.iter().filter(|it| it.is_write) {
+        if write.value == 0 || writes.insert(write.value, write.call).is_some() {
+            return None;
+        }
     }
-
-    fn step(held: &u64, access: &Access<M>) -> (bool, u64) {
-        (access.is_write || access.value == *held, access.value)
+    // Each group's earliest end and latest start. Zero was written before everything else.
+    let mut groups = HashMap::from([(0, (i64::MIN, i64::MIN))]);
+    for &Access { call, value, .. } in accesses {
+        if writes.get(&value).map_or(value != 0, |write| call.precedes(*write)) {
+            return Some(false);
+        }
+        let (end, start) = groups.entry(value).or_insert((i64::MAX, i64::MIN));
+        *end = call.end_us.map_or(i64::MAX, u64::cast_signed).min(*end);
+        *start = call.start_us.cast_signed().max(*start);
     }
-}
-
-fn verdict<M: Who>(accesses: &[Access<M>]) -> CheckResult {
-    let operation = |access: &Access<M>| Operation::<File<M>> {
-        client_id: None,
-        call_time: access.call.start_us.cast_signed(),
-        return_time: access.call.end_us.map_or(i64::MAX, u64::cast_signed),
-        op: *access,
-        metadata: None,
-    };
-    check_operations_timeout(&accesses.iter().map(operation).collect::<Vec<_>>(), PATIENCE)
+    let mut groups: Vec<_> = groups.into_values().collect();
+    groups.sort_unstable();
+    // `latest_start[n]` is the latest start of the first n groups.
+    let mut latest_start = vec![i64::MIN];
+    for (at, &(end, start)) in groups.iter().enumerate() {
+        let must_come_before = groups[..at].partition_point(|other| other.0 < start);
+        if end < latest_start[must_come_before] {
+            return Some(false);
+        }
+        latest_start.push(latest_start[at].max(start));
+    }
+    Some(true)
 }
 
 fn offends<M: Who>(accesses: &[Access<M>]) -> bool {
-    verdict(accesses) == CheckResult::Illegal
+    is_linearizable(accesses) == Some(false)
 }
 
-/// The files that are not linearizable, of those that could be decided, and the shortest stretch.
+/// Counts the files that are not linearizable among those that could be decided, and returns the
+/// shortest offending stretch.
 pub(super) fn check<M: Who>(accesses: &[Access<M>]) -> (Tally, Vec<Access<M>>) {
     let (mut tally, mut stretches) = (Tally::default(), Vec::new());
     for file in by_file(&without_unseen(accesses)) {
-        match verdict(&file) {
-            CheckResult::Unknown => {}
-            CheckResult::Ok => tally.note(false),
-            CheckResult::Illegal => {
-                tally.note(true);
-                stretches.extend(offending_stretches(&file));
-            }
+        let Some(is_legal) = is_linearizable(&file) else { continue };
+        tally.note(!is_legal);
+        if !is_legal {
+            stretches.extend(offending_stretches(&file));
         }
     }
     (tally, stretches.into_iter().min_by_key(|it| span_us(it)).unwrap_or_default())
 }
 
-/// From the first start to the last start or end.
+/// Returns the time from a stretch's first start to its last start or end.
 pub(crate) fn span_us<M: Who>(stretch: &[Access<M>]) -> u64 {
     let times =
         || stretch.iter().flat_map(|it| [it.call.start_us].into_iter().chain(it.call.end_us));
     times().max().unwrap_or(0) - times().min().unwrap_or(0)
 }
 
-/// The first few runs of calls that offend and have no shorter run within them that does.
+/// Returns the first few minimal runs of consecutive calls that are not linearizable.
 fn offending_stretches<M: Who>(file: &[Access<M>]) -> Vec<Vec<Access<M>>> {
     let with_writes = |from: usize, to: usize| {
         let values: HashSet<_> = file[from..to].iter().map(|it| it.value).collect();
@@ -88,13 +91,14 @@ fn offending_stretches<M: Who>(file: &[Access<M>]) -> Vec<Vec<Access<M>>> {
         }
         let first = from;
         from += positions[from..to].partition_point(|from| offends(&with_writes(*from, to)));
-        stretches.push(pared(with_writes(from.saturating_sub(1).max(first), to)));
+        stretches.push(minimize(with_writes(from.saturating_sub(1).max(first), to)));
     }
     stretches
 }
 
-/// Without every call that it offends without. Reads go first, as they free their writes.
-fn pared<M: Who>(mut stretch: Vec<Access<M>>) -> Vec<Access<M>> {
+/// Drops every call that the stretch offends without. Reads are tried first, as a write can go only
+/// with its reads.
+fn minimize<M: Who>(mut stretch: Vec<Access<M>>) -> Vec<Access<M>> {
     let mut calls = stretch.clone();
     calls.sort_by_key(|it| it.is_write);
     for call in calls {

@@ -28,7 +28,7 @@ use crate::{Level, Side};
 pub struct Call<Mount = Side> {
     pub side: Mount,
     pub start_us: u64,
-    /// `None` if it failed.
+    /// When the call returned, or `None` if it failed.
     pub end_us: Option<u64>,
 }
 
@@ -68,7 +68,7 @@ pub(crate) struct Claim {
     pub has_won: bool,
 }
 
-/// How a tree was found once the mounts had been given time to agree.
+/// The state of a tree once the mounts had been given time to agree.
 #[derive(Clone, Copy, Debug, Default, Serialize)]
 pub(crate) struct Ending {
     pub diverged: Tally,
@@ -96,22 +96,23 @@ impl std::iter::Sum for Ending {
 /// All that two mounts did. Each mount's calls are in the order in which it made them.
 #[derive(Clone, Debug, Default, Serialize)]
 pub(crate) struct History {
-    /// With close-to-open each is a session, and without it one call on an open descriptor.
+    /// Accesses to the shared registers. With close-to-open each is a whole session, and without it
+    /// one call on an open descriptor.
     pub accesses: Vec<Access>,
-    /// Of a file that one mount writes, and the other reads without ever closing it.
+    /// Accesses to a file that one mount writes, and the other reads without ever closing it.
     pub held_open: Vec<Access>,
-    /// With `O_APPEND`.
+    /// Lines added with `O_APPEND`.
     pub appended: Ledger,
-    /// At the end that was found under a lock.
+    /// Lines written at the end of the file, under a lock.
     pub locked: Ledger,
-    /// Each line at an offset of its own.
+    /// Lines written each at an offset of its own.
     pub in_place: Ledger,
     pub claims: Vec<Claim>,
     pub ending: Ending,
 }
 
 impl History {
-    /// A count of every anomaly, and the smallest stretch found that is not linearizable.
+    /// Counts every anomaly, and returns the smallest stretch found that is not linearizable.
     pub fn check(&self, level: Level) -> (Vec<Count>, Vec<Access>) {
         let (reads, held) = (reads::check(&self.accesses), reads::check(&self.held_open));
         let (not_linearizable, stretch) = linearizable::check(&self.accesses);
@@ -138,13 +139,13 @@ impl History {
     }
 }
 
-/// What tells mounts apart.
+/// A type that identifies a mount.
 pub trait Who: Copy + Ord + Debug + Send + Sync + 'static {}
 
 impl<T: Copy + Ord + Debug + Send + Sync + 'static> Who for T {}
 
 /// Checks the reads and writes of any number of mounts against all that `level` promises of them.
-/// A history that is too hard to decide fails too.
+/// No value may be written twice to one file. A history that can't be decided fails too.
 pub fn check_accesses<M: Who>(accesses: &[Access<M>], level: Level) -> Result<(), String> {
     let reads = reads::check(accesses);
     let is_promised = |anomaly: Anomaly| !anomaly.is_allowed(level);
@@ -164,15 +165,15 @@ pub fn check_accesses<M: Who>(accesses: &[Access<M>], level: Level) -> Result<()
         tallies.push((Anomaly::NoSingleOrder, order));
     }
     match tallies.into_iter().find(|(_, tally)| tally.found > 0) {
-        Some((anomaly, _)) if stretch.is_empty() => Err(anomaly.words().1.to_owned()),
-        Some((anomaly, _)) => Err(format!("{}: {stretch:?}", anomaly.words().1)),
+        Some((anomaly, _)) if stretch.is_empty() => Err(anomaly.describe().1.to_owned()),
+        Some((anomaly, _)) => Err(format!("{}: {stretch:?}", anomaly.describe().1)),
         None if is_decided => Ok(()),
         None => Err("The history is too hard to decide".to_owned()),
     }
 }
 
-/// Without the failed writes that no read saw. They may never have happened, and supposing that
-/// they did explains no read.
+/// Drops the failed writes that no read saw. They may never have happened, and supposing that they
+/// did explains no read.
 fn without_unseen<M: Who>(accesses: &[Access<M>]) -> Vec<Access<M>> {
     let reads = accesses.iter().filter(|it| !it.is_write);
     let seen: HashSet<_> = reads.map(|it| (it.file, it.value)).collect();
@@ -180,7 +181,7 @@ fn without_unseen<M: Who>(accesses: &[Access<M>]) -> Vec<Access<M>> {
     accesses.iter().copied().filter(matters).collect()
 }
 
-/// Each file's accesses, by their start.
+/// Returns each file's accesses, sorted by their start.
 fn by_file<M: Who>(accesses: &[Access<M>]) -> impl Iterator<Item = Vec<Access<M>>> + use<M> {
     let mut files = BTreeMap::<usize, Vec<_>>::new();
     accesses.iter().for_each(|access| files.entry(access.file).or_default().push(*access));

@@ -18,7 +18,8 @@ struct State {
     files: BTreeMap<usize, (u64, usize)>,
 }
 
-/// One of one if there is no such order, and none of none if that could not be decided.
+/// Returns 1 of 1 if there is no such order, 0 of 1 if there is, and 0 of 0 if the search gave up
+/// or had no calls.
 pub(super) fn check<M: Who>(accesses: &[Access<M>]) -> Tally {
     let (known, failed): (Vec<_>, Vec<_>) =
         without_unseen(accesses).into_iter().partition(|it| it.call.end_us.is_some());

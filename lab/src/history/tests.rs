@@ -120,6 +120,53 @@ fn the_stretch_is_the_shortest_offence_and_nothing_else() {
     assert_eq!(linearizable::check(&history), (Tally { found: 1, of: 2 }, accesses(short)));
 }
 
+#[derive(Clone)]
+struct Register;
+
+impl porcupine_rs::Model for Register {
+    type State = u64;
+    type Op = Access;
+    type Metadata = ();
+
+    fn init() -> u64 {
+        0
+    }
+
+    fn step(held: &u64, access: &Access) -> (bool, u64) {
+        (access.is_write || access.value == *held, access.value)
+    }
+}
+
+#[test]
+fn the_linearizability_check_agrees_with_porcupines_exhaustive_search() {
+    let (mut rng, mut legal) = (SmallRng::seed_from_u64(1), Tally::default());
+    for _ in 0..50_000 {
+        // Short, dense histories, with equal times, failed calls and values that nobody wrote.
+        let (writes, reads) = (rng.random_range(0..6), rng.random_range(0..6));
+        let access = |number: u64| {
+            let is_write = number <= writes;
+            let value = if is_write { number } else { rng.random_range(0..=writes.max(1)) };
+            let start_us = value + rng.random_range(0..8);
+            let end_us = rng.random_ratio(9, 10).then_some(start_us + rng.random_range(0..6));
+            Access { call: Call { side: Side::A, start_us, end_us }, file: 0, is_write, value }
+        };
+        let history: Vec<_> = (1..=writes + reads).map(access).collect();
+        let operation = |it: &Access| porcupine_rs::Operation::<Register> {
+            client_id: None,
+            call_time: it.call.start_us.cast_signed(),
+            return_time: it.call.end_us.map_or(i64::MAX, u64::cast_signed),
+            op: *it,
+            metadata: None,
+        };
+        let expected =
+            porcupine_rs::check_operations(&Vec::from_iter(history.iter().map(operation)));
+        assert_eq!(linearizable::is_linearizable(&history), Some(expected), "{history:?}");
+        legal.note(expected);
+    }
+    assert!((0.2..0.8).contains(&legal.share().unwrap()), "{legal:?}");
+    assert!(check_accesses(&accesses("A 1-2 x=1, A 3-4 x=1"), Level::POSIX).is_err());
+}
+
 fn ledger(calls: &[&str], content: &[usize]) -> Ledger {
     let line = |number: &usize| format!("{number:07}\n");
     let added = calls.iter().enumerate().map(|(at, text)| (call(text), line(&at))).collect();

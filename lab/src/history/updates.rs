@@ -1,4 +1,4 @@
-//! Changes that succeeded and then turned out not to have: lost lines, and names won twice.
+//! Finds acknowledged changes that didn't last: lost lines, and names that were created twice.
 
 use std::collections::{BTreeMap, HashSet};
 
@@ -6,11 +6,11 @@ use super::{Call, Claim, LINE_BYTES, Ledger, Tally};
 
 #[derive(Default)]
 pub(super) struct Lines {
-    /// Of those that were added while the other mount was, or may have been, adding one.
+    /// The lost lines among those added while the other mount was, or may have been, adding one.
     pub lost_overlapping: Tally,
-    /// Of the rest.
+    /// The lost lines among the rest.
     pub lost_alone: Tally,
-    /// Of the lines in the file, those that nobody added or that are there again.
+    /// The lines in the file that nobody added, or that are there twice.
     pub foreign: Tally,
 }
 
@@ -33,7 +33,7 @@ pub(super) fn check(Ledger { added, content }: &Ledger) -> Lines {
     lines
 }
 
-/// Of the names for which both mounts got an answer.
+/// Counts the names with two winners, among those for which both mounts got an answer.
 pub(super) fn two_winners(claims: &[Claim]) -> Tally {
     let mut names = BTreeMap::<usize, Tally>::new();
     claims.iter().for_each(|claim| names.entry(claim.name).or_default().note(claim.has_won));

@@ -51,7 +51,7 @@ impl From<Level> for Pen {
     }
 }
 
-/// A coordinate, short.
+/// Formats a coordinate with one decimal.
 pub(super) fn at(value: f64) -> String {
     format!("{value:.1}")
 }
@@ -76,7 +76,7 @@ pub(super) struct Scale {
 }
 
 impl Scale {
-    /// From zero.
+    /// Returns a linear scale that starts at zero.
     pub fn linear(values: impl Iterator<Item = f64>) -> Self {
         let most = values.fold(1e-3, f64::max);
         let power = 10_f64.powf((most / 5.0).log10().floor());
@@ -86,14 +86,14 @@ impl Scale {
         Self { ticks, is_log: false }
     }
 
-    /// Over whole powers of ten.
+    /// Returns a logarithmic scale over whole powers of ten.
     pub fn log(values: impl Iterator<Item = f64>) -> Self {
         let powers: Vec<_> = values.map(|it| it.max(1e-3).log10().floor() as i32).collect();
         let (low, high) = (powers.iter().min().unwrap_or(&0), powers.iter().max().unwrap_or(&0));
         Self { ticks: (*low..=high + 1).map(|it| 10_f64.powi(it)).collect(), is_log: true }
     }
 
-    /// From 0 at the first tick to 1 at the last.
+    /// Returns a value's position, from 0 at the first tick to 1 at the last.
     pub fn share(&self, value: f64) -> f64 {
         let [low, high, value] = [self.ticks[0], self.ticks[self.ticks.len() - 1], value]
             .map(|it| if self.is_log { it.max(1e-3).ln() } else { it });
@@ -117,14 +117,14 @@ impl Value {
 pub(super) struct Series {
     pub name: String,
     pub pen: Pen,
-    /// Each with its x.
+    /// The values, each with its x.
     pub points: Vec<(f64, Value)>,
 }
 
 pub(super) struct Lines<'a> {
     pub titles: [&'a str; 2],
     pub x_title: &'a str,
-    /// Each with its x, the lowest first.
+    /// The labels of the x axis, each with its x, the lowest first.
     pub x_labels: Vec<(f64, String)>,
     pub is_log: bool,
     pub y_label: fn(f64) -> String,
@@ -132,7 +132,7 @@ pub(super) struct Lines<'a> {
 }
 
 impl Lines<'_> {
-    /// `None` if there is nothing to draw.
+    /// Returns `None` if there is nothing to draw.
     pub fn draw(&self) -> Option<Markup> {
         let (left, right, bottom) = (72.0, WIDTH - 36.0, 280.0);
         let (first, last) = (self.x_labels.first()?.0, self.x_labels.last()?.0);
@@ -181,11 +181,11 @@ pub(super) struct Bar {
     pub name: String,
     pub pen: Pen,
     pub value: Value,
-    /// Written after it.
+    /// The text after the bar.
     pub note: String,
 }
 
-/// The scale reaches at least to `full`. `None` if there is nothing to draw.
+/// Draws a bar chart whose scale reaches at least `full`. Returns `None` if there are no bars.
 pub(super) fn bars(titles: [&str; 2], full: f64, bars: &[Bar]) -> Option<Markup> {
     const ROW: f64 = 28.0;
     const LETTER: f64 = 6.8;

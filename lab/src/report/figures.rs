@@ -6,18 +6,18 @@ use maud::Markup;
 
 use super::Report;
 use super::chart::{Bar, Lines, Pen, Series, Value, bars};
-use super::words::{self, percent, round_time, time};
-use crate::compare::files::{FileCost, LARGE_BYTES};
-use crate::compare::iblocks::IBLOCK_BYTES;
-use crate::compare::replicas::ReplicaCost;
-use crate::compare::staleness::Staleness;
+use crate::experiments::files::{FileCost, LARGE_BYTES};
+use crate::experiments::iblocks::IBLOCK_BYTES;
+use crate::experiments::replicas::ReplicaCost;
+use crate::experiments::staleness::Staleness;
+use crate::format::{self, percent, round_time, time};
 use crate::history::Tally;
-use crate::spread::Spread;
+use crate::quantiles::Quantiles;
 use crate::{Level, Side};
 
 type Figure = fn(&Report) -> Option<Markup>;
 
-/// Each with the name of its file.
+/// All charts, each with the name of its file.
 pub(super) const ALL: [(&str, Figure); 12] = [
     ("overview", overview),
     ("iblocks", iblocks),
@@ -35,9 +35,9 @@ pub(super) const ALL: [(&str, Figure); 12] = [
 
 const MEDIANS: &str = "Medians; the marks span the middle half of the samples";
 
-impl From<Spread> for Value {
-    fn from(spread: Spread) -> Self {
-        Self { middle: spread.median_ms, range: Some([spread.p25_ms, spread.p75_ms]) }
+impl From<Quantiles> for Value {
+    fn from(times: Quantiles) -> Self {
+        Self { middle: times.median_ms, range: Some([times.p25_ms, times.p75_ms]) }
     }
 }
 
@@ -72,7 +72,7 @@ pub(super) fn overview(report: &Report) -> Option<Markup> {
 
 pub(super) fn iblocks(report: &Report) -> Option<Markup> {
     let noop_ms = report.iblocks.as_ref()?.noop.median_ms;
-    let bar = |(name, model, it): (String, Option<_>, Spread)| {
+    let bar = |(name, model, it): (String, Option<_>, Quantiles)| {
         let note = format!("{}, {:.2}×", time(it.median_ms), it.median_ms / noop_ms);
         Bar { name, pen: model.map_or(Pen::GREY, Pen::from), value: it.into(), note }
     };
@@ -80,7 +80,7 @@ pub(super) fn iblocks(report: &Report) -> Option<Markup> {
     bars([&title, MEDIANS], 0.0, &report.iblock_timings().into_iter().map(bar).collect::<Vec<_>>())
 }
 
-/// Times by a count, with a line for each name.
+/// A line chart of times against a count, with a line for each name.
 #[derive(Default)]
 struct Curves {
     labels: BTreeMap<usize, String>,
@@ -102,12 +102,12 @@ impl Curves {
     }
 }
 
-fn files(report: &Report, title: &str, spread: fn(&FileCost) -> Spread) -> Option<Markup> {
+fn files(report: &Report, title: &str, times: fn(&FileCost) -> Quantiles) -> Option<Markup> {
     let mut curves = Curves::default();
     for cost in &report.files {
         let x = cost.size_bytes.ilog2();
-        curves.labels.insert(x as usize, words::size(cost.size_bytes));
-        curves.add(cost.level.to_string(), cost.level.into(), (x.into(), spread(cost).into()));
+        curves.labels.insert(x as usize, format::size(cost.size_bytes));
+        curves.add(cost.level.to_string(), cost.level.into(), (x.into(), times(cost).into()));
     }
     curves.draw(title, "Size of the file; both scales are logarithmic", true)
 }
@@ -122,12 +122,12 @@ pub(super) fn file_reads(report: &Report) -> Option<Markup> {
 
 fn replicas<'a>(
     title: &str,
-    timings: impl Iterator<Item = (&'a ReplicaCost, String, Pen, Spread)>,
+    timings: impl Iterator<Item = (&'a ReplicaCost, String, Pen, Quantiles)>,
 ) -> Option<Markup> {
     let mut curves = Curves::default();
-    for (cost, name, pen, spread) in timings {
+    for (cost, name, pen, times) in timings {
         curves.labels.insert(cost.replicas, format!("{} ({})", cost.replicas, cost.code));
-        curves.add(name, pen, (cost.replicas as f64, spread.into()));
+        curves.add(name, pen, (cost.replicas as f64, times.into()));
     }
     curves.draw(title, "Replicas of a record (and the code of blocks)", false)
 }
@@ -144,7 +144,7 @@ pub(super) fn replicas_iblock(report: &Report) -> Option<Markup> {
 pub(super) fn replicas_file(report: &Report) -> Option<Markup> {
     let costs = report.replicas.iter();
     let timings = costs.map(|it| (it, it.level.to_string(), it.level.into(), it.file_write));
-    replicas(&format!("Writing a file of {}, by replica count", words::size(LARGE_BYTES)), timings)
+    replicas(&format!("Writing a file of {}, by replica count", format::size(LARGE_BYTES)), timings)
 }
 
 pub(super) fn after_times(staleness: &Staleness) -> Vec<(String, Tally)> {
@@ -218,7 +218,7 @@ pub(super) fn convergence(report: &Report) -> Option<Markup> {
 pub(super) fn command(report: &Report) -> Option<Markup> {
     let rows = report.command.iter().map(|it| {
         let failed = (!it.failures.is_empty()).then(|| format!("{} failed", it.failures.len()));
-        let note = words::list(it.time.map(|it| time(it.median_ms)).into_iter().chain(failed));
+        let note = format::list(it.time.map(|it| time(it.median_ms)).into_iter().chain(failed));
         level_bar(it.level, it.time.map_or(0.0.into(), Value::from), note)
     });
     bars(["Time to run your command", MEDIANS], 0.0, &rows.collect::<Vec<_>>())

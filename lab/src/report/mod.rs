@@ -8,7 +8,6 @@ mod tables;
 #[cfg(test)]
 mod tests;
 mod timeline;
-pub(crate) mod words;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -17,17 +16,17 @@ use serde::Serialize;
 
 use self::summary::Finding;
 use crate::Level;
-use crate::compare::anomalies::Trial;
-use crate::compare::availability::Availability;
-use crate::compare::command::CommandCost;
-use crate::compare::files::FileCost;
-use crate::compare::iblocks::Iblocks;
-use crate::compare::replicas::ReplicaCost;
-use crate::compare::staleness::Staleness;
 use crate::error::{Error, Result};
+use crate::experiments::anomalies::Trial;
+use crate::experiments::availability::Availability;
+use crate::experiments::command::CommandCost;
+use crate::experiments::files::FileCost;
+use crate::experiments::iblocks::Iblocks;
+use crate::experiments::replicas::ReplicaCost;
+use crate::experiments::staleness::Staleness;
 use crate::history::{Anomaly, Count};
 
-/// Of `report.json`. It rises when a field goes or changes its meaning.
+/// The version of `report.json`. It rises when a field is removed or changes its meaning.
 const FORMAT: u32 = 1;
 const JSON_FILE: &str = "report.json";
 const PAGE_FILE: &str = "report.html";
@@ -45,10 +44,10 @@ pub(crate) struct Settings {
     pub seed: u64,
     pub quick: bool,
     pub command: Option<String>,
-    /// Those that a partition leaves with side B.
+    /// The number of nodes that a partition leaves with side B.
     pub minority_nodes: usize,
     pub partition_ms: f64,
-    /// Of the mounts in a partition.
+    /// The mounts' timeout during a partition.
     pub timeout_ms: f64,
 }
 
@@ -81,7 +80,8 @@ struct Json<'a> {
 impl Report {
     /// Every experiment's counts, each with its level and its circumstances.
     fn counts(&self) -> impl Iterator<Item = (Level, &'static str, Count)> {
-        let trials = self.anomalies.iter().map(|it| (it.level, it.condition.words(), &it.counts));
+        let trials =
+            self.anomalies.iter().map(|it| (it.level, it.condition.describe(), &it.counts));
         let healed = self.availability.iter().map(|it| (it.level, "after a partition", &it.counts));
         let reads = self.files.iter().map(|it| {
             (it.level, "in the timed files", Anomaly::UnwrittenData.count(it.level, it.wrong_reads))
@@ -95,13 +95,13 @@ impl Report {
     /// One sentence for each promise that a level broke.
     pub fn violations(&self) -> Vec<String> {
         let sentence = |(level, circumstances, Count { anomaly, tally, .. })| {
-            let (name, found, of) = (anomaly.words().0, tally.found, tally.of);
+            let (name, found, of) = (anomaly.describe().0, tally.found, tally.of);
             format!("{level} promises no {name}, and had {found} of {of} {circumstances}.")
         };
         self.counts().filter(|(.., count)| count.is_violation()).map(sentence).collect()
     }
 
-    /// Makes `out` if need be, and fails unless the report can be saved there.
+    /// Creates `out` if it is missing, and fails unless the report can be saved there.
     pub fn check_out(out: &Path) -> Result<()> {
         let unusable = |path: &Path, source| Error::Out { path: path.to_owned(), source };
         let made = fs::create_dir_all(out).and_then(|()| tempfile::tempfile_in(out));
@@ -129,7 +129,7 @@ impl Report {
             let name = format!("{name}.svg");
             match figure(self) {
                 Some(chart) => write(&name, Ok(chart.into_string()))?,
-                // One of an earlier run would pass for this run's.
+                // A chart from an earlier run could be mistaken for this run's.
                 None => drop(fs::remove_file(out.join(name))),
             }
         }

@@ -4,10 +4,10 @@ use maud::{DOCTYPE, Markup, PreEscaped, html};
 
 use super::tables::Rows;
 use super::timeline::timeline;
-use super::words::{self, round_time, time};
 use super::{Report, figures};
 use crate::clients::CALL_BYTES;
-use crate::compare::anomalies::{Condition, Trial};
+use crate::experiments::anomalies::{Condition, Trial};
+use crate::format::{self, round_time, time};
 use crate::history::Count;
 
 const STYLE: &str = include_str!("page.css");
@@ -146,7 +146,7 @@ fn cost(report: &Report) -> Markup {
             h3 { "Files" }
             p {
                 "Random files are written through side A's mount and read through side B's, in calls of "
-                (words::size(CALL_BYTES)) ", from open to close. Without close-to-open every write call "
+                (format::size(CALL_BYTES)) ", from open to close. Without close-to-open every write call "
                 "is a commit."
                 @if has_gaps { " A line ends where the level's next size would have taken too long." }
             }
@@ -183,7 +183,7 @@ fn anomalies(report: &Report) -> Markup {
         @for condition in Condition::BOTH {
             @let trials: Vec<_> = report.anomalies.iter().filter(|it| it.condition == condition).collect();
             @if !trials.is_empty() {
-                h3 { "What went wrong " (condition.words()) }
+                h3 { "What went wrong " (condition.describe()) }
                 @if condition == Condition::Partition { p { (partition(report)) } }
                 (matrix(&trials))
                 @if trials.iter().any(|trial| !trial.offending_stretch.is_empty()) {
@@ -200,7 +200,7 @@ fn matrix(trials: &[&Trial]) -> Markup {
     html! {
         .scroll { table.matrix {
             thead { tr { th { "Anomaly" } @for trial in trials { th { (trial.level) } } } }
-            tbody { @for (at, (name, meaning)) in kinds.map(|it| it.words()).enumerate() { tr {
+            tbody { @for (at, (name, meaning)) in kinds.map(|it| it.describe()).enumerate() { tr {
                 th scope="row" { (name) small { (meaning) } }
                 @for count in trials.iter().filter_map(|trial| trial.counts.get(at)) { (cell(count)) }
             } } }

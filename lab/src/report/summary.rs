@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 
 use super::Report;
-use super::words::{self, list, percent, time};
-use crate::compare::files::{FileCost, LARGE_BYTES};
+use crate::experiments::files::{FileCost, LARGE_BYTES};
+use crate::format::{self, list, percent, time};
 use crate::history::{Anomaly, Tally};
 use crate::{Level, Model, Side};
 
@@ -53,7 +53,7 @@ impl Report {
         ranking
     }
 
-    /// By the time to write a file and read it.
+    /// Ranks the levels by the time to write a file and read it.
     pub(super) fn prices(&self) -> Vec<(Level, f64)> {
         self.ranking(&self.settings.levels, 0, |cost| cost.write.median_ms + cost.read.median_ms)
     }
@@ -114,7 +114,7 @@ impl Report {
         let evidence = format!(
             "from {} up, {slowest} took {ratio:.2} times as long to write a file as {fastest}, \
              and up to {CLOSE} counts as close",
-            words::size(LARGE_BYTES)
+            format::size(LARGE_BYTES)
         );
         Some((*ratio <= CLOSE, evidence))
     }
@@ -157,7 +157,7 @@ impl Report {
             Some(seen) if seen.is_empty() => format!(" {cheapest} got nothing wrong."),
             Some(seen) => {
                 let each = |(it, tally): (&Anomaly, &Tally)| {
-                    format!("{} ({} of {})", it.words().0, tally.found, tally.of)
+                    format!("{} ({} of {})", it.describe().0, tally.found, tally.of)
                 };
                 format!(" What {cheapest} got wrong: {}.", list(seen.iter().map(each)))
             }

@@ -1,14 +1,14 @@
-//! The report's tables as rows of text, the head first. The terminal and the page both set them.
+//! The report's tables as rows of text, the header first, for both the terminal and the page.
 
 use std::collections::BTreeSet;
 
 use super::Report;
-use super::words::{self, percent, time};
-use crate::compare::availability::Probe;
-use crate::compare::files::FileCost;
-use crate::compare::staleness::Staleness;
+use crate::experiments::availability::Probe;
+use crate::experiments::files::FileCost;
+use crate::experiments::staleness::Staleness;
+use crate::format::{self, percent, time};
 use crate::history::Tally;
-use crate::spread::Spread;
+use crate::quantiles::Quantiles;
 use crate::{Level, Side};
 
 pub(super) type Rows = Vec<Vec<String>>;
@@ -19,12 +19,12 @@ fn row(cells: impl IntoIterator<Item = impl ToString>) -> Vec<String> {
     cells.into_iter().map(|cell| cell.to_string()).collect()
 }
 
-/// Timings, each after its labels.
-fn spreads<const N: usize>(
+/// Makes a table with a row of quantiles for each timing, after its labels.
+fn timing_rows<const N: usize>(
     head: [&str; N],
-    timings: impl IntoIterator<Item = ([String; N], Spread)>,
+    timings: impl IntoIterator<Item = ([String; N], Quantiles)>,
 ) -> Rows {
-    let line = |(labels, it): ([String; N], Spread)| {
+    let line = |(labels, it): ([String; N], Quantiles)| {
         let half = format!("{} to {}", time(it.p25_ms), time(it.p75_ms));
         let [median, p99, least, most] = [it.median_ms, it.p99_ms, it.min_ms, it.max_ms].map(time);
         row(labels.into_iter().chain([median, half, p99, least, most, it.samples.to_string()]))
@@ -55,7 +55,7 @@ impl Report {
         for size in sizes.first().into_iter().chain(sizes.last()).collect::<BTreeSet<_>>() {
             let cost =
                 |level| self.files.iter().find(|it| (it.level, it.size_bytes) == (level, *size));
-            let size = words::size(*size);
+            let size = format::size(*size);
             column(&format!("Write {size}"), &|level| Some(time(cost(level)?.write.median_ms)));
             column(&format!("Read {size}"), &|level| Some(time(cost(level)?.read.median_ms)));
         }
@@ -83,7 +83,7 @@ impl Report {
     }
 
     /// The medians of each model's iblock operations, and of a no-op, under their names.
-    pub(super) fn iblock_timings(&self) -> Vec<(String, Option<crate::Model>, Spread)> {
+    pub(super) fn iblock_timings(&self) -> Vec<(String, Option<crate::Model>, Quantiles)> {
         let Some(iblocks) = &self.iblocks else { return Vec::new() };
         let mut timings = vec![
             ("no-op, another machine".to_owned(), None, iblocks.noop),
@@ -97,12 +97,15 @@ impl Report {
     }
 
     pub(super) fn iblock_rows(&self) -> Rows {
-        spreads(["Operation"], self.iblock_timings().into_iter().map(|(name, _, it)| ([name], it)))
+        timing_rows(
+            ["Operation"],
+            self.iblock_timings().into_iter().map(|(name, _, it)| ([name], it)),
+        )
     }
 
-    pub(super) fn file_rows(&self, spread: fn(&FileCost) -> Spread) -> Rows {
-        let line = |it: &FileCost| ([words::size(it.size_bytes), it.level.to_string()], spread(it));
-        spreads(["Size", "Level"], self.files.iter().map(line))
+    pub(super) fn file_rows(&self, times: fn(&FileCost) -> Quantiles) -> Rows {
+        let line = |it: &FileCost| ([format::size(it.size_bytes), it.level.to_string()], times(it));
+        timing_rows(["Size", "Level"], self.files.iter().map(line))
     }
 
     pub(super) fn replica_rows(&self) -> Rows {
@@ -112,11 +115,11 @@ impl Report {
             };
             [(labels("iblock"), it.iblock_write), (labels("file"), it.file_write)]
         });
-        spreads(["Replicas (code)", "Level", "Write of"], lines)
+        timing_rows(["Replicas (code)", "Level", "Write of"], lines)
     }
 
     pub(super) fn command_rows(&self) -> Rows {
-        spreads(
+        timing_rows(
             ["Level"],
             self.command.iter().filter_map(|it| Some(([it.level.to_string()], it.time?))),
         )
@@ -133,7 +136,7 @@ impl Report {
     }
 
     pub(super) fn availability_rows(&self) -> Rows {
-        let kinds = |side| Probe::ALL.map(|probe| format!("{side}: {}", probe.words()));
+        let kinds = |side| Probe::ALL.map(|probe| format!("{side}: {}", probe.describe()));
         let head = ["Level".to_owned()]
             .into_iter()
             .chain(["Majority", "Minority"].into_iter().flat_map(kinds));

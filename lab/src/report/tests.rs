@@ -3,16 +3,16 @@
 use std::time::Duration;
 
 use super::*;
-use crate::compare::anomalies::Condition;
-use crate::compare::command::Failure;
+use crate::experiments::anomalies::Condition;
+use crate::experiments::command::Failure;
 use crate::history::{Access, Call, History, Tally};
-use crate::spread::Spread;
+use crate::quantiles::Quantiles;
 use crate::{Model, Side};
 
 /// The milliseconds that each level takes for a file of 4 MiB.
 fn costing(times_ms: [u64; 6]) -> Report {
     let cost = |(level, ms)| {
-        let write = Spread::of(&[Duration::from_millis(ms)]).unwrap();
+        let write = Quantiles::of(&[Duration::from_millis(ms)]).unwrap();
         let wrong_reads = Tally { found: 0, of: 1 };
         FileCost { level, size_bytes: 4 << 20, write, read: write, wrong_reads }
     };

@@ -3,8 +3,8 @@
 use maud::{Markup, html};
 
 use super::chart::{MARGIN, Pen, Scale, TOP, WIDTH, at, frame};
-use super::words::round_time;
-use crate::compare::anomalies::Trial;
+use crate::experiments::anomalies::Trial;
+use crate::format::round_time;
 use crate::history::{Access, span_us};
 
 const ROW: f64 = 26.0;
@@ -22,7 +22,7 @@ fn describe(access: &Access) -> String {
     }
 }
 
-/// `None` for a history that is linearizable.
+/// Draws a trial's offending stretch. Returns `None` if its history is linearizable.
 pub(super) fn timeline(trial: &Trial) -> Option<Markup> {
     let stretch = &trial.offending_stretch;
     let start_us = stretch.iter().map(|it| it.call.start_us).min()?;
@@ -44,7 +44,7 @@ pub(super) fn timeline(trial: &Trial) -> Option<Markup> {
             }
         }
     };
-    let title = format!("{} {}", trial.level, trial.condition.words());
+    let title = format!("{} {}", trial.level, trial.condition.describe());
     let subtitle = "No order of these calls on one file agrees with real time";
     Some(frame([&title, subtitle], bottom + 34.0, body))
 }

@@ -7,51 +7,30 @@
 //! mounted or unmounted while files on a mount are open.
 
 mod network;
-pub(crate) mod processes;
 
-use std::ffi::OsStr;
-use std::fs;
-use std::net::{Ipv4Addr, TcpListener};
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::{Duration, Instant};
 
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use serde::Serialize;
 use tokio::runtime::{Builder, Runtime};
 use weftfs_kvstore::{
     Client, ClusterFile, ClusterStatus, Code, Consistency, Node, NodeId, Volume, check_cpu,
 };
+use weftfs_supervisor::{Sandbox, os};
 
 pub use self::network::{Delay, Network};
-use self::processes::{MOUNTS, Processes};
+use crate::Side;
 use crate::error::{Error, Result};
 
-/// Below the ports of outgoing connections, so that none takes a node's before the node does.
-const PORTS: Range<u16> = 20_000..32_000;
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 const POLL_PAUSE: Duration = Duration::from_millis(25);
 
-/// Where a mount or a client runs.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize)]
-pub enum Side {
-    /// On the first node's machine.
-    A,
-    /// On the last node's machine.
-    B,
-}
-
-impl Side {
-    /// In the order of their numbers.
-    pub const BOTH: [Self; 2] = [Self::A, Self::B];
-}
-
-/// Its mounts, processes and folder are gone once it is dropped, or soon after this process dies.
+/// A running cluster. Its mounts, processes and folder are gone once it is dropped, or soon after
+/// this process dies.
 pub struct Testbed {
-    processes: Processes,
+    sandbox: Sandbox,
     network: Network,
-    /// By node, as seen from its machine.
+    /// Each node's cluster file, with the addresses by which its machine reaches the others.
     files: Vec<ClusterFile>,
     mounts_made: AtomicUsize,
     runtime: Runtime,
@@ -69,16 +48,9 @@ impl Testbed {
     ) -> Result<Self> {
         check_cpu()?;
         // A relayed connection takes four descriptors.
-        let limit = getrlimit(Resource::Nofile);
-        let _ = setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit });
-        let processes = Processes::new(executable, parent)?;
-
-        let tries = PORTS.map(|_| (Ipv4Addr::LOCALHOST, rand::random_range(PORTS)));
-        let held: Vec<_> = tries.filter_map(|it| TcpListener::bind(it).ok()).take(nodes).collect();
-        let addresses: Vec<_> = held.iter().filter_map(|it| it.local_addr().ok()).collect();
-        if addresses.len() < nodes {
-            return Err(Error::NoPorts);
-        }
+        os::raise_file_limit();
+        let sandbox = Sandbox::new(executable, parent)?;
+        let (addresses, held) = os::reserve_ports(nodes)?;
         let cluster = ClusterFile::generate(&addresses)?;
         let network = Network::start(cluster.nodes(), delay, seed)?;
         drop(held);
@@ -86,21 +58,19 @@ impl Testbed {
         let mut files = Vec::new();
         for &id in cluster.nodes().keys() {
             let file = cluster.with_addresses(|to, own| network.address(id, to).unwrap_or(own))?;
-            let (name, path) = (format!("node-{}", id.0), file_path(&processes, id));
-            let folder = processes.folder.join(&name);
+            let (name, path) = (format!("node-{}", id.0), file_path(&sandbox, id));
             file.save(&path)?;
-            Node::create(&folder, &cluster, id)?;
-            let [node, run, flag] = ["node", "run", "--cluster"].map(OsStr::new);
-            processes.start(&name, &[node, run, folder.as_ref(), flag, path.as_ref()])?;
+            Node::create(&sandbox.folder().join(&name), &cluster, id)?;
+            sandbox.start_node(&name, &path)?;
             files.push(file);
         }
         let runtime = Builder::new_multi_thread().worker_threads(1).enable_all().build();
         let runtime = runtime.map_err(Error::System)?;
-        let testbed = Self { processes, network, files, mounts_made: 0.into(), runtime };
+        let testbed = Self { sandbox, network, files, mounts_made: 0.into(), runtime };
         testbed.wait_healthy().map(|()| testbed)
     }
 
-    /// For changing the delay, and for cuts of any shape.
+    /// Returns the network, for changing the delay and for cuts of any shape.
     pub fn network(&self) -> &Network {
         &self.network
     }
@@ -117,7 +87,7 @@ impl Testbed {
 
     /// Where [`Self::cluster_file`] is saved, for `--cluster`.
     pub fn cluster_path(&self, side: Side) -> PathBuf {
-        file_path(&self.processes, self.node(side))
+        file_path(&self.sandbox, self.node(side))
     }
 
     /// Runs a client's calls on this thread.
@@ -127,15 +97,15 @@ impl Testbed {
 
     /// A new client, which has seen nothing and suspects no node.
     pub fn client(&self, side: Side) -> Result<Client> {
-        Ok(self.block_on(Client::connect(self.cluster_file(side), PATIENCE))?)
+        Ok(self.block_on(Client::connect(self.cluster_file(side), TIMEOUT))?)
     }
 
-    /// A volume, through a new client.
+    /// Opens a volume through a new client.
     pub fn volume(&self, side: Side, name: &str) -> Result<Volume> {
         Ok(self.block_on(self.client(side)?.volume(name))?)
     }
 
-    /// Returns once the volume serves.
+    /// Creates a volume, and waits until it serves.
     pub fn create_volume(&self, name: &str, code: Code, consistency: Consistency) -> Result<()> {
         self.block_on(self.client(Side::A)?.create_volume(name, code, consistency))?;
         Ok(())
@@ -155,21 +125,15 @@ impl Testbed {
         timeout: Duration,
     ) -> Result<PathBuf> {
         let name = format!("mount-{}", self.mounts_made.fetch_add(1, Ordering::Relaxed));
-        let path = self.processes.folder.join(MOUNTS).join(&name);
-        fs::create_dir(&path).map_err(|source| Error::Folder { path: path.clone(), source })?;
-        let session = if close_to_open { "--close-to-open=on" } else { "--close-to-open=off" };
-        let (timeout, file) =
-            (format!("--timeout={}ms", timeout.as_millis()), self.cluster_path(side));
-        let words = ["mount", session, &timeout, volume].map(OsStr::new);
-        let paths = [path.as_ref(), "--cluster".as_ref(), file.as_ref()];
-        self.processes.start(&name, &[&words[..], &paths].concat())?;
+        let (path, file) = (self.sandbox.new_mountpoint(&name)?, self.cluster_path(side));
+        self.sandbox.start_mount(&name, &file, volume, &path, close_to_open, timeout)?;
         Ok(path)
     }
 
     /// Commits what the mount holds, and ends it.
     pub fn unmount(&self, mountpoint: &Path) -> Result<()> {
         let name = mountpoint.file_name().unwrap_or_default().to_string_lossy();
-        self.processes.stop(&name, &["umount".as_ref(), mountpoint.as_ref()])
+        Ok(self.sandbox.unmount(&name, mountpoint, false)?)
     }
 
     /// Cuts side B and the last `nodes_with_b` nodes off from side A and the other nodes.
@@ -186,7 +150,7 @@ impl Testbed {
 
     /// Fails if a node or a mount has died.
     pub fn check(&self) -> Result<()> {
-        self.processes.check()
+        Ok(self.sandbox.check()?)
     }
 
     /// Returns once every node is up and has caught up.
@@ -196,10 +160,10 @@ impl Testbed {
     }
 }
 
-/// Asks for the status until it is healthy, for as long as `go_on` succeeds.
+/// Asks for the status until it is healthy, for as long as `keep_going` succeeds.
 pub(crate) fn wait_healthy(
     status: impl Fn() -> ClusterStatus,
-    go_on: impl Fn() -> Result<()>,
+    keep_going: impl Fn() -> Result<()>,
 ) -> Result<()> {
     let start = Instant::now();
     loop {
@@ -207,8 +171,8 @@ pub(crate) fn wait_healthy(
         if status.is_healthy() {
             return Ok(());
         }
-        go_on()?;
-        if start.elapsed() > PATIENCE {
+        keep_going()?;
+        if start.elapsed() > TIMEOUT {
             let troubles: Vec<_> = status.troubles().into_iter().map(|it| it.1).collect();
             return Err(Error::Unhealthy(troubles.join(", ")));
         }
@@ -216,6 +180,13 @@ pub(crate) fn wait_healthy(
     }
 }
 
-fn file_path(processes: &Processes, node: NodeId) -> PathBuf {
-    processes.folder.join(format!("cluster-{}.toml", node.0))
+/// Returns the free space of the filesystem that has `path`.
+pub(crate) fn free_bytes(path: &Path) -> Result<u64> {
+    let disk = rustix::fs::statvfs(path);
+    let disk = disk.map_err(|errno| Error::Folder { path: path.into(), source: errno.into() })?;
+    Ok(disk.f_bavail.saturating_mul(disk.f_frsize))
+}
+
+fn file_path(sandbox: &Sandbox, node: NodeId) -> PathBuf {
+    sandbox.folder().join(format!("cluster-{}.toml", node.0))
 }

@@ -1,9 +1,9 @@
-//! A network between machines that are all this one: a TCP relay for each ordered pair of them.
+//! A simulated network between machines that are all this one: a TCP relay for each ordered pair.
 //!
 //! It needs no privileges, and the processes behind it run unchanged. Bytes are held, never dropped
-//! or reordered, so a cut looks as it does to TCP: silence, and after the heal whatever is still
-//! wanted. One thread does all the relaying. It sleeps on `timerfd`s, as tokio's timers round up to
-//! a millisecond, which is several times a LAN's delay.
+//! or reordered, so a *cut* (a network partition) looks as it does to TCP: silence, and after the
+//! heal whatever is still wanted. One thread does all the relaying. It sleeps on `timerfd`s, as
+//! tokio's timers round up to a millisecond, which is several times a LAN's delay.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -29,14 +29,16 @@ use crate::error::{Error, Result};
 const CHUNK_BYTES: usize = 256 << 10;
 /// The most that is in flight in one direction of a connection, like TCP's window.
 const WINDOW_BYTES: usize = 4 << 20;
+/// The most chunks in flight, which bounds the queue when they are tiny.
+const WINDOW_CHUNKS: usize = 16 << 10;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(20);
 
 /// How long bytes take from one machine to another, one way.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Delay {
-    /// The least.
+    /// The minimum delay.
     pub base: Duration,
-    /// The mean of what is added to that, which is exponentially distributed.
+    /// The mean of the exponentially distributed time that is added to the minimum.
     pub jitter: Duration,
 }
 
@@ -56,20 +58,20 @@ impl Delay {
 #[derive(Default)]
 struct Conditions {
     delay: Delay,
-    /// Cut off from the rest.
+    /// The machines that are cut off from the rest.
     apart: BTreeSet<NodeId>,
 }
 
 /// The relays. Each node is a machine, and they stop when this is dropped.
 pub struct Network {
-    /// By source and target.
+    /// The address of each relay, by source and target.
     addresses: BTreeMap<(NodeId, NodeId), SocketAddr>,
     conditions: watch::Sender<Conditions>,
     runtime: Option<Runtime>,
 }
 
 impl Network {
-    /// `nodes` is where each node listens. `seed` decides the jitter.
+    /// Starts the relays. `nodes` says where each node listens, and `seed` decides the jitter.
     pub fn start(nodes: &BTreeMap<NodeId, SocketAddr>, delay: Delay, seed: u64) -> Result<Self> {
         let mut builder = Builder::new_multi_thread();
         let runtime = builder.worker_threads(1).thread_name("network").enable_all().build();
@@ -97,7 +99,7 @@ impl Network {
         self.addresses.get(&(from, to)).copied()
     }
 
-    /// Holds for bytes that are sent from now on.
+    /// Sets the delay of the bytes that are sent from now on.
     pub fn set_delay(&self, delay: Delay) {
         self.conditions.send_modify(|conditions| conditions.delay = delay);
     }
@@ -143,11 +145,11 @@ impl Link {
         }
     }
 
-    async fn until_whole(&self) -> io::Result<()> {
-        let is_whole = |now: &Conditions| {
+    async fn until_connected(&self) -> io::Result<()> {
+        let is_connected = |now: &Conditions| {
             now.apart.contains(&self.ends[0]) == now.apart.contains(&self.ends[1])
         };
-        self.conditions.clone().wait_for(is_whole).await.map(drop).map_err(io::Error::other)
+        self.conditions.clone().wait_for(is_connected).await.map(drop).map_err(io::Error::other)
     }
 
     async fn relay(
@@ -161,7 +163,7 @@ impl Link {
         loop {
             tokio::select! {
                 biased;
-                whole = self.until_whole() => break whole?,
+                connected = self.until_connected() => break connected?,
                 read = source.read_buf(&mut early), if early.len() < CHUNK_BYTES => {
                     if read? == 0 {
                         return Ok(());
@@ -180,7 +182,7 @@ impl Link {
         out.and(back)
     }
 
-    /// One direction. The end of the stream travels like its bytes, as an empty chunk.
+    /// Relays one direction. The end of the stream travels like its bytes, as an empty chunk.
     async fn carry(
         &self,
         early: &[u8],
@@ -189,7 +191,7 @@ impl Link {
         mut rng: SmallRng,
     ) -> io::Result<()> {
         let (window, (send, mut in_flight)) =
-            (Semaphore::new(WINDOW_BYTES), mpsc::unbounded_channel());
+            (Semaphore::new(WINDOW_BYTES), mpsc::channel(WINDOW_CHUNKS));
         let take = async {
             let (mut from, mut buffer) = (early.chain(from), Vec::with_capacity(CHUNK_BYTES));
             loop {
@@ -197,7 +199,7 @@ impl Link {
                 let len = from.read_buf(&mut buffer).await.unwrap_or(0);
                 let room = window.acquire_many(len as u32).await.map_err(io::Error::other)?;
                 let due = Instant::now() + self.conditions.borrow().delay.draw(&mut rng);
-                if send.send((due, buffer.clone(), room)).is_err() || len == 0 {
+                if send.send((due, buffer.clone(), room)).await.is_err() || len == 0 {
                     return io::Result::Ok(());
                 }
             }
@@ -206,7 +208,7 @@ impl Link {
             let mut alarm = Alarm::new()?;
             while let Some((due, chunk, _room)) = in_flight.recv().await {
                 alarm.sleep_until(due).await?;
-                self.until_whole().await?;
+                self.until_connected().await?;
                 if chunk.is_empty() {
                     break;
                 }
@@ -262,8 +264,8 @@ mod tests {
         TcpStream::connect(network.address(NodeId(from), NodeId(2)).unwrap()).unwrap()
     }
 
-    fn hear(mut stream: &TcpStream, patience_ms: u64) -> Option<u8> {
-        stream.set_read_timeout(Some(Duration::from_millis(patience_ms))).unwrap();
+    fn hear(mut stream: &TcpStream, timeout_ms: u64) -> Option<u8> {
+        stream.set_read_timeout(Some(Duration::from_millis(timeout_ms))).unwrap();
         let mut byte = [0];
         stream.read_exact(&mut byte).ok().map(|()| byte[0])
     }

@@ -5,7 +5,7 @@ use std::str::FromStr;
 use rand::RngExt;
 use rand_distr::Zipf;
 
-/// YCSB's.
+/// The exponent that YCSB uses.
 const ZIPF_EXPONENT: f64 = 0.99;
 
 /// One kind of operation.
@@ -21,7 +21,7 @@ pub enum Kind {
 }
 
 impl Kind {
-    /// As it is printed.
+    /// Returns the name that is printed.
     pub fn name(self) -> &'static str {
         ["read", "update", "insert", "scan", "read-modify-write", "cas"][self as usize]
     }
@@ -30,7 +30,7 @@ impl Kind {
 /// Two kinds of operation, and the share of the second.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Mix {
-    /// As it was given.
+    /// The workload's name, as the user gave it.
     pub name: String,
     kinds: [Kind; 2],
     second_percent: u32,
@@ -65,7 +65,7 @@ impl Mix {
         self.kinds[usize::from(rand::random_ratio(self.second_percent, 100))]
     }
 
-    /// Which of `records` is next. Workload D counts from the newest.
+    /// Picks the next of `records`. Workload D counts from the newest.
     pub(super) fn pick(&self, records: u64, is_zipfian: bool) -> u64 {
         let rank = match Zipf::new(records as f64, ZIPF_EXPONENT) {
             Ok(zipf) if is_zipfian => (rand::rng().sample(zipf) as u64).clamp(1, records) - 1,

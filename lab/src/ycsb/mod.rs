@@ -26,9 +26,9 @@ const SWAPPED_KEYS: usize = 16;
 /// What was measured of one workload.
 #[derive(Default)]
 pub struct Phase {
-    /// From the first call to the last answer.
+    /// The time from the first call to the last answer.
     pub elapsed: Duration,
-    /// The values that were written.
+    /// The total size of the values that were written.
     pub written_bytes: u64,
     /// Reads that found nothing under a key that had been put, as an eventual store may.
     pub misses: u64,
@@ -36,12 +36,12 @@ pub struct Phase {
 }
 
 impl Phase {
-    /// The calls that were made.
+    /// Returns the number of calls.
     pub fn operations(&self) -> u64 {
         self.micros.values().map(Histogram::len).sum()
     }
 
-    /// Calls a second.
+    /// Returns the calls per second.
     pub fn rate(&self) -> f64 {
         self.operations() as f64 / self.elapsed.as_secs_f64()
     }
@@ -66,13 +66,13 @@ pub struct Ycsb<'a, T> {
     phase: RefCell<Phase>,
 }
 
-/// Neighbouring records are far apart in the order of keys.
+/// Returns a record's key, scattered so that neighbouring records are far apart in key order.
 fn key(record: u64) -> Bytes {
     format!("user{:016x}", record.wrapping_mul(0x9e37_79b9_7f4a_7c15)).into()
 }
 
 impl<'a, T: Target> Ycsb<'a, T> {
-    /// Values have at least [`MIN_VALUE_BYTES`].
+    /// Prepares workloads on `target`. Values have at least [`MIN_VALUE_BYTES`].
     pub fn new(target: &'a T, value_bytes: usize, clients: usize, is_zipfian: bool) -> Self {
         let mut filler = vec![0; value_bytes.saturating_sub(MIN_VALUE_BYTES)];
         rand::fill(&mut filler[..]);
@@ -91,7 +91,7 @@ impl<'a, T: Target> Ycsb<'a, T> {
         .await
     }
 
-    /// Starts calls for `length`.
+    /// Runs `mix`, starting new calls for `length`.
     pub async fn run(&self, mix: &Mix, length: Duration) -> Result<Phase> {
         let start = Instant::now();
         self.measure(async || {
@@ -142,7 +142,7 @@ impl<'a, T: Target> Ycsb<'a, T> {
         Ok(())
     }
 
-    /// All records below this have been put.
+    /// Returns the number below which all records have been inserted.
     fn records(&self) -> u64 {
         self.inserting.borrow().first().copied().unwrap_or(self.next_record.get())
     }

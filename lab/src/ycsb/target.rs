@@ -8,10 +8,10 @@ use crate::error::Result;
 /// A key-value store.
 #[expect(async_fn_in_trait, reason = "a workload runs on one thread")]
 pub trait Target {
-    /// The value, if there is one.
+    /// Returns the key's value, if it has one.
     async fn get(&self, key: Bytes) -> Result<Option<Bytes>>;
 
-    /// Returns once it is durable.
+    /// Writes a value, and returns once it is durable.
     async fn put(&self, key: Bytes, value: Bytes) -> Result<()>;
 
     /// Puts if the key has the version `old`, or for `None` is absent, and returns its new version.

@@ -13,11 +13,11 @@ use serde::Serialize;
 use super::{Attempt, Check, Client};
 use crate::Model;
 use crate::clients::close;
+use crate::clients::converge::Listing;
 use crate::clients::register::{digits, number, open, read_number};
-use crate::clients::settle::Listing;
 
 const PAUSE: Duration = Duration::from_secs(2);
-/// A wait could last as long as the lease of a holder that has died.
+/// The lock is polled, as a blocking call could wait for the whole lease of a holder that has died.
 const LOCK_TRIES: usize = 8;
 const LOCK_PAUSE: Duration = Duration::from_millis(100);
 
@@ -25,7 +25,7 @@ const LOCK_PAUSE: Duration = Duration::from_millis(100);
 pub(super) struct Increment {
     #[serde(flatten)]
     pub attempt: Attempt,
-    /// What it read under the lock, if it came so far.
+    /// The value that was read under the lock, if the attempt got that far.
     read: Option<u64>,
 }
 
@@ -43,9 +43,9 @@ fn lock(file: &File) -> io::Result<()> {
     Ok(file.try_lock()?)
 }
 
-pub(super) fn run(&Client { round, mount, pace, times, log }: &Client) {
+pub(super) fn run(&Client { round, mount, control, times, log }: &Client) {
     let path = round.path(mount, "counters").join(file_of(mount, round.level.model).to_string());
-    for _ in times.turns(pace, PAUSE, usize::MAX) {
+    for _ in times.turns(control, PAUSE, usize::MAX) {
         let mut read = None;
         let attempt = Attempt::make(mount, times, || {
             let file = open(&path)?;
@@ -59,7 +59,7 @@ pub(super) fn run(&Client { round, mount, pace, times, log }: &Client) {
     }
 }
 
-/// `restarted` says of each mount whether it was killed.
+/// Checks that no increment was lost or invented. `restarted` says which mounts were killed.
 pub(super) fn check(
     all: &[Increment],
     files: &Listing,
@@ -70,7 +70,8 @@ pub(super) fn check(
         let last = files.get(OsStr::new(&file.to_string())).map_or(u64::MAX, |it| number(it));
         let own = all.iter().filter(|it| file_of(it.attempt.mount, model) == file);
         let reads: Vec<_> = own.filter_map(|it| Some((it.attempt, it.read?))).collect();
-        // Another that succeeded began from the same number, or a later look found it not done.
+        // An increment is lost if another that succeeded began from the same number, or a later
+        // read missed it.
         let is_lost = |(at, &(attempt, read)): (usize, &(Attempt, u64))| {
             let undoes = |&(other, found): &(Attempt, u64)| {
                 found <= read && attempt.has_succeeded_before(other.start_us)

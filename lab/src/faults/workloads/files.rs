@@ -15,11 +15,11 @@ use serde::Serialize;
 
 use super::{Attempt, Check, Client};
 use crate::Model;
-use crate::clients::settle::Listing;
+use crate::clients::converge::Listing;
 use crate::clients::store;
 
 const PAUSE: Duration = Duration::from_secs(4);
-/// From a block with fewer fragments to more than one dblock. Up to half as much is added.
+/// From a block with fewer fragments to several dblocks. Up to 50% is added to each size.
 const SIZES: [usize; 5] = [9 << 10, 30 << 10, 70 << 10, 200 << 10, 1 << 20];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -32,7 +32,7 @@ struct Content {
 #[serde(rename_all = "snake_case")]
 enum Found {
     Whole,
-    /// A beginning, or no file.
+    /// A prefix of the content, or no file.
     Less,
     Other,
 }
@@ -72,9 +72,9 @@ pub(super) struct Read {
     found: Option<Found>,
 }
 
-pub(super) fn write(&Client { round, mount, pace, times, log }: &Client) {
-    let mut rng = pace.rng(100 + mount as u64);
-    for _ in times.turns(pace, PAUSE, usize::MAX) {
+pub(super) fn write(&Client { round, mount, control, times, log }: &Client) {
+    let mut rng = control.rng(100 + mount as u64);
+    for _ in times.turns(control, PAUSE, usize::MAX) {
         let least = SIZES[rng.random_range(0..SIZES.len())];
         let content = Content { seed: rng.random(), len: rng.random_range(least..least * 3 / 2) };
         let (path, bytes) = (round.path(mount, "files").join(content.name()), content.bytes());
@@ -83,9 +83,9 @@ pub(super) fn write(&Client { round, mount, pace, times, log }: &Client) {
     }
 }
 
-pub(super) fn read(&Client { round, mount, pace, times, log }: &Client) {
-    let mut rng = pace.rng(200 + mount as u64);
-    for _ in times.turns(pace, PAUSE * 3 / 4, usize::MAX) {
+pub(super) fn read(&Client { round, mount, control, times, log }: &Client) {
+    let mut rng = control.rng(200 + mount as u64);
+    for _ in times.turns(control, PAUSE * 3 / 4, usize::MAX) {
         let Some(of) = log.lock().writes.choose(&mut rng).copied() else { continue };
         let (path, mut bytes) = (round.path(mount, "files").join(of.content.name()), Vec::new());
         let attempt = Attempt::make(mount, times, || match fs::read(path) {

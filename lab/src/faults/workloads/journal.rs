@@ -5,9 +5,9 @@ use serde_json::json;
 
 use super::{Check, Log, Round, counter, files, registers, rename};
 use crate::Model;
+use crate::clients::converge::{Listing, list};
 use crate::clients::recorder::Recording;
-use crate::clients::settle::{Listing, list};
-use crate::clients::{Pace, in_parallel};
+use crate::clients::{Control, in_parallel};
 use crate::error::Result;
 use crate::history::Tally;
 
@@ -33,7 +33,7 @@ struct View {
 }
 
 impl View {
-    /// `None` if it can't be read.
+    /// Returns `None` if the mount can't be read.
     fn of(round: &Round, mount: usize) -> Option<Self> {
         let listing = |name| list(&round.path(mount, name)).ok();
         let names = rename::names(round, mount).ok()?;
@@ -46,7 +46,7 @@ pub(crate) struct Journal {
     pub(super) round: Round,
     pub(super) recording: Recording,
     pub(super) log: Log,
-    /// By mount, whether it was killed meanwhile.
+    /// For each mount, whether it was killed during the round.
     pub restarted: Vec<bool>,
 }
 
@@ -72,23 +72,23 @@ impl Journal {
         checks
     }
 
-    /// Reads the files through every mount, and holds all against the level. The faults must be over.
-    pub fn judge(&self, pace: &Pace) -> Result<Verdict> {
+    /// Reads the files through every mount and checks them against the level, after the faults.
+    pub fn judge(&self, control: &Control) -> Result<Verdict> {
         let Round { number, level, .. } = self.round;
         // After a commit of its own a sequential mount is up to date.
-        self.round.probe(pace)?;
+        self.round.probe(control)?;
         let (mut views, mut checks) = (Vec::new(), Vec::new());
-        pace.wait(|| {
+        control.wait(|| {
             let look = |mount| Ok(View::of(&self.round, mount));
             views = in_parallel(self.round.mounts(), look).unwrap_or_else(|_| vec![None]);
             let differ = views.iter().map(|view| view.is_none() || *view != views[0]);
             checks = vec![Check::new("mounts that show other files", false, differ)];
             let agree = !checks[0].is_violation();
             checks.extend(views[0].iter().flat_map(|view| self.check(view)));
-            // Only eventual mounts may agree on something that has yet to be mended.
+            // Only eventual mounts may agree on a state that has yet to be repaired.
             agree && (level.model != Model::Eventual || !checks.iter().any(Check::is_violation))
         })?;
-        let (history, last) = self.recording.settle(pace)?;
+        let (history, last) = self.recording.converge(control)?;
         let was_restarted = self.round.pair().iter().any(|mount| self.restarted[*mount]);
         checks.extend(registers::check(&history, last, level, was_restarted));
 

@@ -12,7 +12,7 @@ mod rename;
 
 use std::io;
 use std::path::PathBuf;
-use std::sync::mpsc::Sender;
+use std::sync::mpsc::SyncSender;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -22,11 +22,11 @@ pub(super) use self::journal::{Calls, Journal, Verdict};
 use crate::Level;
 use crate::clients::recorder::{Recorder, Timetable};
 use crate::clients::register::{digits, open};
-use crate::clients::{Pace, Shared, close, in_parallel};
+use crate::clients::{Control, SharedDir, close, in_parallel};
 use crate::error::{Error, Result};
 use crate::history::Tally;
 
-/// These keep a run well under half a core.
+/// These pauses keep a run well under half a core.
 const ACCESS_PAUSE: Duration = Duration::from_millis(200);
 const PAUSE: Duration = Duration::from_secs(1);
 /// The directories that all mounts use. Each has a partition of its own, where there are several.
@@ -37,7 +37,7 @@ const DIRECTORIES: [&str; 5] = ["counters", "left", "right", "files", "probes"];
 struct Attempt {
     mount: usize,
     start_us: u64,
-    /// `None` if it failed.
+    /// When the operation returned, or `None` if it failed.
     end_us: Option<u64>,
     errno: Option<i32>,
 }
@@ -108,13 +108,18 @@ struct Log {
 struct Client<'a> {
     round: &'a Round,
     mount: usize,
-    pace: &'a Pace<'a>,
+    control: &'a Control<'a>,
     times: &'a Timetable,
     log: &'a Mutex<Log>,
 }
 
 impl Round {
-    pub fn prepare(pace: &Pace, number: usize, level: Level, tops: Vec<PathBuf>) -> Result<Self> {
+    pub fn prepare(
+        control: &Control,
+        number: usize,
+        level: Level,
+        tops: Vec<PathBuf>,
+    ) -> Result<Self> {
         let (round, zero) = (Self { number, level, tops }, digits(0));
         let names: Vec<_> = round.mounts().map(|mount| mount.to_string()).collect();
         let numbers: Vec<_> = names.iter().map(|name| (name.as_str(), zero.as_bytes())).collect();
@@ -122,7 +127,7 @@ impl Round {
             DIRECTORIES.into_iter().zip([&numbers, &[rename::FIRST][..], &[], &[], &numbers])
         {
             let paths: Vec<_> = round.mounts().map(|mount| round.path(mount, name)).collect();
-            pace.make_directory(&paths, files)?;
+            control.make_directory(&paths, files)?;
         }
         Ok(round)
     }
@@ -140,43 +145,44 @@ impl Round {
         [self.number, self.number + 1].map(|it| it % self.tops.len())
     }
 
-    /// All mounts' probes are in one partition.
+    /// Returns the file that a mount writes to show that it can commit. All share one partition.
     pub fn probe_path(&self, mount: usize) -> PathBuf {
         self.path(mount, "probes").join(mount.to_string())
     }
 
     /// Returns once every mount has committed a write.
-    pub fn probe(&self, pace: &Pace) -> Result<()> {
+    pub fn probe(&self, control: &Control) -> Result<()> {
         let probe = |mount| {
             let path = self.probe_path(mount);
             let write = |mut file| io::Write::write_all(&mut file, b"1").and_then(|()| close(file));
-            let has_written = pace.wait(|| open(&path).and_then(write).is_ok())?;
+            let has_written = control.wait(|| open(&path).and_then(write).is_ok())?;
             if has_written { Ok(()) } else { Err(Error::NoRecovery(path)) }
         };
         in_parallel(self.mounts(), probe).map(drop)
     }
 
-    /// Runs the clients for `length`. `ready` is sent the instant from which that counts.
+    /// Runs the clients for `length`, and sends `ready` the instant at which they start.
     pub fn record(
         &self,
-        pace: &Pace,
+        control: &Control,
         length: Duration,
         timeout: Duration,
-        ready: Sender<Instant>,
+        ready: SyncSender<Instant>,
     ) -> Result<Journal> {
-        let top = Shared { level: self.level, paths: self.pair().map(|it| self.tops[it].clone()) };
-        let recorder = Recorder::new(pace, &top, &self.number.to_string())?;
+        let top =
+            SharedDir { level: self.level, paths: self.pair().map(|it| self.tops[it].clone()) };
+        let recorder = Recorder::new(control, &top, &self.number.to_string())?;
         let (start, log) = (Instant::now(), Mutex::default());
         let times = &Timetable { start, length, access_pause: ACCESS_PAUSE, pause: PAUSE, timeout };
         let _ = ready.send(start);
-        // Two that count, so that a lock is also contended within a mount.
+        // Two clients increment the counter, so that its lock is also contended within a mount.
         let kinds: [fn(&Client); 5] =
             [counter::run, counter::run, rename::run, files::write, files::read];
         let clients = self.mounts().flat_map(|mount| kinds.map(|run| Some((run, mount))));
         in_parallel(clients.chain([None]), |client| {
             let Some((run, mount)) = client else { return recorder.record(times) };
-            run(&Client { round: self, mount, pace, times, log: &log });
-            pace.go_on()
+            run(&Client { round: self, mount, control, times, log: &log });
+            control.check_interrupt()
         })?;
         let (round, recording, restarted) = (self.clone(), recorder.finish(), Vec::new());
         Ok(Journal { round, recording, log: log.into_inner(), restarted })

@@ -6,7 +6,7 @@ use super::Check;
 use crate::history::{Access, Anomaly, Count, History, LINE_BYTES, Ledger, Tally};
 use crate::{Level, Model};
 
-/// A read that failed is not recorded, so those are left out.
+/// Counts the writes that succeeded. Reads are left out, as one that failed is not recorded.
 pub(super) fn calls(history: &History) -> [(&'static str, Tally); 2] {
     let writes = history.accesses.iter().chain(&history.held_open).filter(|it| it.is_write);
     let lines = [&history.appended, &history.locked, &history.in_place].map(|it| &it.added);
@@ -16,7 +16,7 @@ pub(super) fn calls(history: &History) -> [(&'static str, Tally); 2] {
     ]
 }
 
-/// Whether `value` is no write's, or that of one which an acknowledged write came after.
+/// Returns whether nobody wrote `value`, or an acknowledged write began after its write ended.
 fn is_outdated(accesses: &[Access], file: usize, value: u64) -> bool {
     let writes = || accesses.iter().filter(|it| it.is_write && it.file == file);
     let mut acknowledged = writes().filter(|it| it.call.end_us.is_some());
@@ -35,7 +35,8 @@ fn drop_repeats(ledger: &mut Ledger) {
     *content = lines.map(String::from_utf8_lossy).collect();
 }
 
-/// `last` is what the registers held in the end. `was_restarted` is about either side's mount.
+/// Checks a history. `last` has the registers' final values, and `was_restarted` says whether
+/// either side's mount was killed.
 pub(super) fn check(
     history: &History,
     last: [Option<u64>; 2],
@@ -50,10 +51,10 @@ pub(super) fn check(
     let check = |Count { anomaly, tally, allowed }| {
         // A new mount doesn't know what the old one wrote.
         let is_forgotten = anomaly == Anomaly::MissedOwnWrite && is_eventual && was_restarted;
-        Check { what: anomaly.words().0, tally, allowed: allowed || is_forgotten }
+        Check { what: anomaly.describe().0, tally, allowed: allowed || is_forgotten }
     };
     let counts = history.check(level).0;
-    // A search that gave up has no occasion to show, and must not pass for one that found nothing.
+    // An undecided check counts no occasions, and must not be mistaken for one that passed.
     let files: HashSet<_> =
         history.accesses.iter().filter(|it| it.call.end_us.is_some()).map(|it| it.file).collect();
     let searches =

@@ -26,7 +26,7 @@ pub(super) struct Rename {
     to: String,
 }
 
-/// One that the file has in the end.
+/// A name that the file has at the end of the round.
 #[derive(Debug, PartialEq, Serialize)]
 pub(super) struct Name {
     name: String,
@@ -34,7 +34,7 @@ pub(super) struct Name {
     has_content: bool,
 }
 
-/// Each name with its path.
+/// Lists the file's names, each with its path.
 fn find(round: &Round, mount: usize) -> io::Result<Vec<(String, PathBuf)>> {
     let mut found = Vec::new();
     for side in SIDES {
@@ -47,12 +47,12 @@ fn find(round: &Round, mount: usize) -> io::Result<Vec<(String, PathBuf)>> {
     Ok(found)
 }
 
-pub(super) fn run(&Client { round, mount, pace, times, log }: &Client) {
-    for turn in times.turns(pace, PAUSE, usize::MAX) {
+pub(super) fn run(&Client { round, mount, control, times, log }: &Client) {
+    for turn in times.turns(control, PAUSE, usize::MAX) {
         let Some((from, path)) = find(round, mount).ok().and_then(|mut it| it.pop()) else {
             continue;
         };
-        // Every third stays in its directory.
+        // Every third rename stays within the directory.
         let side = SIDES[usize::from(from.starts_with(SIDES[0]) != (turn % 3 == 0))];
         let to = format!("{side}-{mount}-{turn}");
         let attempt =
@@ -88,7 +88,7 @@ pub(super) fn check<'a>(renames: &'a [Rename], names: &'a [Name], model: Model) 
         Check::new("files doubled in a rename", is_eventual, [names.len() > 1]),
         Check::new("wrong names or link counts", false, names.iter().map(is_wrong)),
         Check::new("lost renames", false, acknowledged.map(is_lost)),
-        // An eventual change may be made again, and then finds its own work.
+        // An eventual rename may be retried after it took effect, and then finds its source gone.
         Check::new(
             "refused renames that were made",
             is_eventual,
