@@ -2,51 +2,52 @@
 //!
 //! A [`Proxy`] is one mount's view of a volume. It runs in the caller's process, or on a node that
 //! runs a [`Service`]. It knows nothing of FUSE, and checks no permissions: those are for its caller.
+//! [`Maintenance`] works on a whole volume: collection, fsck, snapshots, clones, versions and watches.
+
+// The layers, lowest first. A module uses only those of the groups above its own.
+mod attr;
+mod cipher;
+mod limits;
+
+mod error;
+mod lock;
+mod options;
+mod request;
+
+mod format;
+mod store;
+
+mod metadata;
+
+mod data;
+
+mod session;
+
+mod maintenance;
+
+mod mount;
+
+mod rpc;
 
 mod api;
-mod attr;
-mod budget;
-mod cipher;
-mod content;
-mod dblocks;
-mod error;
-mod eventual;
-mod features;
-mod fence;
-mod format;
+
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
-mod lease;
-mod local;
-mod lock;
-mod namespace;
-mod packing;
-mod reaper;
-mod records;
-mod remote;
-mod service;
-mod session;
-mod snapshots;
 #[cfg(test)]
 mod tests;
-mod tree;
-mod upkeep;
-mod versions;
-mod watch;
 
-pub use api::{
-    Allocation, CommitAfter, Generation, Handle, OpenMode, Opened, Options, Position, Proxy,
-    RenameMode, Seek, Usage, XattrMode,
-};
+pub use api::{Collector, Maintenance, MemoryBudget, Proxy, ProxyBuilder, Upkeep};
 pub use attr::{Attr, AttrChanges, DirEntry, Ino, Kind, NewInode, Timestamp};
 pub use cipher::EncryptionKey;
-pub use content::{DBLOCK_BYTES, MAX_FILE_BYTES};
-pub use error::Error;
-pub use features::Features;
+pub use error::{Error, ErrorKind};
+pub use format::Features;
+pub use limits::{DBLOCK_BYTES, MAX_FILE_BYTES, MAX_NAME_BYTES, MAX_SNAPSHOTS};
 pub use lock::{Lock, LockKind, LockSpace};
-pub use namespace::MAX_NAME_BYTES;
-pub use service::Service;
-pub use snapshots::{MAX_SNAPSHOTS, Snapshot};
-pub use upkeep::{Check, Checked, Collector, Extent, Problem, Progress, Upkeep};
-pub use versions::FileVersion;
-pub use watch::{Action, Event, Watch};
+pub use maintenance::{
+    Action, Check, Checked, Event, Extent, FileVersion, Problem, Progress, Snapshot, Watch,
+};
+pub use options::{CommitAfter, Options};
+pub use request::{
+    Allocation, Generation, Handle, OpenMode, Opened, Position, RenameMode, Seek, Usage, XattrMode,
+};
+pub use rpc::Service;

@@ -29,9 +29,8 @@
 
 use weftfs_kvstore::Key;
 
-use super::MountId;
+use super::{COPIES_NAME, MountId};
 use crate::Ino;
-use crate::snapshots::frozen::COPIES_NAME;
 
 /// Cursors below this are for "." and "..".
 pub const FIRST_NAME_HASH: u64 = 3;

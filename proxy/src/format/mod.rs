@@ -1,30 +1,47 @@
-//! How a volume is laid out in records and blocks.
+//! How a volume is laid out in records and blocks. Nothing here does I/O.
 //!
-//! Every value is a version byte and then a postcard value. Postcard is positional, so any change
-//! to a stored type needs a new version.
+//! An *iblock* is the record of an inode, and a *dblock* is a block of file data. [`keys`] lists every
+//! record. Each value is a version byte and then a postcard value. Postcard is positional, so any
+//! change to a stored type needs a new version.
 
+mod content;
+mod index;
+mod inode;
 pub(crate) mod keys;
+mod locks;
+mod notice;
+mod records;
+mod snapshot;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
-use std::sync::Arc;
+use std::ops::Deref;
 
 use bytes::Bytes;
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
+use weftfs_kvstore::{Record, Version};
 
-use crate::content::Content;
+pub(crate) use self::content::{
+    CHUNK, Content, Data, INLINE_BYTES, MAX_PATCHES, PATCH_BYTES, Patch,
+};
+pub(crate) use self::index::{
+    Child, Dblock, Extent, FANOUT, Link, MAX_LEVEL, Node, slot_range, width,
+};
+pub(crate) use self::inode::{
+    Entry, Former, Iblock, MODE_BITS, SET_GID, SET_UID, Xattrs, content_of,
+};
+pub(crate) use self::locks::{Held, granted};
+pub(crate) use self::notice::{Notice, Spot, What};
+pub use self::records::Features;
+pub(crate) use self::records::{Fence, Lease, MountId, Phase, Receipt, Superblock, fingerprint};
+pub(crate) use self::snapshot::{
+    COPIES, COPIES_NAME, Frozen, Listed, MAX_COUNTED_INO, SNAPSHOTS, SNAPSHOTS_NAME,
+};
+use crate::Error;
 use crate::error::Result;
-use crate::{Attr, AttrChanges, Error, Ino, Kind, NewInode, Timestamp};
 
 const VERSION: u8 = 1;
-const DIRECTORY_BYTES: u64 = 4096;
-
-pub(crate) const SET_UID: u16 = 0o4000;
-pub(crate) const SET_GID: u16 = 0o2000;
-pub(crate) const MODE_BITS: u16 = 0o7777;
-const GROUP_EXECUTE: u16 = 0o010;
 
 /// Without a version: for the wire, whose connection has one.
 pub(crate) fn to_bytes(value: &impl Serialize) -> Bytes {
@@ -65,157 +82,28 @@ pub(crate) trait Stored: DeserializeOwned {
     }
 }
 
-/// Written once, together with the top directory.
-#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Superblock {
-    pub dblock_bytes: u32,
+/// A decoded record, with the version that a condition on it must name.
+#[derive(Clone, Debug)]
+pub(crate) struct Versioned<T> {
+    pub version: Version,
+    pub value: T,
 }
 
-impl Stored for Superblock {
-    const WHAT: &str = "the volume";
-}
-
-/// An inode's record. A directory's entries, mtime and link count are kept apart from it, so that
-/// changes to one directory don't conflict.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Iblock {
-    pub kind: Kind,
-    pub mode: u16,
-    pub uid: u32,
-    pub gid: u32,
-    /// How many entries name it.
-    pub links: u32,
-    pub device: u32,
-    /// Of a directory.
-    pub parent: Ino,
-    pub has_xattrs: bool,
-    /// Made without a name, and not yet given one.
-    pub linkable: bool,
-    pub atime: Timestamp,
-    pub mtime: Timestamp,
-    pub ctime: Timestamp,
-    pub btime: Timestamp,
-    pub content: Arc<Content>,
-}
-
-impl Stored for Iblock {
-    const WHAT: &str = "an iblock";
-
-    fn is_sound(&self) -> bool {
-        self.content.is_sound()
+impl<T: Stored> Versioned<T> {
+    pub fn decode(record: &Record) -> Result<Self> {
+        Ok(Self { version: record.version, value: decode(&record.value)? })
     }
 }
 
-impl Iblock {
-    pub fn new(new: &NewInode, parent: Ino, now: Timestamp) -> Self {
-        let target = if new.kind == Kind::Symlink { new.target.clone() } else { Bytes::new() };
-        Self {
-            kind: new.kind,
-            mode: new.mode & MODE_BITS,
-            uid: new.uid,
-            gid: new.gid,
-            links: 1,
-            device: new.device,
-            parent,
-            has_xattrs: false,
-            linkable: false,
-            atime: now,
-            mtime: now,
-            ctime: now,
-            btime: now,
-            content: Content::inline(target).into(),
-        }
-    }
+impl<T> Deref for Versioned<T> {
+    type Target = T;
 
-    /// With all of `changes` but a size.
-    pub fn with(self, changes: &AttrChanges) -> Self {
-        Self {
-            mode: changes.mode.map_or(self.mode, |mode| mode & MODE_BITS),
-            uid: changes.uid.unwrap_or(self.uid),
-            gid: changes.gid.unwrap_or(self.gid),
-            atime: changes.atime.unwrap_or(self.atime),
-            mtime: changes.mtime.unwrap_or(self.mtime),
-            ..self
-        }
-    }
-
-    pub fn is_directory(&self) -> bool {
-        self.kind == Kind::Directory
-    }
-
-    /// The mode after an unprivileged write. Set-group-id on a file that the group can't run grants
-    /// nothing, and stays.
-    pub fn unprivileged_mode(&self) -> u16 {
-        let runnable = self.mode & GROUP_EXECUTE != 0;
-        self.mode & !(SET_UID | if runnable { SET_GID } else { 0 })
-    }
-
-    /// For a directory, as if it had no other records.
-    pub fn attr(&self, ino: Ino) -> Attr {
-        let Self { kind, mode, uid, gid, links, device, atime, mtime, ctime, btime, .. } = *self;
-        let (links, size, allocated) = match kind {
-            Kind::Directory => (links.min(1) * 2, DIRECTORY_BYTES, DIRECTORY_BYTES),
-            _ => (links, self.content.size, self.content.allocated()),
-        };
-        Attr {
-            ino,
-            kind,
-            mode,
-            links,
-            uid,
-            gid,
-            size,
-            allocated,
-            device,
-            atime,
-            mtime,
-            ctime,
-            btime,
-        }
+    fn deref(&self) -> &T {
+        &self.value
     }
 }
 
-/// A name in a directory.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Entry {
-    pub name: Bytes,
-    pub ino: Ino,
-    pub kind: Kind,
-}
-
-impl Stored for Entry {
-    const WHAT: &str = "a directory entry";
-}
-
-impl Stored for Timestamp {
-    const WHAT: &str = "a directory's mtime";
-}
-
-pub(crate) type Xattrs = BTreeMap<Bytes, Bytes>;
-
-impl Stored for Xattrs {
-    const WHAT: &str = "a list of extended attributes";
-}
-
-/// A mount's identity: random, and new for each run.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub(crate) struct MountId(pub u64);
-
-/// A mount's sign of life.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Lease {
-    pub mount: MountId,
-    /// Counts its renewals.
-    pub beat: u64,
-    /// The [`fingerprint`] of each inode that it had open when it began this renewal.
-    pub open: Vec<u16>,
-}
-
-impl Stored for Lease {
-    const WHAT: &str = "a mount's lease";
-}
-
-/// Short, so that a lease has a bounded size. A clash only puts off the deletion of an orphan.
-pub(crate) fn fingerprint(ino: Ino) -> u16 {
-    (ino.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as u16
+/// Decodes the result of a read.
+pub(crate) fn parse<T: Stored>(record: Option<Record>) -> Result<Option<Versioned<T>>> {
+    record.as_ref().map(Versioned::decode).transpose()
 }

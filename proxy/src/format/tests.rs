@@ -7,9 +7,7 @@ use weftfs_kvstore::Block;
 
 use super::keys::Part;
 use super::*;
-use crate::content::{Child, Data, Extent, Node, Patch};
-use crate::lock::Held;
-use crate::{Handle, Lock, LockKind, LockSpace};
+use crate::{Handle, Ino, Kind, Lock, LockKind, LockSpace, NewInode, Timestamp};
 
 fn hex(bytes: &[u8]) -> String {
     bytes.iter().map(|byte| format!("{byte:02x}")).collect()
@@ -98,7 +96,7 @@ fn keys_are_pinned() {
 
 #[test]
 fn a_receipt_is_pinned() {
-    let receipt = crate::session::Receipt { stamp: 5, time: Timestamp::default() };
+    let receipt = Receipt { stamp: 5, time: Timestamp::default() };
     let key = keys::receipt(2, MountId(7), 1);
     assert_eq!(
         [hex(&key.name), pinned(receipt)],
@@ -134,7 +132,7 @@ proptest! {
 #[test]
 fn packed_blocks_and_their_extents_are_pinned() {
     let key = "07".repeat(32).parse().unwrap();
-    let packing = crate::packing::Packing::default();
+    let packing = crate::data::Packing::default();
     packing.compresses.store(true, std::sync::atomic::Ordering::Relaxed);
     assert_eq!(packing.pack(b"too short").unwrap(), None);
     let compressed = packing.pack(&[b'a'; 100]).unwrap().unwrap();
@@ -144,8 +142,8 @@ fn packed_blocks_and_their_extents_are_pinned() {
     assert_eq!(packing.unpack([&[!sealed[0]], &sealed[1..]].concat().into(), 2), Ok(None));
     let Node::Leaf(mut extents) = leaf() else { panic!() };
     extents[0].block.plain_len = Some(9);
-    let root = crate::snapshots::frozen::Frozen::Cut(3.try_into().unwrap()).number(Ino::ROOT);
-    let listed = crate::snapshots::Listed { label: "a".into(), time: Timestamp::default(), root };
+    let root = Frozen::Snapshot(3.try_into().unwrap()).number(Ino::ROOT);
+    let listed = Listed { label: "a".into(), time: Timestamp::default(), root };
     let found = [hex(&compressed), hex(&sealed), pinned(Node::Leaf(extents)), pinned(listed)];
     assert_eq!(
         found,

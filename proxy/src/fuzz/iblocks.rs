@@ -9,14 +9,11 @@ use serde::Serialize;
 use weftfs_kvstore::{Block, Key, Record, Version};
 
 use super::harness::{input, parts};
-use super::scene::{Scene, new};
-use crate::content::{Link, Node, walk};
+use super::scene::{Scene, new, parts_of};
+use crate::data::walk;
 use crate::error::Result;
-use crate::fence::{Fence, Phase};
 use crate::format::keys::{self, Keep, Part};
 use crate::format::*;
-use crate::local::Local;
-use crate::lock::Held;
 use crate::*;
 
 /// The kind of a part that is a block. Lower ones are places in [`records`].
@@ -54,7 +51,7 @@ fn round_trip<T: Stored + Serialize + PartialEq + Debug>(bytes: &[u8]) {
 /// Each part of `input` is a record or a block.
 pub fn check(input: &[u8]) {
     Scene::play(async |scene| {
-        scene.local.close().await.unwrap();
+        scene.proxy.close().await.unwrap();
         let records = records(&scene);
         for (kind, bytes) in parts(input) {
             let value = Bytes::copy_from_slice(bytes);
@@ -68,60 +65,60 @@ pub fn check(input: &[u8]) {
             }
         }
         let close_to_open = input.len().is_multiple_of(2);
-        let Ok(local) = Scene::mount(&scene.cluster, &scene.blocks, close_to_open).await else {
+        let Ok(proxy) = Scene::mount(&scene.cluster, &scene.blocks, close_to_open).await else {
             return;
         };
-        let _ = use_content(&local, scene.file).await;
-        use_names(&local, &scene).await;
-        let _ = local.close().await;
+        let _ = use_content(&proxy, scene.file).await;
+        use_names(&proxy, &scene).await;
+        let _ = proxy.close().await;
     });
 }
 
-async fn use_content(local: &Local, file: Ino) -> Result<()> {
-    let Opened { handle, attr, .. } = local.open(file, OpenMode::Write).await?;
+async fn use_content(proxy: &Proxy, file: Ino) -> Result<()> {
+    let Opened { handle, attr, .. } = proxy.open(file, OpenMode::Write).await?;
     let _ = [attr.atime, attr.mtime, attr.ctime, attr.btime].map(SystemTime::from);
     assert!(attr.size <= MAX_FILE_BYTES);
-    let links = local.iblock(file).await?.content.links();
-    let _ = walk(&local.dblocks, links, &drop, |_| true).await;
+    let links = parts_of(proxy).metadata.iblock(file).await?.content.links();
+    let _ = walk(&parts_of(proxy).dblocks, links, &drop, |_| true).await;
 
-    let data = local.seek(handle, 1, Seek::Data).await.unwrap_or_default().unwrap_or(0);
-    let _ = local.seek(handle, data, Seek::Hole).await;
+    let data = proxy.seek(handle, 1, Seek::Data).await.unwrap_or_default().unwrap_or(0);
+    let _ = proxy.seek(handle, data, Seek::Hole).await;
     for offset in [0, data, attr.size.saturating_sub(9)] {
-        if let Ok(bytes) = local.read(handle, offset, 200).await {
+        if let Ok(bytes) = proxy.read(handle, offset, 200).await {
             assert_eq!(bytes.len() as u64, attr.size.saturating_sub(offset).min(200));
         }
     }
     let lock = Lock::new(LockSpace::Range, 1, LockKind::Shared);
-    let _ = local.set_lock(handle, lock, Duration::ZERO).await;
+    let _ = proxy.set_lock(handle, lock, Duration::ZERO).await;
 
-    let offset = local.write(handle, Position::At(data), "new".into(), true).await?;
-    local.write(handle, Position::End, "end".into(), false).await?;
-    local.fsync(handle).await?;
-    local.iblock(file).await.expect("a commit leaves a sound iblock");
-    assert_eq!(local.read(handle, offset, 3).await?, "new");
-    local.copy(handle, offset, handle, 1 << 40, 20).await?;
+    let offset = proxy.write(handle, Position::At(data), "new".into(), true).await?;
+    proxy.write(handle, Position::End, "end".into(), false).await?;
+    proxy.fsync(handle).await?;
+    parts_of(proxy).metadata.iblock(file).await.expect("a commit leaves a sound iblock");
+    assert_eq!(proxy.read(handle, offset, 3).await?, "new");
+    proxy.copy(handle, offset, handle, 1 << 40, 20).await?;
     let changes = AttrChanges { size: Some(attr.size / 2), ..AttrChanges::default() };
-    local.setattr(file, Some(handle), changes).await?;
-    local.release(handle).await
+    proxy.setattr(file, Some(handle), changes).await?;
+    proxy.release(handle).await
 }
 
-async fn use_names(local: &Local, &Scene { dir, file, .. }: &Scene) {
-    let _ = local.lookup(dir, "f".into()).await;
-    let _ = local.getattr(dir).await;
-    let _ = local.readdir(dir, 0, 9, true).await;
-    let _ = local.readlink(file).await;
-    let _ = local.set_xattr(file, "user.b".into(), "c".into(), XattrMode::Any).await;
-    let _ = local.list_xattrs(file).await;
-    let _ = local.link(file, dir, "g".into()).await;
-    let _ = local.make(dir, "e".into(), new(Kind::Directory)).await;
-    if let Ok(other) = local.make(Ino::ROOT, "o".into(), new(Kind::Directory)).await {
+async fn use_names(proxy: &Proxy, &Scene { dir, file, .. }: &Scene) {
+    let _ = proxy.lookup(dir, "f".into()).await;
+    let _ = proxy.getattr(dir).await;
+    let _ = proxy.readdir(dir, 0, 9, true).await;
+    let _ = proxy.readlink(file).await;
+    let _ = proxy.set_xattr(file, "user.b".into(), "c".into(), XattrMode::Any).await;
+    let _ = proxy.list_xattrs(file).await;
+    let _ = proxy.link(file, dir, "g".into()).await;
+    let _ = proxy.make(dir, "e".into(), new(Kind::Directory)).await;
+    if let Ok(other) = proxy.make(Ino::ROOT, "o".into(), new(Kind::Directory)).await {
         let (from, to) = ((Ino::ROOT, "o".into()), (dir, "o".into()));
-        let _ = local.rename(from.0, from.1, to.0, to.1, RenameMode::Replace).await;
-        let _ = local.rename(dir, "f".into(), other.ino, "f".into(), RenameMode::Replace).await;
-        let _ = local.unlink(other.ino, "f".into()).await;
+        let _ = proxy.rename(from.0, from.1, to.0, to.1, RenameMode::Replace).await;
+        let _ = proxy.rename(dir, "f".into(), other.ino, "f".into(), RenameMode::Replace).await;
+        let _ = proxy.unlink(other.ino, "f".into()).await;
     }
-    let _ = local.rmdir(Ino::ROOT, "d".into()).await;
-    let _ = local.usage().await;
+    let _ = proxy.rmdir(Ino::ROOT, "d".into()).await;
+    let _ = proxy.usage().await;
 }
 
 /// Files that a proxy wrote: inline, with extents, and with one and three levels of index blocks.
@@ -129,17 +126,18 @@ async fn use_names(local: &Local, &Scene { dir, file, .. }: &Scene) {
 pub fn samples() -> Vec<Vec<u8>> {
     let steady = |iblock| {
         let (time, iblock): (_, Iblock) = (Timestamp::default(), iblock);
-        let content = content::Content { stamp: 1, ..(*iblock.content).clone() }.into();
+        let content = Content { stamp: 1, ..(*iblock.content).clone() }.into();
         Iblock { atime: time, mtime: time, ctime: time, btime: time, content, ..iblock }
     };
     let file = |offsets: &[u64]| {
-        Scene::play(async |Scene { local, blocks, file, .. }| {
-            let handle = local.open(file, OpenMode::Write).await.unwrap().handle;
+        Scene::play(async |Scene { proxy, blocks, file, .. }| {
+            let handle = proxy.open(file, OpenMode::Write).await.unwrap().handle;
             for offset in offsets {
-                local.write(handle, Position::At(*offset), "data".into(), false).await.unwrap();
+                proxy.write(handle, Position::At(*offset), "data".into(), false).await.unwrap();
             }
-            local.release(handle).await.unwrap();
-            let iblock = encode(&steady(local.iblock(file).await.unwrap().value));
+            proxy.release(handle).await.unwrap();
+            let iblock =
+                encode(&steady(parts_of(&proxy).metadata.iblock(file).await.unwrap().value));
             let blocks =
                 blocks.held.lock().clone().into_iter().map(|it| (BLOCK, it.bytes().clone()));
             input([(0, iblock)].into_iter().chain(blocks))

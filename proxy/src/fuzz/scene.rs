@@ -11,9 +11,9 @@ use parking_lot::Mutex;
 use weftfs_kvstore::{Block, BlockRef, BlockStore, Error, Failures, MAX_BLOCK_BYTES, Space};
 
 use super::store::{Cluster, Link};
-use crate::budget::Budget;
-use crate::local::Local;
-use crate::{Ino, Kind, NewInode, Options};
+use crate::data::Budget;
+use crate::mount::Mount;
+use crate::{Ino, Kind, MemoryBudget, NewInode, Proxy};
 
 /// A few index blocks can describe a file that takes years to go through.
 const MAX_READS: usize = 300;
@@ -56,7 +56,7 @@ impl BlockStore for Blocks {
 pub struct Scene {
     pub cluster: Arc<Cluster>,
     pub blocks: Arc<Blocks>,
-    pub local: Arc<Local>,
+    pub proxy: Proxy,
     /// "d" in the top directory.
     pub dir: Ino,
     /// "f" in that.
@@ -67,15 +67,19 @@ pub fn new(kind: Kind) -> NewInode {
     NewInode::new(kind, 0o755, 0, 0)
 }
 
+pub fn parts_of(proxy: &Proxy) -> &Mount {
+    proxy.mount().unwrap()
+}
+
 impl Scene {
     pub fn play<T>(play: impl AsyncFnOnce(Self) -> T) -> T {
         let mut builder = tokio::runtime::Builder::new_current_thread();
         builder.enable_time().start_paused(true).build().unwrap().block_on(async {
             let (cluster, blocks) = (Arc::default(), Arc::default());
-            let local = Self::mount(&cluster, &blocks, true).await.unwrap();
-            let dir = local.make(Ino::ROOT, "d".into(), new(Kind::Directory)).await.unwrap().ino;
-            let file = local.make(dir, "f".into(), new(Kind::File)).await.unwrap().ino;
-            play(Self { cluster, blocks, local, dir, file }).await
+            let proxy = Self::mount(&cluster, &blocks, true).await.unwrap();
+            let dir = proxy.make(Ino::ROOT, "d".into(), new(Kind::Directory)).await.unwrap().ino;
+            let file = proxy.make(dir, "f".into(), new(Kind::File)).await.unwrap().ino;
+            play(Self { cluster, blocks, proxy, dir, file }).await
         })
     }
 
@@ -83,10 +87,10 @@ impl Scene {
         cluster: &Arc<Cluster>,
         blocks: &Arc<Blocks>,
         close_to_open: bool,
-    ) -> Result<Arc<Local>, crate::Error> {
-        let (link, timeout) = (Link::to(cluster), Duration::from_millis(100));
-        let options = Options { close_to_open, timeout, ..Options::default() };
-        let budget = Budget::new(BUDGET_BYTES);
-        Local::start(blocks.clone(), [link.clone(), link], (None, None), options, budget).await
+    ) -> Result<Proxy, crate::Error> {
+        let (link, budget) = (Link::to(cluster), MemoryBudget(Budget::new(BUDGET_BYTES)));
+        let _ = link.other_blocks.set(blocks.clone());
+        let builder = Proxy::builder().close_to_open(close_to_open).budget(budget);
+        builder.timeout(Duration::from_millis(100)).start(link).await
     }
 }

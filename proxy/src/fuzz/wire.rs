@@ -7,10 +7,10 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::harness::{input, parts};
-use super::scene::{Scene, new};
-use crate::api::Call;
+use super::scene::{Scene, new, parts_of};
 use crate::format::{from_bytes, to_bytes};
-use crate::remote::{Answer, Request};
+use crate::rpc::Call;
+use crate::rpc::remote::{Answer, Request};
 use crate::*;
 
 const REQUEST: u8 = 0;
@@ -20,18 +20,18 @@ const HANDLE: Handle = Handle(0x1234_5678);
 
 /// Each part of `input` is the head of one frame.
 pub fn check(input: &[u8]) {
-    Scene::play(async |Scene { local, file, .. }| {
-        let handle = local.open(file, OpenMode::Write).await.unwrap().handle;
+    Scene::play(async |Scene { proxy, file, .. }| {
+        let handle = proxy.open(file, OpenMode::Write).await.unwrap().handle;
         for (kind, bytes) in parts(input).take(12) {
             if kind != REQUEST {
                 read::<Answer>(bytes).into_iter().for_each(heed);
             } else if let Some(Request::Call(call)) = read(&with_handle(bytes, handle)) {
-                heed(call.run(&local).await);
+                heed(call.run(parts_of(&proxy)).await);
             }
         }
-        let _ = local.close().await;
+        let _ = proxy.close().await;
         // No call may leave a record that the proxy itself refuses.
-        let outcome = local.getattr(file).await;
+        let outcome = proxy.getattr(file).await;
         assert!(!matches!(outcome, Err(Error::Damaged(_) | Error::UnknownFormat(_))));
     });
 }
@@ -91,7 +91,7 @@ pub fn samples() -> Vec<Vec<u8>> {
             Call::write_pages { handle, offset: 1, data: name() },
         ],
         vec![
-            Call::set_lock { handle, lock, patience: Duration::from_secs(1) },
+            Call::set_lock { handle, lock, wait: Duration::from_secs(1) },
             Call::test_lock { handle, lock },
             Call::release { handle },
             Call::open { ino, mode: OpenMode::Truncate },

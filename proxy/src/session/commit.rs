@@ -3,24 +3,22 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use tokio::time::Instant;
 use weftfs_kvstore::{Batch, Version};
 
-use super::Guard;
+use super::failure::Doubt;
+use super::lock_state::adopt_locks;
+use super::pages::merge_pages;
 use super::state::Pending;
-use crate::content::Content;
+use super::{Flusher, Guard};
 use crate::error::Result;
-use crate::format::keys::{self, Part};
-use crate::format::{Iblock, encode};
-use crate::local::Local;
-use crate::namespace::swap;
-use crate::records::{Attempts, Versioned, get, parse};
-use crate::watch::{Notice, What, announce};
+use crate::format::keys::Part;
+use crate::format::{Content, Iblock, Notice, Versioned, What, encode, keys, parse};
+use crate::metadata::{Locking, Metadata, announce, get, swap};
 use crate::{AttrChanges, Error};
 
-impl Local {
+impl Flusher {
     /// Moves the session onto `iblock` or a newer one, with its draft on top.
     pub(super) async fn catch_up(
         &self,
@@ -34,12 +32,12 @@ impl Local {
     }
 
     async fn rebase(&self, state: &mut Guard<'_>, latest: &Versioned<Iblock>) -> Result<()> {
-        state.move_onto(latest, self.unique())?;
-        if state.is_dirty() { Box::pin(self.merge_pages(state)).await } else { Ok(()) }
+        state.move_onto(latest, self.metadata.committer.unique())?;
+        if state.is_dirty() { Box::pin(merge_pages(&self.dblocks, state)).await } else { Ok(()) }
     }
 
     /// Comes before any change to a draft, as its last commit may have been applied after all.
-    pub(crate) async fn settle_draft(&self, state: &mut Guard<'_>) -> Result<()> {
+    pub(super) async fn settle_draft(&self, state: &mut Guard<'_>) -> Result<()> {
         if state.doubt().is_none() {
             return Ok(());
         }
@@ -70,7 +68,7 @@ impl Local {
     }
 
     /// Commits the draft and `changes` at once, for a writer that is about to close.
-    pub(crate) async fn commit_with(
+    pub(super) async fn commit_with(
         &self,
         state: &mut Guard<'_>,
         changes: AttrChanges,
@@ -83,20 +81,22 @@ impl Local {
         outcome
     }
 
-    /// For a writer that is done. On a volume with versions it leaves the one with that number, also if all
-    /// has been committed already.
+    /// Commits for a writer that is closing. On a volume with versions it saves the version with that
+    /// number, even if there is nothing left to commit.
     pub(super) async fn commit_last(
         &self,
         state: &mut Guard<'_>,
         version: Option<u64>,
     ) -> Result<()> {
-        let version = version.filter(|_| self.keeps_versions());
+        let version = version.filter(|_| self.metadata.keeps_versions());
         // A commit that is in doubt may turn out to have been applied, without this version.
         let is_left = state.is_dirty() && state.doubt().is_none();
         state.expect_no_more(version);
         self.commit(state).await?;
         match version.zip(state.session.latest()).filter(|_| !is_left) {
-            Some((number, latest)) => self.leave_version(state.session.ino, latest, number).await,
+            Some((number, latest)) => {
+                self.metadata.save_version(state.session.ino, &latest, number).await
+            }
             None => Ok(()),
         }
     }
@@ -107,12 +107,11 @@ impl Local {
         let (session, ino) = (state.session, state.session.ino);
         let Some(pending) = &state.pending else { return Ok(()) };
         let merges = !pending.replaces || state.is_under_lock();
-        let quorums = self.volume.as_ref().and_then(|volume| volume.info().quorums());
-        if merges && quorums.is_some_and(|it| it.r() > 1) {
-            // Only one replica checks the swap, and a read of R brings it what the others have.
+        let Metadata { strategy, committer, .. } = &*self.metadata;
+        if merges && strategy.reads_before_merge() {
             self.reread(state).await?;
         }
-        let mut attempts = Attempts::new(self);
+        let mut attempts = committer.attempts();
         // With the stamp of what it was made from.
         let mut made: Option<(u64, Arc<Content>)> = None;
         loop {
@@ -120,22 +119,20 @@ impl Local {
             if merges {
                 self.rebase(state, &old).await?;
             }
-            let stamp = self.stamp_after(old.content.stamp.max(state.sent_stamp));
+            let stamp = committer.stamp_after(old.content.stamp.max(state.sent_stamp));
             let is_under_lock = state.is_under_lock();
             let base = state.base.clone();
             let Some(pending) = &mut state.pending else { return Ok(()) };
             let mut content = match made.take().filter(|(stamp, _)| *stamp == base.stamp) {
                 Some((_, content)) => content,
                 None => {
-                    let draft = &mut pending.draft;
-                    draft.apply(&base, self.unique(), &self.dblocks, &session.uploads).await?.into()
+                    let (draft, unique) = (&mut pending.draft, committer.unique());
+                    draft.apply(&base, unique, &self.dblocks, &session.uploads).await?.into()
                 }
             };
             session.uploads.finish().await?;
             made = Some((base.stamp, content.clone()));
-            if self.is_eventual {
-                Arc::make_mut(&mut content).stamp = stamp;
-            }
+            strategy.order_content(&mut content, stamp);
 
             let mode = if pending.unprivileged { old.unprivileged_mode() } else { old.mode };
             let (mtime, ctime) = (pending.mtime, pending.ctime.max(old.ctime));
@@ -148,20 +145,22 @@ impl Local {
             if !attempts.has_turn() {
                 batch.expect(Part::Turn.of(ino), None);
             }
-            if is_under_lock && !self.is_eventual {
+            if is_under_lock && strategy.locking() != Locking::Local {
                 batch.expect(Part::Locks.of(ino), state.locks.version);
             }
-            let vouched = session.vouched.load(Ordering::SeqCst);
-            let vouched =
-                self.pass_fence(&mut batch, ino, [&old.content, &new.content], vouched).await?;
+            let safe_epoch = session.safe_epoch.load(Ordering::SeqCst);
+            let contents = [&*old.content, &new.content];
+            let safe_epoch = self.fences.pass_fence(&mut batch, ino, contents, safe_epoch).await?;
             state.sent_stamp = stamp;
             if let Some(pending) = state.pending.as_mut().filter(|pending| pending.is_accepted) {
-                pending.doubt = Some(self.doubt(&mut batch, ino, (old, new.clone())));
+                let receipt = self.receipts.add(&mut batch, ino, new.content.stamp);
+                pending.doubt =
+                    Some(Box::new(Doubt { old, new: new.clone(), receipt, is_outdated: false }));
             }
             let version = attempts.commit(batch, &[ino]).await?;
             self.end_doubt(state);
             if let Some(version) = version {
-                session.vouched.fetch_max(vouched, Ordering::SeqCst);
+                session.safe_epoch.fetch_max(safe_epoch, Ordering::SeqCst);
                 self.note_commit(state, Versioned { version, value: new });
                 return Ok(());
             }
@@ -182,28 +181,21 @@ impl Local {
     }
 
     pub(super) fn end_draft(&self, state: &mut Guard<'_>) -> Option<Pending> {
-        self.sessions.kept.lock().remove(&state.session.ino);
+        self.kept.lock().remove(&state.session.ino);
         state.pages.end_draft();
         state.pending.take()
-    }
-
-    /// Of concurrent contents, the one with the highest stamp wins. So it is the time, and past
-    /// that of the content that it replaces.
-    pub(crate) fn stamp_after(&self, replaced: u64) -> u64 {
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        (now.as_nanos() as u64).max(replaced).saturating_add(1 + self.unique() % 1024)
     }
 
     /// Reads the iblock, the table of locks and the fence, and returns the version of the turn if it is taken.
     pub(super) async fn reread(&self, state: &mut Guard<'_>) -> Result<Option<Version>> {
         let ino = state.session.ino;
-        let keys =
-            [Part::Iblock.of(ino), Part::Locks.of(ino), Part::Turn.of(ino), self.fence_key(ino)];
-        let [iblock, locks, turn, fence] = get(&*self.records, keys).await?;
-        self.note_fence(ino, fence)?;
+        let fence = self.fences.fence_key(ino);
+        let keys = [Part::Iblock.of(ino), Part::Locks.of(ino), Part::Turn.of(ino), fence];
+        let [iblock, locks, turn, fence] = get(&*self.metadata.records, keys).await?;
+        self.fences.note_fence(ino, fence)?;
         state.session.observe(parse(iblock)?.ok_or(Error::Stale)?);
-        if !self.has_own_locks(state.session.ino) {
-            self.adopt_locks(state, parse(locks)?)?;
+        if !self.table.has_own_locks(state.session.ino) {
+            adopt_locks(&self.table, self.metadata.mount, state, parse(locks)?)?;
         }
         Ok(turn.map(|turn| turn.version))
     }
@@ -212,12 +204,12 @@ impl Local {
     /// The caller holds no session's lock.
     pub(super) async fn relieve(&self) -> Result<()> {
         let budget_bytes = self.dblocks.budget.draft_bytes();
-        let counters = [&*self.sessions.draft_bytes, &self.dblocks.unsent_bytes];
+        let counters = [&*self.table.draft_bytes, &self.dblocks.unsent_bytes];
         let weight_bytes = || counters.iter().map(|it| it.load(Ordering::Relaxed)).sum::<usize>();
         if weight_bytes() <= budget_bytes {
             return Ok(());
         }
-        let (mut sessions, mut outcome) = (self.sessions.dirty(), Ok(()));
+        let (mut sessions, mut outcome) = (self.table.dirty(), Ok(()));
         sessions.sort_by_cached_key(|session| Reverse(session.weight_bytes()));
         // Sealing leaves only the names of blocks. If those are too many, they are committed.
         for commit in [false, true] {

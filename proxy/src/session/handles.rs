@@ -1,36 +1,32 @@
 //! The life of a handle: open, flush, fsync and release.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use bytes::Bytes;
 use futures_util::{StreamExt, stream};
 use parking_lot::Mutex;
-use weftfs_kvstore::Batch;
 
+use super::read_ahead::ReadAhead;
 use super::state::State;
-use super::stream::Stream;
 use super::table::Hold;
 use super::write::{Change, Edit};
-use super::{COMMITS_AT_ONCE, Guard};
+use super::{COMMITS_AT_ONCE, Guard, Sessions};
 use crate::error::Result;
-use crate::format::Iblock;
-use crate::format::keys::{self, Part};
-use crate::local::Local;
-use crate::lock::Held;
-use crate::records::{Attempts, Versioned};
-use crate::{Attr, Error, Generation, Handle, Ino, Kind, LockSpace, OpenMode, Opened};
+use crate::format::{Held, Iblock, Versioned};
+use crate::{
+    Attr, Error, Generation, Handle, Ino, Kind, LockSpace, NewInode, OpenMode, Opened, Timestamp,
+};
 
 pub(super) struct OpenFile {
     pub session: Hold,
     pub is_writable: bool,
-    /// Whether it has written since it last committed.
+    /// Whether this handle has written since its last commit.
     pub has_written: AtomicBool,
-    /// Whether it has since it last left a version.
+    /// Whether this handle has written since it last saved a version.
     pub owes_version: AtomicBool,
-    /// The number of that. Each `close` of a duplicate leaves it again.
+    /// The number of that version. Each `close` of a duplicate saves it again.
     version: u64,
-    pub stream: Mutex<Stream>,
+    pub read_ahead: Mutex<ReadAhead>,
     /// The session's count of failures at the open, and when this handle last reported one.
     opened_at: u64,
     reported: AtomicU64,
@@ -54,44 +50,30 @@ impl OpenFile {
     }
 }
 
-impl Local {
-    pub(super) fn file(&self, handle: Handle) -> Result<Arc<OpenFile>> {
-        self.sessions.handles.lock().get(&handle).cloned().ok_or(Error::BadHandle)
-    }
-
+impl Sessions {
     pub async fn open(&self, ino: Ino, mode: OpenMode) -> Result<Opened> {
         if mode != OpenMode::Read {
-            self.check_writable(ino)?;
+            self.metadata.committer.check_writable(ino)?;
         }
-        let session = self.hold(ino);
-        let iblock = self.file_iblock(ino).await?;
+        let session = self.table.hold(ino);
+        let iblock = self.metadata.open_file(ino).await?;
         if mode != OpenMode::Read {
-            self.leave_first_version(ino, &iblock).await?;
+            self.metadata.save_first_version(ino, &iblock).await?;
         }
         self.begin(session, iblock, mode).await
     }
 
-    /// The iblock of a file whose session is held. If it has no name, the reaper is told to wait.
-    pub(super) async fn file_iblock(&self, ino: Ino) -> Result<Versioned<Iblock>> {
-        let mut attempts = Attempts::new(self);
-        loop {
-            let iblock = self.iblock(ino).await?;
-            match iblock.kind {
-                Kind::File if iblock.links > 0 || self.options.is_reader => return Ok(iblock),
-                Kind::File => {}
-                Kind::Directory => return Err(Error::IsDirectory),
-                _ => return Err(Error::WrongKind),
-            }
-            let mut batch = Batch::default();
-            batch.expect(Part::Iblock.of(ino), Some(iblock.version));
-            batch.put(keys::orphan(ino), Bytes::new());
-            if attempts.commit(batch, &[ino]).await?.is_some() {
-                return Ok(iblock);
-            }
+    pub async fn create(&self, dir: Ino, name: Option<Bytes>, new: NewInode) -> Result<Opened> {
+        if new.kind != Kind::File {
+            return Err(Error::WrongKind);
         }
+        let session = self.table.hold(self.metadata.new_ino(dir, new.kind).await?);
+        let iblock = self.metadata.create(session.ino, dir, name.as_ref(), &new).await?;
+        self.begin(session, iblock, OpenMode::Write).await
     }
 
-    pub async fn begin(
+    /// Brings the session up to `iblock`, and makes a handle of it.
+    async fn begin(
         &self,
         session: Hold,
         iblock: Versioned<Iblock>,
@@ -100,67 +82,63 @@ impl Local {
         let mut state = session.lock().await;
         // No open may find what a closed file has on this mount alone.
         if state.pending.as_ref().is_some_and(|pending| pending.has_failed_close)
-            && let Err(error) = self.commit(&mut state).await
+            && let Err(error) = self.flusher.commit(&mut state).await
             && error.is_transient()
         {
             return Err(error);
         }
-        self.catch_up(&mut state, iblock).await?;
-        state.pages.is_tracked |= mode != OpenMode::Read && self.options.close_to_open;
+        self.flusher.catch_up(&mut state, iblock).await?;
+        state.pages.is_tracked |= mode != OpenMode::Read && self.table.close_to_open;
         if mode == OpenMode::Truncate {
             self.apply(&mut state, Edit::new(Change::Truncate(0))).await?;
         }
         let (generation, failures) = (state.generation, state.failures.count);
         drop(state);
-        let (handle, attr) = (Handle(self.unique()), self.session_attr(&session)?);
+        let (handle, attr) =
+            (Handle(self.metadata.committer.unique()), self.table.session_attr(&session)?);
         let file = OpenFile {
             session,
             is_writable: mode != OpenMode::Read,
             has_written: (mode == OpenMode::Truncate).into(),
             owes_version: (mode == OpenMode::Truncate).into(),
-            version: crate::Timestamp::now().nanos(),
-            stream: Mutex::default(),
+            version: Timestamp::now().nanos(),
+            read_ahead: Mutex::default(),
             opened_at: failures,
             reported: failures.into(),
         };
-        self.sessions.handles.lock().insert(handle, file.into());
+        self.table.handles.lock().insert(handle, file.into());
         Ok(Opened { handle, attr, generation })
     }
 
-    pub(crate) fn session_attr(&self, session: &Hold) -> Result<Attr> {
-        let latest = session.latest().ok_or(Error::Stale)?;
-        Ok(self.sessions.attr(session.ino, latest, self.options.close_to_open))
-    }
-
     pub async fn getattr_open(&self, handle: Handle) -> Result<Attr> {
-        let session = &self.file(handle)?.session;
-        if self.options.close_to_open {
-            self.session_attr(session)
+        let session = &self.table.file(handle)?.session;
+        if self.table.close_to_open {
+            self.table.session_attr(session)
         } else {
             self.getattr(session.ino).await
         }
     }
 
     pub async fn refresh(&self, handle: Handle) -> Result<Opened> {
-        let session = &self.file(handle)?.session;
+        let session = &self.table.file(handle)?.session;
         let latest = session.latest().ok_or(Error::Stale)?;
         if session.summary().is_some_and(|it| !it.is_dirty && it.stamp != latest.content.stamp) {
             let mut state = session.lock().await;
             if state.pending.is_none() {
-                self.catch_up(&mut state, latest).await?;
+                self.flusher.catch_up(&mut state, latest).await?;
             }
         }
         let generation = session.summary().ok_or(Error::Stale)?.generation;
-        Ok(Opened { handle, attr: self.session_attr(session)?, generation })
+        Ok(Opened { handle, attr: self.table.session_attr(session)?, generation })
     }
 
     /// Fails also if earlier writes were lost, which this handle has yet to report.
     async fn commit_for(&self, file: &OpenFile, state: &mut Guard<'_>, closes: bool) -> Result<()> {
         let outcome = if closes {
             let version = file.owes_version.swap(false, Ordering::Relaxed).then_some(file.version);
-            self.commit_last(state, version).await
+            self.flusher.commit_last(state, version).await
         } else {
-            self.commit(state).await
+            self.flusher.commit(state).await
         };
         let outcome = outcome.and_then(|()| file.check_failures(state));
         file.has_written.store(false, Ordering::Relaxed);
@@ -169,7 +147,7 @@ impl Local {
 
     /// It leaves a loss to be reported again, as this may be the close of a mere duplicate.
     pub async fn flush(&self, handle: Handle, lock_owner: u64) -> Result<Generation> {
-        let file = self.file(handle)?;
+        let file = self.table.file(handle)?;
         if let Some(summary) = file.session.summary()
             && !(file.is_writable || summary.has_locks)
         {
@@ -181,13 +159,14 @@ impl Local {
             outcome = self.commit_for(&file, &mut state, true).await;
             state.pending.iter_mut().for_each(|pending| pending.has_failed_close = true);
         }
-        let ends = |row: &Held| (row.lock.space, row.lock.owner) == (LockSpace::Range, lock_owner);
-        let unlocked = self.drop_locks(&mut state, ends).await;
+        let ends =
+            |entry: &Held| (entry.lock.space, entry.lock.owner) == (LockSpace::Range, lock_owner);
+        let unlocked = self.locker.drop_locks(&mut state, ends).await;
         outcome.and(unlocked).map(|()| state.generation)
     }
 
     pub async fn fsync(&self, handle: Handle) -> Result<Generation> {
-        let file = self.file(handle)?;
+        let file = self.table.file(handle)?;
         let mut state = file.session.lock().await;
         let outcome = self.commit_for(&file, &mut state, false).await;
         // Any other loss gives EIO, as an outage does. A program that tries again must not be told
@@ -203,9 +182,9 @@ impl Local {
     /// With nothing to commit or unlock it ends at its first poll. The kernel doesn't wait for a
     /// release, and a `stat` that follows must not find the session still there.
     pub async fn release(&self, handle: Handle) -> Result<()> {
-        let file = self.sessions.handles.lock().remove(&handle).ok_or(Error::BadHandle)?;
+        let file = self.table.handles.lock().remove(&handle).ok_or(Error::BadHandle)?;
         let has_written = file.has_written.load(Ordering::Relaxed)
-            || (self.keeps_versions() && file.owes_version.load(Ordering::Relaxed));
+            || (self.metadata.keeps_versions() && file.owes_version.load(Ordering::Relaxed));
         if !has_written && file.session.summary().is_some_and(|summary| !summary.has_locks) {
             return Ok(());
         }
@@ -215,29 +194,30 @@ impl Local {
             outcome = self.commit_for(&file, &mut state, true).await;
         }
         if let Err(error) = &outcome
-            && self.options.close_to_open
+            && self.table.close_to_open
             && !state.is_dirty()
         {
-            *self.sessions.lost.lock() = Some(error.clone());
+            *self.flusher.lost.lock() = Some(error.clone());
         }
-        let mut unlocked = self.drop_locks(&mut state, |row| row.handle == handle).await;
+        let mut unlocked = self.locker.drop_locks(&mut state, |entry| entry.handle == handle).await;
         if state.locks.reservation.is_held && state.locks.own.is_empty() {
             // The session may end here.
-            unlocked = unlocked.and(self.write_table(&mut state).await);
+            unlocked = unlocked.and(self.locker.write_table(&mut state).await);
         }
         outcome.and(unlocked)
     }
 
     pub async fn sync(&self) -> Result<()> {
-        let commit = |session: Hold| async move { self.commit(&mut session.lock().await).await };
-        let commits = stream::iter(self.sessions.dirty()).map(commit);
+        let commit =
+            |session: Hold| async move { self.flusher.commit(&mut session.lock().await).await };
+        let commits = stream::iter(self.table.dirty()).map(commit);
         let mut outcomes: Vec<_> = commits.buffer_unordered(COMMITS_AT_ONCE).collect().await;
-        let files: Vec<_> = self.sessions.handles.lock().values().cloned().collect();
+        let files: Vec<_> = self.table.handles.lock().values().cloned().collect();
         // After an unmount, these may never get to report what they lost.
-        for file in files.iter().filter(|file| file.is_writable && self.options.close_to_open) {
+        for file in files.iter().filter(|file| file.is_writable && self.table.close_to_open) {
             outcomes.push(file.check_failures(&*file.session.lock().await));
         }
-        let lost = self.sessions.lost.lock().clone();
+        let lost = self.flusher.lost.lock().clone();
         outcomes.into_iter().chain(lost.map(Err)).collect()
     }
 }

@@ -1,7 +1,7 @@
 //! Taking and dropping locks, by compare-and-swap of the file's table.
 //!
-//! The session's own rows are the truth about this mount's locks. When a swap of the table fails
-//! with an unknown outcome, the table is written again in the background. The rows of a mount whose
+//! The session's own entries are the truth about this mount's locks. When a swap of the table fails
+//! with an unknown outcome, the table is written again in the background. The entries of a mount whose
 //! lease is gone are removed by whoever they are in the way of, and if that mount is alive after
 //! all, its next commit finds the table changed and fails.
 //!
@@ -11,38 +11,27 @@
 //! On an eventual volume two mounts could both win the swap, so there is no table, and a lock
 //! excludes only the users of its own mount.
 
-use std::sync::Weak;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout_at};
-use weftfs_kvstore::{Batch, Version};
+use weftfs_kvstore::Batch;
 
-use super::Guard;
-use super::reservation::{self, HANDOVER, Reservation};
+use super::reservation::{HANDOVER, WANTED};
+use super::table::Table;
+use super::{Flusher, Guard, lease, reservation};
 use crate::error::Result;
-use crate::format::encode;
 use crate::format::keys::Part;
-use crate::local::Local;
-use crate::lock::{Held, granted};
-use crate::records::{Attempts, Versioned};
-use crate::{Error, Generation, Handle, Lock, LockKind, LockSpace};
+use crate::format::{Held, encode, granted};
+use crate::metadata::{Attempts, Locking, Metadata};
+use crate::{Error, Generation, Handle, Ino, Lock, LockKind, LockSpace};
 
-const MAX_ROWS: usize = 4096;
-const MEND_PAUSE: Duration = Duration::from_secs(1);
-const MAX_PATIENCE: Duration = Duration::from_secs(1);
+const MAX_ENTRIES: usize = 4096;
+const REPAIR_PAUSE: Duration = Duration::from_secs(1);
+const MAX_WAIT: Duration = Duration::from_secs(1);
 /// `close` returns before the release that drops its `flock` is sent, so a lock of another mount
 /// gets this long to go, even from a caller that won't wait.
 const RELEASE_LAG: Duration = Duration::from_millis(15);
-
-#[derive(Default)]
-pub(super) struct Locks {
-    pub own: Vec<Held>,
-    /// Those of other mounts, as of `version`.
-    foreign: Vec<Held>,
-    /// Of the table as last read or written.
-    pub version: Option<Version>,
-    pub reservation: Reservation,
-}
 
 enum Answer {
     Granted,
@@ -51,23 +40,36 @@ enum Answer {
     Reserved,
 }
 
-impl Local {
+/// Takes and drops the locks of one mount's sessions.
+pub(crate) struct Locker {
+    me: Weak<Self>,
+    metadata: Arc<Metadata>,
+    table: Arc<Table>,
+    flusher: Arc<Flusher>,
+}
+
+impl Locker {
+    pub fn new(metadata: Arc<Metadata>, table: Arc<Table>, flusher: Arc<Flusher>) -> Arc<Self> {
+        Arc::new_cyclic(|me| Self { me: me.clone(), metadata, table, flusher })
+    }
+
     pub async fn test_lock(&self, handle: Handle, lock: Lock) -> Result<Option<Lock>> {
-        let (file, wanted) = (self.file(handle)?, Held { mount: self.id, handle, lock });
+        let (file, wanted) =
+            (self.table.file(handle)?, Held { mount: self.metadata.mount, handle, lock });
         let start = Instant::now();
         loop {
             let mut state = file.session.lock().await;
-            let reread = self.reread(&mut state).await;
+            let reread = self.flusher.reread(&mut state).await;
             self.or_fence(&mut state, reread)?;
-            if let Some(row) = state.locks.own.iter().find(|row| row.blocks(&wanted)) {
-                return Ok(Some(row.lock));
+            if let Some(entry) = state.locks.own.iter().find(|entry| entry.blocks(&wanted)) {
+                return Ok(Some(entry.lock));
             }
             let mut foreign = state.locks.foreign.clone();
             match self.live_blocker(&mut foreign, &wanted).await? {
-                Some(row) if row.is_reservation() && start.elapsed() < HANDOVER => {
+                Some(entry) if entry.is_reservation() && start.elapsed() < HANDOVER => {
                     self.want(&mut state, foreign).await?;
                 }
-                blocker => return Ok(blocker.map(|row| Lock { pid: 0, ..row.lock })),
+                blocker => return Ok(blocker.map(|entry| Lock { pid: 0, ..entry.lock })),
             }
             drop(state);
             sleep(self.pause_since(start)).await;
@@ -75,20 +77,16 @@ impl Local {
     }
 
     fn pause_since(&self, start: Instant) -> Duration {
-        start.elapsed() / 4 + Duration::from_micros(self.unique() % 2000)
+        start.elapsed() / 4 + Duration::from_micros(self.metadata.committer.unique() % 2000)
     }
 
-    pub async fn set_lock(
-        &self,
-        handle: Handle,
-        lock: Lock,
-        patience: Duration,
-    ) -> Result<Generation> {
+    pub async fn set_lock(&self, handle: Handle, lock: Lock, wait: Duration) -> Result<Generation> {
         if lock.first > lock.last {
             return Err(Error::BadRange);
         }
-        let (file, wanted) = (self.file(handle)?, Held { mount: self.id, handle, lock });
-        let (start, patience) = (Instant::now(), patience.min(MAX_PATIENCE));
+        let (file, wanted) =
+            (self.table.file(handle)?, Held { mount: self.metadata.mount, handle, lock });
+        let (start, wait) = (Instant::now(), wait.min(MAX_WAIT));
         loop {
             let unlocked = file.session.unlocked.notified();
             let mut state = file.session.lock().await;
@@ -97,16 +95,16 @@ impl Local {
                 return self.keep_locks(&mut state, rest).await.map(|()| state.generation);
             }
             file.check_fence(&state)?;
-            if state.locks.own.iter().any(|row| row.is_weakened_by(&wanted))
+            if state.locks.own.iter().any(|entry| entry.is_weakened_by(&wanted))
                 || !state.lingering_locks().is_empty()
             {
-                self.commit(&mut state).await?;
+                self.flusher.commit(&mut state).await?;
             }
             let answer = self.take(&mut state, wanted).await;
             let (limit, pause) = match self.or_fence(&mut state, answer)? {
                 Answer::Granted => return Ok(state.generation),
-                Answer::HeldHere => (patience, patience),
-                Answer::HeldElsewhere => (patience.max(RELEASE_LAG), self.pause_since(start)),
+                Answer::HeldHere => (wait, wait),
+                Answer::HeldElsewhere => (wait.max(RELEASE_LAG), self.pause_since(start)),
                 Answer::Reserved => (HANDOVER, self.pause_since(start)),
             };
             if lock.space == LockSpace::File {
@@ -123,30 +121,30 @@ impl Local {
     }
 
     async fn take(&self, state: &mut Guard<'_>, wanted: Held) -> Result<Answer> {
-        if state.locks.own.iter().any(|row| row.blocks(&wanted)) {
+        if state.locks.own.iter().any(|entry| entry.blocks(&wanted)) {
             return Ok(Answer::HeldHere);
         }
-        let (session, mut attempts) = (state.session, Attempts::new(self));
+        let (session, mut attempts) = (state.session, self.metadata.committer.attempts());
         let is_busy = state.locks.reservation.note_lock();
         loop {
             // The first try hopes that neither the table nor the iblock has changed.
             let hopeful = attempts.is_first()
-                && !self.has_own_locks(state.session.ino)
+                && !self.table.has_own_locks(state.session.ino)
                 && !state.locks.reservation.is_held
-                && !state.locks.foreign.iter().any(|row| row.blocks(&wanted));
+                && !state.locks.foreign.iter().any(|entry| entry.blocks(&wanted));
             if !hopeful {
-                self.reread(state).await?;
+                self.flusher.reread(state).await?;
             }
             let (own, mut foreign) =
                 (granted(&state.locks.own, wanted), state.locks.foreign.clone());
             match self.live_blocker(&mut foreign, &wanted).await? {
-                Some(row) if row.is_reservation() => {
+                Some(entry) if entry.is_reservation() => {
                     return self.want(state, foreign).await.map(|()| Answer::Reserved);
                 }
                 Some(_) => return Ok(Answer::HeldElsewhere),
                 None => {}
             }
-            if own.len() + foreign.len() > MAX_ROWS {
+            if own.len() + foreign.len() > MAX_ENTRIES {
                 return Err(Error::TooManyLocks);
             }
             let mut latest = session.latest().ok_or(Error::Stale)?;
@@ -155,38 +153,51 @@ impl Local {
                 if hopeful {
                     batch.expect(Part::Iblock.of(session.ino), Some(latest.version));
                 }
-                // On a sequential volume it is the swap that brings a mount up to date.
-                let reserves =
-                    is_busy && hopeful && foreign.is_empty() && !self.options.is_sequential;
-                let rows = if reserves { &reservation::rows(self.id) } else { &own };
-                if !self.swap_table(state, &mut attempts, batch, rows, foreign).await? {
+                let reserves = is_busy
+                    && hopeful
+                    && foreign.is_empty()
+                    && self.metadata.strategy.locking() == Locking::Reservable;
+                let entries =
+                    if reserves { &reservation::entries(self.metadata.mount) } else { &own };
+                if !self.swap_table(state, &mut attempts, batch, entries, foreign).await? {
                     continue;
                 }
                 if reserves {
-                    self.hold_reservation(state);
+                    state.locks.reservation.is_held = true;
+                    tokio::spawn(end_when_due(self.me.clone(), session.ino));
                 } else if !hopeful {
                     // Until the caller is told that it has the lock, the table is ahead of `own`.
-                    self.mark_stale(state);
-                    latest = self.iblock(session.ino).await?;
+                    self.table.mark_stale(state);
+                    latest = self.metadata.iblock(session.ino).await?;
                 }
             }
-            self.catch_up(state, latest).await?;
+            self.flusher.catch_up(state, latest).await?;
             state.locks.own = own;
             session.unlocked.notify_waiters();
-            self.settle(state);
+            self.table.mark_current(state);
             return Ok(Answer::Granted);
         }
     }
 
-    /// A lock of a live mount that is in the way. Dead mounts' rows are taken out of `foreign`.
+    /// A lock of a live mount that is in the way. Dead mounts' entries are taken out of `foreign`.
     async fn live_blocker(&self, foreign: &mut Vec<Held>, wanted: &Held) -> Result<Option<Held>> {
-        while let Some(&blocker) = foreign.iter().find(|row| row.blocks(wanted)) {
-            if self.has_lease(blocker.mount).await? {
+        while let Some(&blocker) = foreign.iter().find(|entry| entry.blocks(wanted)) {
+            if lease::is_alive(&*self.metadata.records, blocker.mount).await? {
                 return Ok(Some(blocker));
             }
-            foreign.retain(|row| row.mount != blocker.mount);
+            foreign.retain(|entry| entry.mount != blocker.mount);
         }
         Ok(None)
+    }
+
+    /// Asks for the end of the reservation that `foreign` is. A conflict means that the table is read again anyway.
+    async fn want(&self, state: &mut Guard<'_>, mut foreign: Vec<Held>) -> Result<()> {
+        if foreign.iter().any(|entry| entry.lock.pid != WANTED) {
+            foreign.iter_mut().for_each(|entry| entry.lock.pid = WANTED);
+            let mut attempts = self.metadata.committer.attempts();
+            self.swap_table(state, &mut attempts, Batch::default(), &[], foreign).await?;
+        }
+        Ok(())
     }
 
     pub(super) async fn drop_locks(
@@ -194,7 +205,7 @@ impl Local {
         state: &mut Guard<'_>,
         ends: impl Fn(&Held) -> bool,
     ) -> Result<()> {
-        let rest = state.locks.own.iter().filter(|row| !ends(row)).copied().collect();
+        let rest = state.locks.own.iter().filter(|entry| !ends(entry)).copied().collect();
         self.keep_locks(state, rest).await
     }
 
@@ -203,13 +214,13 @@ impl Local {
         if rest == state.locks.own {
             return Ok(());
         }
-        if rest.len() > MAX_ROWS.max(state.locks.own.len()) {
+        if rest.len() > MAX_ENTRIES.max(state.locks.own.len()) {
             return Err(Error::TooManyLocks);
         }
-        let (committed, own) = (self.commit(state).await, state.locks.own.clone());
+        let (committed, own) = (self.flusher.commit(state).await, state.locks.own.clone());
         match (&committed, &mut state.pending) {
             // Other mounts can't be kept waiting until there is space.
-            (Err(error), Some(_)) if error.is_lack_of_space() => self.give_up(state, error),
+            (Err(error), Some(_)) if error.is_lack_of_space() => self.flusher.give_up(state, error),
             (_, Some(pending)) if pending.lingering.is_empty() => pending.lingering = own,
             _ => {}
         }
@@ -220,30 +231,30 @@ impl Local {
         if state.locks.reservation.grants() {
             return committed;
         }
-        self.mark_stale(state);
+        self.table.mark_stale(state);
         committed?;
         self.write_table(state).await
     }
 
     pub(super) async fn write_table(&self, state: &mut Guard<'_>) -> Result<()> {
-        self.mark_stale(state);
+        self.table.mark_stale(state);
         if !state.lingering_locks().is_empty() {
-            self.commit(state).await?;
+            self.flusher.commit(state).await?;
         }
-        let mut attempts = Attempts::new(self);
+        let mut attempts = self.metadata.committer.attempts();
         loop {
             let (own, foreign) = (state.locks.own.clone(), state.locks.foreign.clone());
             if self.swap_table(state, &mut attempts, Batch::default(), &own, foreign).await? {
-                self.settle(state);
+                self.table.mark_current(state);
                 return Ok(());
             }
-            let reread = self.reread(state).await;
+            let reread = self.flusher.reread(state).await;
             self.or_fence(state, reread)?;
         }
     }
 
-    /// False after a conflict.
-    pub(super) async fn swap_table(
+    /// Replaces the lock table with `own` and `foreign`. Returns false after a conflict.
+    async fn swap_table(
         &self,
         state: &mut Guard<'_>,
         attempts: &mut Attempts<'_>,
@@ -251,83 +262,69 @@ impl Local {
         own: &[Held],
         foreign: Vec<Held>,
     ) -> Result<bool> {
-        if self.has_own_locks(state.session.ino) {
+        if self.table.has_own_locks(state.session.ino) {
             return Ok(true);
         }
         state.locks.reservation.end();
-        let (key, rows) = (Part::Locks.of(state.session.ino), [own, &foreign].concat());
+        let (key, entries) = (Part::Locks.of(state.session.ino), [own, &foreign].concat());
         batch.expect(key.clone(), state.locks.version);
-        if rows.is_empty() {
+        if entries.is_empty() {
             batch.delete(key);
         } else {
-            batch.put(key, encode(&rows));
+            batch.put(key, encode(&entries));
         }
-        let version = attempts.commit(batch, &[]).await.inspect_err(|_| self.mark_stale(state))?;
+        let version =
+            attempts.commit(batch, &[]).await.inspect_err(|_| self.table.mark_stale(state))?;
         if version.is_some() {
-            state.locks.version = version.filter(|_| !rows.is_empty());
+            state.locks.version = version.filter(|_| !entries.is_empty());
             state.locks.foreign = foreign;
         }
         Ok(version.is_some())
     }
 
-    /// Takes in a table that has just been read. Fails if this mount's locks were broken.
-    pub(super) fn adopt_locks(
-        &self,
-        state: &mut Guard<'_>,
-        table: Option<Versioned<Vec<Held>>>,
-    ) -> Result<()> {
-        state.locks.version = table.as_ref().map(|table| table.version);
-        let rows = table.map(|table| table.value).unwrap_or_default().into_iter();
-        let (listed, foreign): (Vec<_>, Vec<_>) = rows.partition(|row| row.mount == self.id);
-        let is_broken = |own: &Held| listed.is_empty() || foreign.iter().any(|it| it.blocks(own));
-        let is_lost = (listed != state.locks.own && state.locks.own.iter().any(is_broken))
-            || state.lingering_locks().iter().any(is_broken);
-        let locks = &mut state.locks;
-        locks.foreign = foreign;
-        locks.reservation.note_rows(&listed);
-        if is_lost {
-            locks.own.clear();
-            state.session.unlocked.notify_waiters();
-        }
-        if listed != state.locks.own && !state.locks.reservation.is_held {
-            self.mark_stale(state);
-        }
-        if is_lost { Err(Error::LockLost) } else { Ok(()) }
-    }
-
     /// Writes made under a lock that is lost must never be committed.
     fn or_fence<T>(&self, state: &mut Guard<'_>, outcome: Result<T>) -> Result<T> {
-        if matches!(outcome, Err(Error::LockLost)) { self.or_fail(state, outcome) } else { outcome }
-    }
-
-    /// The table may have other rows for this mount than `own`.
-    pub(super) fn mark_stale(&self, state: &Guard<'_>) {
-        if !self.has_own_locks(state.session.ino) {
-            let hold = self.hold(state.session.ino);
-            self.sessions.stale.lock().insert(hold.ino, hold);
+        if matches!(outcome, Err(Error::LockLost)) {
+            self.flusher.or_fail(state, outcome)
+        } else {
+            outcome
         }
     }
 
-    fn settle(&self, state: &Guard<'_>) {
-        self.sessions.stale.lock().remove(&state.session.ino);
+    /// Writes stale lock tables again, until it is aborted.
+    pub async fn repair_tables(self: Arc<Self>) {
+        loop {
+            sleep(REPAIR_PAUSE).await;
+            let stale: Vec<_> = self.table.stale.lock().keys().copied().collect();
+            for session in stale.into_iter().filter_map(|ino| self.table.find(ino)) {
+                let mut state = session.lock().await;
+                if !state.lingering_locks().is_empty() {
+                    continue;
+                }
+                let is_stale = self.table.stale.lock().contains_key(&session.ino);
+                if is_stale && self.write_table(&mut state).await == Err(Error::Stale) {
+                    self.table.mark_current(&state);
+                }
+            }
+        }
     }
 }
 
-/// Writes stale tables again, for as long as the proxy lives.
-pub(crate) async fn mend_tables(local: Weak<Local>) {
+/// Ends the file's reservation once another mount wants it, or locking has paused.
+async fn end_when_due(locker: Weak<Locker>, ino: Ino) {
     loop {
-        sleep(MEND_PAUSE).await;
-        let Some(local) = local.upgrade() else { return };
-        let stale: Vec<_> = local.sessions.stale.lock().keys().copied().collect();
-        for session in stale.into_iter().filter_map(|ino| local.sessions.find(ino)) {
-            let mut state = session.lock().await;
-            if !state.lingering_locks().is_empty() {
-                continue;
-            }
-            let is_stale = local.sessions.stale.lock().contains_key(&session.ino);
-            if is_stale && local.write_table(&mut state).await == Err(Error::Stale) {
-                local.settle(&state);
-            }
+        sleep(reservation::PAUSE).await;
+        let Some(locker) = locker.upgrade() else { return };
+        let Some(session) = locker.table.find(ino) else { return };
+        let mut state = session.lock().await;
+        let reservation = &state.locks.reservation;
+        if !reservation.is_held {
+            return;
+        }
+        if reservation.is_due_to_end() {
+            // A table that can't be written now is left stale, and is written later.
+            let _ = locker.write_table(&mut state).await;
+            return;
         }
     }
 }

@@ -1,44 +1,104 @@
-//! Open files. A session belongs to a mount and an inode, as the kernel's pages do.
+//! Open files and their locks.
 //!
-//! With close-to-open a session reads the content that it last caught up with, under a draft of its
-//! own writes. Without, the draft is committed before the write returns, and each read begins with
-//! the iblock. A commit lays the draft over whatever has been committed meanwhile.
+//! A *session* is a mount's state for one open inode, which all its *handles* share, as they share
+//! the kernel's pages. With close-to-open a session reads its *base*, the content that it last caught
+//! up with, under a draft of its own writes. Without, the draft is committed before the write returns,
+//! and each read begins with the iblock. A commit lays the draft over whatever has been committed
+//! meanwhile.
+//!
+//! The parts, each of which uses only those before it: the [`Table`] holds the sessions, the
+//! [`Flusher`] commits their drafts, the [`Locker`] takes their locks, and [`Sessions`] serves the calls.
 
+mod attributes;
 mod commit;
 mod failure;
 mod handles;
+pub(crate) mod lease;
+mod lock_state;
 mod locking;
 mod pages;
+mod pins;
 mod read;
+mod read_ahead;
 mod receipts;
 mod reservation;
 mod state;
-mod stream;
 mod table;
 mod timer;
 mod write;
 
+use std::collections::HashMap;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{MutexGuard, Notify};
 
-pub(crate) use self::locking::mend_tables;
-#[cfg(test)]
-pub(crate) use self::receipts::Receipt;
+use self::locking::Locker;
+pub(crate) use self::pins::pin_for_collections;
+use self::receipts::Receipts;
 pub(crate) use self::receipts::expire_receipts;
 use self::state::{State, Summary};
-pub(crate) use self::table::{Hold, Table};
+use self::table::{Hold, Table};
 pub(crate) use self::timer::commit_when_due;
-use crate::Ino;
-use crate::content::Link;
-use crate::dblocks::Uploads;
-use crate::format::Iblock;
-use crate::records::Versioned;
+use crate::data::{Dblocks, Fences, Uploads};
+use crate::format::{Iblock, Link, Versioned};
+use crate::metadata::{Locking, Metadata};
+use crate::{Error, Ino, Options};
 
 const COMMITS_AT_ONCE: usize = 32;
+
+/// The calls on one mount's open files.
+pub(crate) struct Sessions {
+    metadata: Arc<Metadata>,
+    dblocks: Arc<Dblocks>,
+    fences: Arc<Fences>,
+    pub table: Arc<Table>,
+    pub flusher: Arc<Flusher>,
+    pub locker: Arc<Locker>,
+}
+
+impl Sessions {
+    pub fn new(
+        metadata: Arc<Metadata>,
+        dblocks: Arc<Dblocks>,
+        fences: Arc<Fences>,
+        options: &Options,
+    ) -> Self {
+        let shares_locks =
+            metadata.strategy.locking() != Locking::Local && !metadata.committer.is_read_only;
+        let table = Arc::new(Table::new(fences.clone(), options.close_to_open, shares_locks));
+        let flusher = Arc::new(Flusher {
+            receipts: Receipts::new(metadata.clone()),
+            metadata: metadata.clone(),
+            dblocks: dblocks.clone(),
+            fences: fences.clone(),
+            table: table.clone(),
+            delay: options.commit_after.delay(),
+            kept: Mutex::default(),
+            lost: Mutex::default(),
+        });
+        let locker = Locker::new(metadata.clone(), table.clone(), flusher.clone());
+        Self { metadata, dblocks, fences, table, flusher, locker }
+    }
+}
+
+/// Commits the drafts of one mount's sessions. `commit.rs` does that, and `failure.rs` handles failures.
+pub(crate) struct Flusher {
+    metadata: Arc<Metadata>,
+    dblocks: Arc<Dblocks>,
+    fences: Arc<Fences>,
+    table: Arc<Table>,
+    /// The age at which a draft is committed without being asked for.
+    delay: Option<Duration>,
+    pub receipts: Receipts,
+    /// The sessions whose drafts are to be retried, kept alive until those end.
+    kept: Mutex<HashMap<Ino, Hold>>,
+    /// Why writes were lost that no handle was left to report.
+    lost: Mutex<Option<Error>>,
+}
 
 pub(crate) struct Session {
     pub ino: Ino,
@@ -46,10 +106,10 @@ pub(crate) struct Session {
     state: tokio::sync::Mutex<State>,
     /// `None` until the file's first open has read it.
     summary: Mutex<Option<Summary>>,
-    /// The newest that this mount has seen, whose content the session may not be reading.
+    /// The newest iblock that this mount has seen, whose content the session may not be reading.
     latest: Mutex<Option<Versioned<Iblock>>>,
-    /// No collection of garbage up to this epoch has taken a block of its content or draft.
-    vouched: AtomicU64,
+    /// The safe epoch: no collection of garbage up to it has taken a block of its content or draft.
+    safe_epoch: AtomicU64,
     uploads: Uploads,
     unlocked: Notify,
     /// Shared by the mount's sessions: what their drafts weigh together.
@@ -74,7 +134,7 @@ impl Session {
         latest.get_or_insert(iblock).clone()
     }
 
-    /// All that it may read or commit.
+    /// Every block that the session may still read or commit.
     pub async fn links(&self) -> Vec<Link> {
         let state = self.lock().await;
         let mut links = state.base.links();
@@ -88,9 +148,9 @@ impl Session {
     }
 
     /// Notes that it is pinned for `epoch`, which is no help if it has missed `swept`.
-    pub fn vouch(&self, swept: u64, epoch: u64) {
+    pub fn note_pinned(&self, swept: u64, epoch: u64) {
         let raise = |old: u64| (old >= swept).then_some(old.max(epoch));
-        let _ = self.vouched.fetch_update(Ordering::SeqCst, Ordering::SeqCst, raise);
+        let _ = self.safe_epoch.fetch_update(Ordering::SeqCst, Ordering::SeqCst, raise);
     }
 
     fn summary(&self) -> Option<Summary> {

@@ -12,9 +12,9 @@ use bytes::Bytes;
 use rangemap::{RangeMap, RangeSet};
 
 use super::Guard;
-use crate::content::{Content, Divergence, Link, Span, View};
+use crate::data::{Dblocks, Divergence, Span, View};
 use crate::error::Result;
-use crate::local::Local;
+use crate::format::{Content, Link};
 use crate::{DBLOCK_BYTES, MAX_FILE_BYTES};
 
 /// Past either limit the origins are forgotten, and cached pages are taken to be up to date.
@@ -102,72 +102,70 @@ impl Pages {
     }
 }
 
-impl Local {
-    /// Returns what is to be drafted for pages that the caller writes back at `offset`.
-    pub(super) async fn take_pages(
-        &self,
-        state: &mut Guard<'_>,
-        offset: u64,
-        mut data: Bytes,
-    ) -> Result<Bytes> {
-        let (range, mut merges) = (offset..offset + data.len() as u64, Vec::new());
-        for (part, origin) in within(&state.pages.cached, &range) {
-            let views =
-                [View::of(origin.0.clone(), part.clone()), state.view(part.clone(), usize::MAX)];
-            if let Some(found) = Divergence::between(&self.dblocks, part.clone(), views).await? {
-                let mut ours = Vec::from(data);
-                let part = (part.start - offset) as usize..(part.end - offset) as usize;
-                merges.push((found.merge_into(&mut ours[part]), origin));
-                data = ours.into();
-            }
+/// Returns what is to be drafted for pages that the caller writes back at `offset`.
+pub(super) async fn take_pages(
+    dblocks: &Arc<Dblocks>,
+    state: &mut Guard<'_>,
+    offset: u64,
+    mut data: Bytes,
+) -> Result<Bytes> {
+    let (range, mut merges) = (offset..offset + data.len() as u64, Vec::new());
+    for (part, origin) in within(&state.pages.cached, &range) {
+        let views =
+            [View::of(origin.0.clone(), part.clone()), state.view(part.clone(), usize::MAX)];
+        if let Some(found) = Divergence::between(dblocks, part.clone(), views).await? {
+            let mut ours = Vec::from(data);
+            let part = (part.start - offset) as usize..(part.end - offset) as usize;
+            merges.push((found.merge_into(&mut ours[part]), origin));
+            data = ours.into();
         }
-        let mut new = RangeSet::from_iter([range.clone()]);
-        let drafted = state.pending.iter().flat_map(|it| it.draft.ranges(range.clone()));
-        drafted.for_each(|part| new.remove(part));
-        let base = Origin(state.base.clone());
-        state.pages.drafted.extend(new.into_iter().map(|part| (part, base.clone())));
-        state.pages.note_current(range);
-        merges.into_iter().for_each(|(runs, origin)| state.pages.note_merge(runs, &origin));
-        Ok(data)
     }
+    let mut new = RangeSet::from_iter([range.clone()]);
+    let drafted = state.pending.iter().flat_map(|it| it.draft.ranges(range.clone()));
+    drafted.for_each(|part| new.remove(part));
+    let base = Origin(state.base.clone());
+    state.pages.drafted.extend(new.into_iter().map(|part| (part, base.clone())));
+    state.pages.note_current(range);
+    merges.into_iter().for_each(|(runs, origin)| state.pages.note_merge(runs, &origin));
+    Ok(data)
+}
 
-    /// Gives the draft's pages the bytes of the session's content wherever they were not changed.
-    pub(super) async fn merge_pages(&self, state: &mut Guard<'_>) -> Result<()> {
-        let base = Origin(state.base.clone());
-        let drafted = state.pages.drafted.iter().filter(|(_, origin)| **origin != base);
-        let behind: Vec<_> = drafted.map(|(range, it)| (range.clone(), it.clone())).collect();
-        for (mut rest, origin) in behind {
-            while !rest.is_empty() {
-                let end = (rest.start + 1).next_multiple_of(DBLOCK_BYTES.into()).min(rest.end);
-                self.merge_part(state, rest.start..end, &origin).await?;
-                state.pages.drafted.insert(rest.start..end, base.clone());
-                rest.start = end;
-            }
+/// Gives the draft's pages the bytes of the session's content wherever they were not changed.
+pub(super) async fn merge_pages(dblocks: &Arc<Dblocks>, state: &mut Guard<'_>) -> Result<()> {
+    let base = Origin(state.base.clone());
+    let drafted = state.pages.drafted.iter().filter(|(_, origin)| **origin != base);
+    let behind: Vec<_> = drafted.map(|(range, it)| (range.clone(), it.clone())).collect();
+    for (mut rest, origin) in behind {
+        while !rest.is_empty() {
+            let end = (rest.start + 1).next_multiple_of(DBLOCK_BYTES.into()).min(rest.end);
+            merge_part(dblocks, state, rest.start..end, &origin).await?;
+            state.pages.drafted.insert(rest.start..end, base.clone());
+            rest.start = end;
         }
-        Ok(())
     }
+    Ok(())
+}
 
-    async fn merge_part(
-        &self,
-        state: &mut Guard<'_>,
-        part: Range<u64>,
-        origin: &Origin,
-    ) -> Result<()> {
-        let views = [&origin.0, &state.base].map(|it| View::of(it.clone(), part.clone()));
-        let Some(found) = Divergence::between(&self.dblocks, part.clone(), views).await? else {
-            return Ok(());
-        };
-        let ours = state.view(part.clone(), usize::MAX).read(&self.dblocks, false).await?;
-        let (mut ours, uploads) = (Vec::from(ours), &state.session.uploads);
-        let runs = found.merge_into(&mut ours);
-        if let Some(pending) = state.pending.as_mut().filter(|_| !runs.is_empty()) {
-            let draft = &mut pending.draft;
-            draft.put(Span::memory(part.start, ours.into()), &self.dblocks, uploads).await?;
-            if draft.weight_bytes() > self.dblocks.budget.draft_bytes() {
-                draft.seal(&self.dblocks, uploads).await?;
-            }
-            state.pages.note_merge(runs, origin);
+async fn merge_part(
+    dblocks: &Arc<Dblocks>,
+    state: &mut Guard<'_>,
+    part: Range<u64>,
+    origin: &Origin,
+) -> Result<()> {
+    let views = [&origin.0, &state.base].map(|it| View::of(it.clone(), part.clone()));
+    let Some(found) = Divergence::between(dblocks, part.clone(), views).await? else {
+        return Ok(());
+    };
+    let ours = state.view(part.clone(), usize::MAX).read(dblocks, false).await?;
+    let (mut ours, uploads) = (Vec::from(ours), &state.session.uploads);
+    let runs = found.merge_into(&mut ours);
+    if let Some(pending) = state.pending.as_mut().filter(|_| !runs.is_empty()) {
+        let draft = &mut pending.draft;
+        draft.put(Span::memory(part.start, ours.into()), dblocks, uploads).await?;
+        if draft.weight_bytes() > dblocks.budget.draft_bytes() {
+            draft.seal(dblocks, uploads).await?;
         }
-        Ok(())
+        state.pages.note_merge(runs, origin);
     }
+    Ok(())
 }

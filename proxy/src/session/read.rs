@@ -5,23 +5,23 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::Guard;
 use super::handles::OpenFile;
-use crate::content::{Content, View};
+use super::{Guard, Sessions};
+use crate::data::View;
 use crate::error::Result;
-use crate::local::Local;
+use crate::format::Content;
 use crate::{Error, Handle, Seek};
 
 pub(super) const MAX_REQUEST_BYTES: u32 = 4 << 20;
 const SEEK_SPANS: usize = 64;
 
 /// The file as a read is to find it. It is dropped before any block is fetched.
-pub(super) enum Sight<'a> {
+pub(super) enum Visible<'a> {
     Session(Guard<'a>),
     Committed(Arc<Content>),
 }
 
-impl Sight<'_> {
+impl Visible<'_> {
     pub fn view(&self, range: Range<u64>, limit: usize) -> View {
         match self {
             Self::Session(state) => state.view(range, limit),
@@ -30,34 +30,39 @@ impl Sight<'_> {
     }
 }
 
-impl Local {
-    pub(super) async fn sight<'a>(&self, file: &'a OpenFile) -> Result<Sight<'a>> {
-        if self.options.close_to_open {
+impl Sessions {
+    pub(super) async fn visible<'a>(&self, file: &'a OpenFile) -> Result<Visible<'a>> {
+        if self.table.close_to_open {
             let state = file.session.lock().await;
             file.check_reads(&state)?;
-            return Ok(Sight::Session(state));
+            return Ok(Visible::Session(state));
         }
         if file.session.summary().is_some_and(|summary| summary.is_dirty) {
             // Only pages from a mapping are left in a draft.
-            self.commit(&mut file.session.lock().await).await?;
+            self.flusher.commit(&mut file.session.lock().await).await?;
         }
-        let latest = file.session.observe(self.iblock(file.session.ino).await?);
-        Ok(Sight::Committed(latest.value.content))
+        let latest = file.session.observe(self.metadata.iblock(file.session.ino).await?);
+        Ok(Visible::Committed(latest.value.content))
     }
 
     /// Also notes what the caller's pages of `range` are read from.
-    async fn sight_of_pages<'a>(&self, file: &'a OpenFile, range: Range<u64>) -> Result<Sight<'a>> {
-        let mut state = match self.sight(file).await? {
-            Sight::Session(state) => state,
-            Sight::Committed(_) => {
+    async fn visible_pages<'a>(
+        &self,
+        file: &'a OpenFile,
+        range: Range<u64>,
+    ) -> Result<Visible<'a>> {
+        let mut state = match self.visible(file).await? {
+            Visible::Session(state) => state,
+            Visible::Committed(_) => {
                 let mut state = file.session.lock().await;
-                self.catch_up(&mut state, file.session.latest().ok_or(Error::Stale)?).await?;
+                let latest = file.session.latest().ok_or(Error::Stale)?;
+                self.flusher.catch_up(&mut state, latest).await?;
                 state.pages.is_tracked = true;
                 state
             }
         };
         state.pages.note_current(range);
-        Ok(Sight::Session(state))
+        Ok(Visible::Session(state))
     }
 
     pub async fn read(&self, handle: Handle, offset: u64, len: u32) -> Result<Bytes> {
@@ -78,26 +83,26 @@ impl Local {
         if len > MAX_REQUEST_BYTES {
             return Err(Error::RequestTooLarge);
         }
-        let (file, range) = (self.file(handle)?, offset..offset.saturating_add(len.into()));
-        let ahead = file.stream.lock().note(range.clone(), self.dblocks.budget.window_bytes());
-        let sight = match is_cached {
-            true => self.sight_of_pages(&file, range.clone()).await?,
-            false => self.sight(&file).await?,
+        let (file, range) = (self.table.file(handle)?, offset..offset.saturating_add(len.into()));
+        let ahead = file.read_ahead.lock().note(range.clone(), self.dblocks.budget.window_bytes());
+        let visible = match is_cached {
+            true => self.visible_pages(&file, range.clone()).await?,
+            false => self.visible(&file).await?,
         };
-        let view = sight.view(range, usize::MAX);
-        if let Some(ahead) = ahead.clone().map(|ahead| sight.view(ahead, usize::MAX))
+        let view = visible.view(range, usize::MAX);
+        if let Some(ahead) = ahead.clone().map(|ahead| visible.view(ahead, usize::MAX))
             && !ahead.range.is_empty()
         {
             tokio::spawn(ahead.prefetch(self.dblocks.clone()));
         }
-        drop(sight);
+        drop(visible);
         view.read(&self.dblocks, ahead.is_some()).await
     }
 
     pub async fn seek(&self, handle: Handle, offset: u64, sought: Seek) -> Result<Option<u64>> {
-        let (file, mut from) = (self.file(handle)?, offset);
+        let (file, mut from) = (self.table.file(handle)?, offset);
         loop {
-            let mut view = self.sight(&file).await?.view(from..u64::MAX, SEEK_SPANS);
+            let mut view = self.visible(&file).await?.view(from..u64::MAX, SEEK_SPANS);
             if view.range.is_empty() {
                 return Ok((sought == Seek::Hole && from > offset).then_some(from));
             }

@@ -7,16 +7,15 @@ use bytes::Bytes;
 use tokio::time::Instant;
 use weftfs_kvstore::Version;
 
-use super::locking::Locks;
+use super::failure::Doubt;
+use super::lock_state::Locks;
 use super::pages::Pages;
-use super::receipts::Doubt;
-use crate::content::{Content, Draft, View};
+use crate::data::{Draft, View};
 use crate::error::Result;
-use crate::format::Iblock;
-use crate::lock::Held;
-use crate::records::Versioned;
+use crate::format::{Content, Held, Iblock, Versioned};
 use crate::{Attr, AttrChanges, Error, Generation, Timestamp};
 
+/// A session's draft, with all that its commit needs.
 #[derive(Default)]
 pub(super) struct Pending {
     pub draft: Draft,
@@ -39,9 +38,9 @@ pub(super) struct Pending {
     pub unprivileged: bool,
     pub mtime: Timestamp,
     pub ctime: Timestamp,
-    /// Made with it. Only a draft that is being committed has any.
+    /// Attribute changes to commit with the draft. Only a draft that is being committed has any.
     pub changes: AttrChanges,
-    /// Likewise, the number of the version that it leaves.
+    /// The number of the file version that its commit saves.
     pub version: Option<u64>,
 }
 
@@ -71,7 +70,7 @@ impl Failures {
 }
 
 pub(crate) struct State {
-    /// Of the iblock that `base` is from. `None` until one has been read.
+    /// The version of the iblock that `base` is from. `None` until one has been read.
     version: Option<Version>,
     pub(super) base: Arc<Content>,
     mtime: Timestamp,
@@ -107,7 +106,7 @@ pub(super) struct Summary {
 impl Summary {
     /// Lays the session's view over attributes from `iblock`. A session that is over matters only
     /// to a read that was overtaken by its last commit.
-    pub fn shade(&self, attr: &mut Attr, iblock: &Versioned<Iblock>, is_over: bool) {
+    pub fn overlay(&self, attr: &mut Attr, iblock: &Versioned<Iblock>, is_over: bool) {
         let differs = self.is_dirty || iblock.content.stamp != self.stamp;
         if differs && (!is_over || iblock.version < self.version) {
             (attr.size, attr.allocated, attr.mtime) = (self.size, self.allocated, self.mtime);

@@ -10,39 +10,39 @@ use std::sync::atomic::AtomicUsize;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::Session;
 use super::handles::OpenFile;
-use super::receipts::Receipts;
 use super::state::{State, Summary};
-use crate::format::{Iblock, fingerprint};
-use crate::records::Versioned;
+use super::{Guard, Session};
+use crate::data::Fences;
+use crate::error::Result;
+use crate::format::{Iblock, Versioned, fingerprint};
+use crate::metadata::Overlay;
 use crate::{Attr, Error, Handle, Ino};
 
 const ENDED_SESSIONS: NonZero<usize> = NonZero::new(32 << 10).unwrap();
 
-struct Sessions {
+struct Entries {
     /// Each with the number of its holds.
     live: HashMap<Ino, (Arc<Session>, usize)>,
     ended: LruCache<Ino, Summary>,
 }
 
 pub(crate) struct Table {
-    sessions: Arc<Mutex<Sessions>>,
+    sessions: Arc<Mutex<Entries>>,
     pub(super) handles: Mutex<HashMap<Handle, Arc<OpenFile>>>,
     pub(super) draft_bytes: Arc<AtomicUsize>,
     /// Sessions whose locks are not as the cluster has them, kept until they are.
     pub(super) stale: Mutex<HashMap<Ino, Hold>>,
-    /// Sessions whose drafts are to be tried again, kept until those end.
-    pub(super) kept: Mutex<HashMap<Ino, Hold>>,
-    pub(super) receipts: Receipts,
-    /// Why writes were lost that no handle was left to report.
-    pub(super) lost: Mutex<Option<Error>>,
+    fences: Arc<Fences>,
+    pub(super) close_to_open: bool,
+    /// Whether other mounts see this one's locks.
+    pub shares_locks: bool,
 }
 
 /// Keeps a session alive, and its inode in the mount's lease.
 pub(crate) struct Hold {
     session: Arc<Session>,
-    sessions: Arc<Mutex<Sessions>>,
+    sessions: Arc<Mutex<Entries>>,
 }
 
 impl Deref for Hold {
@@ -68,30 +68,58 @@ impl Drop for Hold {
 }
 
 impl Table {
-    pub fn new() -> Self {
-        let sessions = Sessions { live: HashMap::new(), ended: LruCache::sparse(ENDED_SESSIONS) };
+    pub fn new(fences: Arc<Fences>, close_to_open: bool, shares_locks: bool) -> Self {
+        let sessions = Entries { live: HashMap::new(), ended: LruCache::sparse(ENDED_SESSIONS) };
+        let (handles, draft_bytes, stale) = Default::default();
         Self {
             sessions: Arc::new(sessions.into()),
-            handles: Mutex::default(),
-            draft_bytes: Arc::default(),
-            stale: Mutex::default(),
-            kept: Mutex::default(),
-            receipts: Receipts::default(),
-            lost: Mutex::default(),
+            handles,
+            draft_bytes,
+            stale,
+            fences,
+            close_to_open,
+            shares_locks,
         }
+    }
+
+    pub(super) fn file(&self, handle: Handle) -> Result<Arc<OpenFile>> {
+        self.handles.lock().get(&handle).cloned().ok_or(Error::BadHandle)
+    }
+
+    /// Whether no other mount hears of this one's locks on the file.
+    pub(super) fn has_own_locks(&self, ino: Ino) -> bool {
+        !self.shares_locks || ino.is_frozen()
+    }
+
+    /// Notes that the file's lock table may not match the locks that the session holds.
+    pub(super) fn mark_stale(&self, state: &Guard<'_>) {
+        if !self.has_own_locks(state.session.ino) {
+            let hold = self.hold(state.session.ino);
+            self.stale.lock().insert(hold.ino, hold);
+        }
+    }
+
+    pub(super) fn mark_current(&self, state: &Guard<'_>) {
+        self.stale.lock().remove(&state.session.ino);
+    }
+
+    /// The attributes as the session has them, which takes no message.
+    pub(super) fn session_attr(&self, session: &Hold) -> Result<Attr> {
+        Ok(self.attr(session.ino, session.latest().ok_or(Error::Stale)?))
     }
 
     /// The inode's session, begun if need be. This comes before the read of the iblock, so that any
     /// lease made after an unlink that the read didn't see lists the inode.
-    pub fn hold(&self, ino: Ino, vouched: u64) -> Hold {
-        let Sessions { live, ended } = &mut *self.sessions.lock();
+    pub fn hold(&self, ino: Ino) -> Hold {
+        let safe_epoch = self.fences.safe_epoch();
+        let Entries { live, ended } = &mut *self.sessions.lock();
         let entry = live.entry(ino).or_insert_with(|| {
             let session = Session {
                 ino,
                 state: State::new(ended.peek(&ino).copied()).into(),
                 summary: Mutex::default(),
                 latest: Mutex::default(),
-                vouched: vouched.into(),
+                safe_epoch: safe_epoch.into(),
                 uploads: Default::default(),
                 unlocked: Default::default(),
                 draft_bytes: self.draft_bytes.clone(),
@@ -114,7 +142,7 @@ impl Table {
         self.sessions.lock().live.values_mut().map(|entry| self.another(entry)).collect()
     }
 
-    /// Those that have something to commit.
+    /// The sessions that have something to commit.
     pub(super) fn dirty(&self) -> Vec<Hold> {
         let mut sessions = self.sessions.lock();
         let dirty =
@@ -131,17 +159,20 @@ impl Table {
             self.sessions.lock().live.keys().copied().map(fingerprint).collect();
         open.into_iter().collect()
     }
+}
 
-    /// The attributes of an iblock that has just been read or written, as this mount is to see them.
-    pub fn attr(&self, ino: Ino, iblock: Versioned<Iblock>, close_to_open: bool) -> Attr {
+impl Overlay for Table {
+    fn attr(&self, ino: Ino, iblock: Versioned<Iblock>) -> Attr {
         let sessions = self.sessions.lock();
         let (iblock, live) = match sessions.live.get(&ino) {
             Some((session, _)) => (session.observe(iblock), session.summary()),
             None => (iblock, None),
         };
         let mut attr = iblock.attr(ino);
-        if close_to_open && let Some(summary) = live.as_ref().or(sessions.ended.peek(&ino)) {
-            summary.shade(&mut attr, &iblock, live.is_none());
+        if self.close_to_open
+            && let Some(summary) = live.as_ref().or(sessions.ended.peek(&ino))
+        {
+            summary.overlay(&mut attr, &iblock, live.is_none());
         }
         attr
     }

@@ -6,12 +6,13 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 use tokio::time::Instant;
 
-use super::Guard;
-use super::read::{MAX_REQUEST_BYTES, Sight};
+use super::pages::take_pages;
+use super::read::{MAX_REQUEST_BYTES, Visible};
 use super::state::Pending;
-use crate::content::Span;
+use super::{Guard, Sessions};
+use crate::data::Span;
 use crate::error::Result;
-use crate::local::Local;
+use crate::metadata::plans::XattrChange;
 use crate::{
     Allocation, Attr, Error, Generation, Handle, Ino, MAX_FILE_BYTES, Position, Timestamp,
 };
@@ -27,7 +28,7 @@ pub(super) enum Change {
     Append(Bytes),
     Truncate(u64),
     Allocate(Range<u64>, Allocation),
-    /// The range becomes the spans, with holes between them. They are vouched for up to this epoch.
+    /// The range becomes the spans, with holes between them. The number is their safe epoch.
     Replace(Range<u64>, Vec<Span>, u64),
 }
 
@@ -52,7 +53,7 @@ fn range(offset: u64, len: u64) -> Result<Range<u64>> {
     Ok(offset..end.ok_or(Error::FileTooLarge)?)
 }
 
-impl Local {
+impl Sessions {
     pub async fn write(
         &self,
         handle: Handle,
@@ -65,7 +66,7 @@ impl Local {
             return Err(Error::RequestTooLarge);
         }
         let change = match position {
-            Position::At(offset) if len == 0 => return self.file(handle).map(|_| offset),
+            Position::At(offset) if len == 0 => return self.table.file(handle).map(|_| offset),
             Position::At(offset) => Change::Write(range(offset, len)?.start, data),
             Position::End => Change::Append(data),
         };
@@ -79,13 +80,13 @@ impl Local {
         }
         range(offset, data.len() as u64)?;
         let drafted = self.edit(handle, Edit::new(Change::Pages(offset, data))).await;
-        if let (Err(error), Ok(file)) = (&drafted, self.file(handle))
+        if let (Err(error), Ok(file)) = (&drafted, self.table.file(handle))
             && file.is_writable
         {
             // The kernel takes the pages for written all the same, so their stores are lost.
             let mut state = file.session.lock().await;
             state.failures.note_loss(error);
-            state.generation = Generation(self.unique());
+            state.generation = Generation(self.metadata.committer.unique());
         }
         drafted.map(|_| offset)
     }
@@ -112,32 +113,32 @@ impl Local {
         to: u64,
         len: u64,
     ) -> Result<u64> {
-        let source = self.file(source)?;
+        let source = self.table.file(source)?;
         let wanted = from..from.saturating_add(len.min(COPY_BYTES));
         let _unpinned = self.fences.copies.read().await;
-        let vouched = || source.session.vouched.load(Ordering::SeqCst);
-        let (before, mut sight) = (vouched(), self.sight(&source).await?);
-        let vouched = before.min(vouched());
-        if let Sight::Session(state) = &mut sight {
+        let safe_epoch = || source.session.safe_epoch.load(Ordering::SeqCst);
+        let (before, mut visible) = (safe_epoch(), self.visible(&source).await?);
+        let safe_epoch = before.min(safe_epoch());
+        if let Visible::Session(state) = &mut visible {
             // The target's commit won't wait for these.
-            self.resend(state).await?;
+            self.flusher.resend(state).await?;
             let uploaded = source.session.uploads.finish().await;
-            self.or_fail(state, uploaded)?;
+            self.flusher.or_fail(state, uploaded)?;
         }
-        let mut view = sight.view(wanted, COPY_SPANS);
-        drop(sight);
+        let mut view = visible.view(wanted, COPY_SPANS);
+        drop(visible);
         let spans = view.data(&self.dblocks, COPY_SPANS).await?;
         let copied = view.range.end - from;
         if copied > 0 {
             let range = range(to, copied)?;
             let spans = spans.into_iter().map(|span| span.moved(from, to)).collect();
-            self.edit(target, Edit::new(Change::Replace(range, spans, vouched))).await?;
+            self.edit(target, Edit::new(Change::Replace(range, spans, safe_epoch))).await?;
         }
         Ok(copied)
     }
 
     /// Without a handle there is no close to wait for, so it commits.
-    pub async fn resize(
+    pub(super) async fn resize(
         &self,
         ino: Ino,
         handle: Option<Handle>,
@@ -147,32 +148,32 @@ impl Local {
         let edit = Edit { mtime, ..Edit::new(Change::Truncate(range(0, size)?.end)) };
         if let Some(handle) = handle {
             self.edit(handle, edit).await?;
-            return self.session_attr(&self.file(handle)?.session);
+            return self.table.session_attr(&self.table.file(handle)?.session);
         }
-        let session = self.hold(ino);
-        let iblock = self.file_iblock(ino).await?;
-        self.leave_first_version(ino, &iblock).await?;
+        let session = self.table.hold(ino);
+        let iblock = self.metadata.open_file(ino).await?;
+        self.metadata.save_first_version(ino, &iblock).await?;
         let mut state = session.lock().await;
-        self.catch_up(&mut state, iblock).await?;
+        self.flusher.catch_up(&mut state, iblock).await?;
         self.apply(&mut state, Edit { is_alone: true, ..edit }).await?;
-        self.commit_last(&mut state, Some(Timestamp::now().nanos())).await?;
+        self.flusher.commit_last(&mut state, Some(Timestamp::now().nanos())).await?;
         drop(state);
-        self.session_attr(&session)
+        self.table.session_attr(&session)
     }
 
     /// Returns the file's size just after it.
     async fn edit(&self, handle: Handle, edit: Edit) -> Result<u64> {
-        let file = self.file(handle)?;
+        let file = self.table.file(handle)?;
         if !file.is_writable {
             return Err(Error::NotWritable);
         }
         let failed_tries = file.session.summary().map_or(0, |summary| summary.failed_tries);
         // A truncation takes no room, and may be what makes some.
         if !matches!(edit.change, Change::Truncate(_)) {
-            self.relieve().await?;
+            self.flusher.relieve().await?;
         }
         let mut state = file.session.lock().await;
-        if self.options.close_to_open {
+        if self.table.close_to_open {
             // Going on after lost writes would commit a file with a gap in it.
             file.check_failures(&state)?;
         } else {
@@ -194,9 +195,9 @@ impl Local {
     /// If this fails the edit is not in the draft, though a commit of it may have been applied.
     pub(super) async fn apply(&self, state: &mut Guard<'_>, edit: Edit) -> Result<()> {
         let Edit { mut change, unprivileged, mtime, is_alone } = edit;
-        let (session, close_to_open) = (state.session, self.options.close_to_open);
+        let (session, close_to_open) = (state.session, self.table.close_to_open);
         if session.latest().is_some_and(|it| it.has_xattrs) {
-            Box::pin(self.drop_capabilities(session.ino)).await?;
+            Box::pin(self.change_xattr(session.ino, XattrChange::DropCapabilities)).await?;
         }
         let has_set_id = || session.latest().is_some_and(|it| it.mode != it.unprivileged_mode());
         let at_once = !close_to_open || (unprivileged && has_set_id());
@@ -207,7 +208,7 @@ impl Local {
         // Appends move with the end of the file and other writes don't, so no draft has both.
         if state.pending.as_ref().is_some_and(|it| it.appends != appends || !is_accepted) {
             let empties = matches!(change, Change::Truncate(0));
-            match self.commit(state).await {
+            match self.flusher.commit(state).await {
                 // Emptying the file must work on a full volume, and it takes the draft's place.
                 Err(error) if empties && error.is_lack_of_space() && state.is_dirty() => {
                     is_accepted = true
@@ -218,17 +219,17 @@ impl Local {
         // Pages can't be offered again later, so they join the draft without waiting for the cluster.
         match state.pending.as_mut().and_then(|it| it.doubt.as_mut()).filter(|_| is_pages) {
             Some(doubt) => doubt.is_outdated = true,
-            None => self.settle_draft(state).await?,
+            None => self.flusher.settle_draft(state).await?,
         }
         let (size, now) = (state.size(), Timestamp::now());
         if !is_pages && !matches!(change, Change::Truncate(_)) {
-            self.resend(state).await?;
+            self.flusher.resend(state).await?;
         }
         match change {
             Change::Append(ref data) => _ = range(size, data.len() as u64)?,
             Change::Pages(offset, data) => {
-                change =
-                    Change::Pages(offset, Box::pin(self.take_pages(state, offset, data)).await?)
+                let data = Box::pin(take_pages(&self.dblocks, state, offset, data)).await?;
+                change = Change::Pages(offset, data);
             }
             // Writers of one file each set its full size, which must not undo each other's writes.
             Change::Truncate(new) if is_accepted && new >= size.max(1) => {
@@ -237,7 +238,7 @@ impl Local {
             _ => {}
         }
         let earlier = state.pending.take().unwrap_or_default();
-        let due = match self.options.commit_after.delay() {
+        let due = match self.flusher.delay {
             Some(delay) => earlier.due.or_else(|| Some(Instant::now() + delay)),
             // A commit that was asked for must not take along the beginning of the next save.
             None => earlier.due.filter(|_| !earlier.lingering.is_empty()),
@@ -255,11 +256,12 @@ impl Local {
             ..earlier
         });
         let drafted = self.draft(state, change, size).await;
-        self.or_fail(state, drafted)?;
+        self.flusher.or_fail(state, drafted)?;
         if !at_once {
             return Ok(());
         }
-        self.commit(state).await.or_else(|error| if state.is_dirty() { Ok(()) } else { Err(error) })
+        let outcome = self.flusher.commit(state).await;
+        outcome.or_else(|error| if state.is_dirty() { Ok(()) } else { Err(error) })
     }
 
     async fn draft(&self, state: &mut Guard<'_>, change: Change, size: u64) -> Result<()> {
@@ -271,8 +273,8 @@ impl Local {
                 spans.push(Span::memory(offset, data))
             }
             Change::Append(data) => spans.push(Span::memory(size, data)),
-            Change::Replace(range, data, vouched) => {
-                session.vouched.fetch_min(vouched, Ordering::SeqCst);
+            Change::Replace(range, data, safe_epoch) => {
+                session.safe_epoch.fetch_min(safe_epoch, Ordering::SeqCst);
                 spans.extend([Span::hole(range)].into_iter().chain(data))
             }
             Change::Allocate(range, Allocation::Zero) => spans.push(Span::hole(range)),

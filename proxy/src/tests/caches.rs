@@ -1,7 +1,11 @@
-//! The thin mounts of a node share one cache.
+//! The cache of blocks, which mounts may share, and the cache of leased records.
+
+use std::time::Duration;
+
+use parking_lot::Mutex;
 
 use super::*;
-use crate::dblocks::{Dblocks, Uploads};
+use crate::data::{Budget, Dblocks, Uploads};
 
 #[test]
 fn a_hash_opens_nothing_of_another_volume() {
@@ -16,4 +20,62 @@ fn a_hash_opens_nothing_of_another_volume() {
             assert!(theirs.read(block, 0..7, keep).await.is_err());
         }
     });
+}
+
+/// A mount that caches records, and one that doesn't.
+async fn reader_and_writer() -> [Mount; 2] {
+    let cluster = Arc::default();
+    [mount_from(&cluster, &Proxy::builder()).await, mount(&cluster, true).await]
+}
+
+#[tokio::test(start_paused = true)]
+async fn leased_names_and_attributes_take_no_message_until_another_mount_changes_them() {
+    let [a, b] = reader_and_writer().await;
+    let ino = b.file("f", "text").await;
+    assert_eq!(a.find("f").await, Ok(ino));
+    let before = a.link.cluster.messages();
+    assert_eq!(a.find("f").await, Ok(ino));
+    assert_eq!(a.getattr(ino).await.unwrap().size, 4);
+    assert_eq!(a.link.cluster.messages(), before);
+
+    b.setattr(ino, None, AttrChanges { size: Some(1), ..Default::default() }).await.unwrap();
+    assert_eq!(a.getattr(ino).await.unwrap().size, 1);
+    b.unlink(Ino::ROOT, "f".into()).await.unwrap();
+    assert_eq!(a.find("f").await, Err(Error::NotFound));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_third_miss_in_a_directory_leases_its_listing() {
+    let [a, b] = reader_and_writer().await;
+    for (name, messages) in [("p", 1), ("q", 1), ("r", 1), ("s", 0)] {
+        let before = a.link.cluster.messages();
+        assert_eq!(a.find(name).await, Err(Error::NotFound));
+        assert_eq!(a.link.cluster.messages() - before, messages, "{name}");
+    }
+    let ino = b.file("s", "").await;
+    assert_eq!(a.find("s").await, Ok(ino));
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_committed_attributes_are_granted_and_a_change_recalls_them() {
+    let [a, b] = reader_and_writer().await;
+    assert!(a.grants_caching() && !b.grants_caching());
+    let recalled = Arc::new(Mutex::new(Vec::new()));
+    let log = recalled.clone();
+    a.on_recall(move |ino| {
+        log.lock().push(ino);
+        true
+    });
+    let ino = b.file("f", "text").await;
+    let attr = a.lookup(Ino::ROOT, "f".into()).await.unwrap();
+    assert!(a.grant_attr_cache(&attr) > Duration::ZERO);
+    assert!(a.grant_name_cache(Ino::ROOT, b"f", &attr) > Duration::ZERO);
+    assert_eq!(a.grant_name_cache(Ino::ROOT, b"g", &attr), Duration::ZERO);
+
+    b.setattr(ino, None, AttrChanges { mode: Some(0o600), ..Default::default() }).await.unwrap();
+    assert_eq!(*recalled.lock(), [ino]);
+    assert_eq!(a.grant_attr_cache(&attr), Duration::ZERO);
+
+    a.put(a.writer(ino).await, 4, "uncommitted").await;
+    assert_eq!(a.grant_attr_cache(&a.getattr(ino).await.unwrap()), Duration::ZERO);
 }

@@ -10,8 +10,8 @@ use rand::{RngExt, SeedableRng};
 use tokio::time::sleep;
 
 use super::*;
-use crate::upkeep::census::Census;
-use crate::upkeep::collect;
+use crate::maintenance::collect;
+use crate::maintenance::scan::Scanner;
 
 const MIB: usize = 1 << 20;
 
@@ -19,9 +19,10 @@ impl Mount {
     /// `meanwhile` runs once, when the scan has passed the first partition.
     async fn collect_with(&self, meanwhile: impl Future<Output = ()>) -> Result<(), Error> {
         let (cluster, marks) = (&self.link.cluster, Mutex::new(HashSet::new()));
-        collect::reap(&self.local, &drop).await?;
+        let crate::mount::Mount { metadata, dblocks, .. } = self.parts();
+        collect::reap(metadata, &drop).await?;
         let epoch = cluster.epoch.fetch_add(1, Ordering::Relaxed) + 1;
-        let census = Census { records: self.link.clone(), eventual: None };
+        let scanner = Scanner::new(self.link.clone(), &*metadata.strategy);
         let mark = |block| _ = marks.lock().insert(block);
         let (is_due, passed) = (AtomicBool::new(true), tokio::sync::Notify::new());
         let report = |_| {
@@ -30,7 +31,7 @@ impl Mount {
             }
         };
         let mut marking =
-            std::pin::pin!(collect::mark(&self.local, &census, epoch, &mark, &report));
+            std::pin::pin!(collect::mark(metadata, dblocks, &scanner, epoch, &mark, &report));
         tokio::select! {
             biased;
             () = passed.notified() => {
@@ -214,7 +215,7 @@ fn writers_of_equal_content_race_with_collections() {
                 mount.shut(from).await;
                 sleep(Duration::from_millis(random.random_range(0..1500))).await;
                 mount.shut(to).await;
-                let iblock = mount.local.iblock(target).await.unwrap();
+                let iblock = mount.parts().metadata.iblock(target).await.unwrap();
                 let blocks = mount.link.cluster.blocks.lock();
                 assert!(
                     iblock.content.links().iter().all(|it| blocks.contains_key(&it.block)),

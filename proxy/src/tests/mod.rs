@@ -1,5 +1,6 @@
 //! Proxies over stores in memory, on tokio's paused clock.
 
+mod api;
 mod caches;
 mod contents;
 mod garbage;
@@ -9,7 +10,9 @@ mod names;
 mod outages;
 mod races;
 mod sessions;
+mod snapshots;
 pub(crate) mod store;
+mod watches;
 mod wire;
 
 use std::sync::Arc;
@@ -17,8 +20,6 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use self::store::{Cluster, Link};
-use crate::budget::Budget;
-use crate::local::Local;
 use crate::*;
 
 /// Small enough for a test to exhaust.
@@ -26,7 +27,6 @@ const BUDGET_BYTES: usize = 16 << 20;
 
 struct Mount {
     proxy: Proxy,
-    local: Arc<Local>,
     link: Arc<Link>,
 }
 
@@ -47,11 +47,12 @@ async fn mount_that_commits(cluster: &Arc<Cluster>, commit_after: CommitAfter) -
 }
 
 async fn mount_with(cluster: &Arc<Cluster>, options: Options) -> Mount {
-    let (link, budget) = (Link::to(cluster), Budget::new(BUDGET_BYTES));
-    let local =
-        Local::start(link.clone(), [link.clone(), link.clone()], (None, None), options, budget);
-    let local = local.await.unwrap();
-    Mount { proxy: Proxy::of(local.clone()), local, link }
+    mount_from(cluster, &ProxyBuilder::from(options).budget(MemoryBudget::new(BUDGET_BYTES))).await
+}
+
+async fn mount_from(cluster: &Arc<Cluster>, builder: &ProxyBuilder) -> Mount {
+    let link = Link::to(cluster);
+    Mount { proxy: builder.start(link.clone()).await.unwrap(), link }
 }
 
 /// Two mounts of a new volume.
@@ -70,6 +71,22 @@ fn new(kind: Kind) -> NewInode {
 }
 
 impl Mount {
+    fn parts(&self) -> &crate::mount::Mount {
+        self.proxy.mount().unwrap()
+    }
+
+    async fn maintenance(&self) -> Maintenance {
+        Maintenance::start(&*Link::to(&self.link.cluster)).await.unwrap().unwrap()
+    }
+
+    async fn find(&self, path: &'static str) -> Result<Ino, Error> {
+        let mut ino = Ino::ROOT;
+        for name in path.split('/') {
+            ino = self.lookup(ino, name.into()).await?.ino;
+        }
+        Ok(ino)
+    }
+
     async fn mkdir(&self, dir: Ino, name: &'static str) -> Ino {
         self.make(dir, name.into(), new(Kind::Directory)).await.unwrap().ino
     }

@@ -63,11 +63,10 @@ async fn without_the_timer_only_a_commit_that_was_asked_for_is_made_later() {
 #[tokio::test(start_paused = true)]
 async fn a_session_that_commits_by_itself_leaves_one_version() {
     let [a, _] = mounts(true).await;
-    let mut features = Features::default();
-    features.versions = "all".parse().ok();
+    let features = Features { versions: "all".parse().ok(), ..Features::default() };
     let mut batch = weftfs_kvstore::Batch::default();
     batch.put(format::keys::features(), format::encode(&features));
-    let _ = a.local.records.commit(batch).await.unwrap();
+    let _ = a.parts().metadata.records.commit(batch).await.unwrap();
     wait(2.0).await;
     let handle = a.create(Ino::ROOT, Some("f".into()), new(Kind::File)).await.unwrap().handle;
     for _ in 0..3 {
@@ -121,7 +120,7 @@ async fn a_file_that_was_closed_in_an_outage_is_committed_after_it() {
     a.link.cut(false);
     wait(5.0).await;
     assert!(b.content(ino).await == bytes);
-    assert!(a.local.sessions.all().is_empty());
+    assert!(a.parts().sessions.table.all().is_empty());
     assert_eq!(a.close().await, Ok(()));
 }
 
@@ -198,7 +197,7 @@ async fn writes_past_the_budget_are_refused_and_the_others_are_kept() {
     for (ino, byte) in accepted {
         assert!(b.content(ino).await == vec![byte; MIB]);
     }
-    assert_eq!(a.local.dblocks.unsent_bytes.load(Ordering::Relaxed), 0);
+    assert_eq!(a.parts().dblocks.unsent_bytes.load(Ordering::Relaxed), 0);
 }
 
 #[tokio::test(start_paused = true)]

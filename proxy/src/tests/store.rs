@@ -1,9 +1,9 @@
-//! A linearizable block and record store in memory, and links to it that can fail.
+//! A volume in memory, with leases, snapshots and a feed, and links to it that can fail.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -12,19 +12,37 @@ use parking_lot::Mutex;
 use weftfs_kvstore::*;
 
 use crate::format::keys;
+use crate::store::{self, *};
+
+const PARTITIONS: u16 = 4;
+
+type Records = BTreeMap<Key, Record>;
 
 #[derive(Default)]
 pub struct Cluster {
     pub blocks: Mutex<HashMap<BlockRef, Bytes>>,
-    pub records: Mutex<BTreeMap<Key, Record>>,
+    pub records: Mutex<Records>,
     /// The epoch in which each block was last put.
     pub stamps: Mutex<HashMap<BlockRef, u64>>,
     pub epoch: AtomicU64,
     versions: AtomicU64,
     messages: AtomicU64,
+    /// With these it says that it is eventual. It still has one replica, and so no siblings.
+    quorums: Option<Quorums>,
+    snapshots: Mutex<BTreeMap<u32, Records>>,
+    announced: Mutex<[Vec<Bytes>; PARTITIONS as usize]>,
+    caches: Mutex<Vec<Arc<Mutex<Leased>>>>,
 }
 
 impl Cluster {
+    pub fn eventual(quorums: Quorums) -> Arc<Self> {
+        Arc::new(Self { quorums: Some(quorums), ..Self::default() })
+    }
+
+    pub fn messages(&self) -> u64 {
+        self.messages.load(Ordering::Relaxed)
+    }
+
     pub fn commits(&self) -> u64 {
         self.versions.load(Ordering::Relaxed)
     }
@@ -48,11 +66,28 @@ pub struct Link {
     /// Befalls the next commit of an iblock.
     pub mishap: Mutex<Option<Mishap>>,
     late: Mutex<Option<Batch>>,
+    /// Takes the place of the cluster's blocks.
+    pub other_blocks: OnceLock<Arc<dyn BlockStore>>,
+    leased: Option<Arc<Mutex<Leased>>>,
+    me: Weak<Self>,
 }
 
 impl Link {
     pub fn to(cluster: &Arc<Cluster>) -> Arc<Self> {
-        Arc::new(Self { cluster: cluster.clone(), ..Self::default() })
+        Self::with(cluster, None)
+    }
+
+    fn with(cluster: &Arc<Cluster>, leased: Option<Arc<Mutex<Leased>>>) -> Arc<Self> {
+        let cluster = cluster.clone();
+        Arc::new_cyclic(|me| Self { cluster, leased, me: me.clone(), ..Self::default() })
+    }
+
+    fn are_leased(&self, keys: &[Key]) -> bool {
+        self.leased.as_ref().is_some_and(|it| keys.iter().all(|key| it.lock().covers(key)))
+    }
+
+    fn lease(&self, prefix: &Key) {
+        self.leased.iter().for_each(|it| _ = it.lock().prefixes.insert(prefix.clone()));
     }
 
     pub fn deliver_late(&self) {
@@ -80,6 +115,9 @@ impl Link {
 #[async_trait]
 impl BlockStore for Link {
     async fn put(&self, block: &Block) -> Result<(), Error> {
+        if let Some(blocks) = self.other_blocks.get() {
+            return blocks.put(block).await;
+        }
         self.travel().await?;
         if self.is_full.load(Ordering::Relaxed) {
             return Err(Error::Quota("vol".to_owned()));
@@ -93,6 +131,9 @@ impl BlockStore for Link {
     }
 
     async fn read(&self, block: BlockRef, range: Range<u32>) -> Result<Bytes, Error> {
+        if let Some(blocks) = self.other_blocks.get() {
+            return blocks.read(block, range).await;
+        }
         self.travel().await?;
         let lost = Error::BlockLost { hash: block.hash, failures: Failures::default() };
         let bytes = self.cluster.blocks.lock().get(&block).cloned().ok_or(lost)?;
@@ -106,31 +147,42 @@ impl BlockStore for Link {
 }
 
 fn with_prefix<'a>(
-    records: &'a BTreeMap<Key, Record>,
+    records: &'a Records,
     prefix: &'a Key,
     from: &[u8],
 ) -> impl Iterator<Item = (&'a Key, &'a Record)> + use<'a> {
-    let inside =
-        |key: &Key| key.partition == prefix.partition && key.name.starts_with(&prefix.name);
     let first = Key::new(prefix.partition, [&prefix.name, from].concat());
-    records.range(first..).take_while(move |(key, _)| inside(key))
+    records.range(first..).take_while(move |(key, _)| has_prefix(key, prefix))
+}
+
+fn has_prefix(key: &Key, prefix: &Key) -> bool {
+    key.partition == prefix.partition && key.name.starts_with(&prefix.name)
+}
+
+fn page(all: &Records, prefix: &Key, from: &[u8], limit: u32) -> Page {
+    let mut rest = with_prefix(all, prefix, from).map(|(key, it)| (key.name.clone(), it.clone()));
+    let records = rest.by_ref().take(limit as usize).collect();
+    Page { records, more: rest.next().is_some() }
 }
 
 #[async_trait]
 impl RecordStore for Link {
     fn partitions(&self) -> u16 {
-        4
+        PARTITIONS
     }
 
     /// Each partition is read at an instant of its own, as the trait allows.
     async fn get(&self, keys: &[Key]) -> Result<Vec<Option<Record>>, Error> {
         let mut found = vec![None; keys.len()];
-        for partition in (0..4).filter(|it| keys.iter().any(|key| key.partition == *it)) {
-            self.travel().await?;
+        for partition in (0..PARTITIONS).filter(|it| keys.iter().any(|key| key.partition == *it)) {
+            if !self.are_leased(keys) {
+                self.travel().await?;
+            }
             let records = self.cluster.records.lock();
             for (key, found) in keys.iter().zip(&mut found).filter(|it| it.0.partition == partition)
             {
                 *found = records.get(key).cloned();
+                self.lease(key);
             }
         }
         Ok(found)
@@ -138,11 +190,8 @@ impl RecordStore for Link {
 
     async fn scan(&self, prefix: &Key, from: &[u8], limit: u32) -> Result<Page, Error> {
         self.travel().await?;
-        let all = self.cluster.records.lock();
-        let mut rest =
-            with_prefix(&all, prefix, from).map(|(key, it)| (key.name.clone(), it.clone()));
-        let records = rest.by_ref().take(limit as usize).collect();
-        Ok(Page { records, more: rest.next().is_some() })
+        self.lease(prefix);
+        Ok(page(&self.cluster.records.lock(), prefix, from, limit))
     }
 
     async fn commit(&self, batch: Batch) -> Result<Outcome, Error> {
@@ -180,14 +229,249 @@ impl Cluster {
                     let sum = records.get(&key).map_or(0, Record::counter).wrapping_add(amount);
                     (key, (sum != 0).then(|| sum.to_le_bytes().to_vec().into()))
                 }
-                Mutation::Announce(..) => continue,
+                Mutation::Discard(key, old)
+                    if records.get(&key).is_some_and(|it| it.version == old) =>
+                {
+                    (key, None)
+                }
+                Mutation::Discard(..) => continue,
+                Mutation::Announce(key, bytes) => {
+                    self.announced.lock()[usize::from(key.partition % PARTITIONS)].push(bytes);
+                    continue;
+                }
                 other => panic!("{other:?}"),
             };
+            self.caches.lock().iter().for_each(|it| it.lock().revoke(&key));
             match value {
                 Some(value) => records.insert(key, Record { version, value }),
                 None => records.remove(&key),
             };
         }
         Outcome::Applied(version)
+    }
+}
+
+#[async_trait]
+impl Store for Link {
+    fn consistency(&self) -> Consistency {
+        self.cluster.quorums.map_or(Consistency::Linearizable, Consistency::Eventual)
+    }
+
+    fn is_read_only(&self) -> bool {
+        false
+    }
+
+    fn with_timeout(&self, _: Duration) -> Arc<dyn Store> {
+        self.me.upgrade().unwrap()
+    }
+
+    fn with_reach(&self, _: Reach) -> Arc<dyn Store> {
+        self.me.upgrade().unwrap()
+    }
+
+    /// The cached link is a new one, which doesn't fail with this one.
+    fn with_cache(&self, _: usize) -> Option<(Arc<dyn Store>, Box<dyn RecordCache>)> {
+        let leased = Arc::<Mutex<Leased>>::default();
+        self.cluster.caches.lock().push(leased.clone());
+        let cache = Cache(self.cluster.clone(), leased.clone());
+        Some((Self::with(&self.cluster, Some(leased)), Box::new(cache)))
+    }
+
+    async fn siblings(&self, keys: &[Key]) -> StoreResult<Vec<Vec<Record>>> {
+        Ok(RecordStore::get(self, keys).await?.into_iter().map(Vec::from_iter).collect())
+    }
+
+    async fn feed(&self, cursor: Option<Cursor>) -> StoreResult<Box<dyn store::Feed>> {
+        let fetched = match cursor {
+            Some(cursor) => indexes(&cursor),
+            None => self.cluster.announced.lock().iter().map(Vec::len).collect(),
+        };
+        Ok(Box::new(Follower {
+            cluster: self.cluster.clone(),
+            cursor: cursor_at(&fetched),
+            fetched,
+        }))
+    }
+}
+
+/// What one mount has leased. A write revokes it at once, so the cluster's records stand in for a copy.
+#[derive(Default)]
+struct Leased {
+    prefixes: BTreeSet<Key>,
+    granted: BTreeSet<Key>,
+    recall: Option<Recall>,
+}
+
+impl Leased {
+    fn covers(&self, key: &Key) -> bool {
+        self.prefixes.iter().any(|prefix| has_prefix(key, prefix))
+    }
+
+    fn revoke(&mut self, key: &Key) {
+        self.prefixes.retain(|prefix| !has_prefix(key, prefix));
+        if self.granted.remove(key) {
+            self.recall.iter().for_each(|recall| _ = recall(key));
+        }
+    }
+}
+
+struct Cache(Arc<Cluster>, Arc<Mutex<Leased>>);
+
+#[async_trait]
+impl RecordCache for Cache {
+    fn peek(&self, key: &Key) -> Option<Option<Record>> {
+        let is_leased = self.1.lock().covers(key);
+        is_leased.then(|| self.0.records.lock().get(key).cloned())
+    }
+
+    fn grant(&self, keys: &[Key], grant: Grant) -> Option<(Vec<Option<Record>>, Duration)> {
+        let records = keys.iter().map(|key| self.peek(key)).collect::<Option<_>>()?;
+        self.1.lock().granted.extend(keys.iter().filter(|_| grant == Grant::Recallable).cloned());
+        Some((records, Duration::from_millis(25)))
+    }
+
+    fn on_recall(&self, recall: Recall) {
+        self.1.lock().recall = Some(recall);
+    }
+
+    async fn surrender(&self) {
+        self.1.lock().prefixes.clear();
+    }
+}
+
+struct Follower {
+    cluster: Arc<Cluster>,
+    /// By partition, how many announcements have been fetched.
+    fetched: Vec<usize>,
+    cursor: Cursor,
+}
+
+fn indexes(cursor: &Cursor) -> Vec<usize> {
+    cursor.to_string().split('.').skip(1).map(|it| usize::from_str_radix(it, 16).unwrap()).collect()
+}
+
+fn cursor_at(indexes: &[usize]) -> Cursor {
+    indexes.iter().fold("1".to_owned(), |text, it| format!("{text}.{it:x}")).parse().unwrap()
+}
+
+#[async_trait]
+impl store::Feed for Follower {
+    async fn fetch(&mut self) -> StoreResult<Vec<(u16, Bytes)>> {
+        let (announced, mut new) = (self.cluster.announced.lock(), Vec::new());
+        for ((all, fetched), partition) in announced.iter().zip(&mut self.fetched).zip(0..) {
+            new.extend(all[*fetched..].iter().map(|bytes| (partition, bytes.clone())));
+            *fetched = all.len();
+        }
+        Ok(new)
+    }
+
+    async fn wait(&self) {
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+
+    fn advance(&mut self, partition: u16) {
+        let mut indexes = indexes(&self.cursor);
+        indexes[usize::from(partition)] += 1;
+        self.cursor = cursor_at(&indexes);
+    }
+
+    fn cursor(&self) -> &Cursor {
+        &self.cursor
+    }
+}
+
+#[async_trait]
+impl SnapshotStore for Link {
+    async fn take_snapshot(&self, number: u32, batch: Batch) -> StoreResult<Outcome> {
+        let outcome = self.commit(batch).await?;
+        if outcome != Outcome::Conflict {
+            self.cluster.snapshots.lock().insert(number, self.cluster.records.lock().clone());
+        }
+        Ok(outcome)
+    }
+
+    async fn drop_snapshot(&self, number: u32, batch: Batch) -> StoreResult<Outcome> {
+        let outcome = self.commit(batch).await?;
+        self.cluster.snapshots.lock().retain(|it, _| *it != number || outcome == Outcome::Conflict);
+        Ok(outcome)
+    }
+
+    async fn get_at(&self, number: u32, keys: &[Key]) -> StoreResult<Vec<Option<Record>>> {
+        let snapshots = self.cluster.snapshots.lock();
+        Ok(keys.iter().map(|key| snapshots.get(&number)?.get(key).cloned()).collect())
+    }
+
+    async fn scan_at(&self, at: u32, prefix: &Key, from: &[u8], limit: u32) -> StoreResult<Page> {
+        let snapshots = self.cluster.snapshots.lock();
+        Ok(page(snapshots.get(&at).ok_or(Error::NoSuchSnapshot)?, prefix, from, limit))
+    }
+
+    fn retained(&self) -> Box<dyn Retained> {
+        Box::new(Vec::from_iter(self.cluster.snapshots.lock().values().cloned()))
+    }
+
+    async fn trim_retained(&self) -> StoreResult<()> {
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Retained for Vec<Records> {
+    async fn next(&mut self) -> StoreResult<Option<Vec<(Key, Record)>>> {
+        Ok(self.pop().map(Vec::from_iter))
+    }
+}
+
+#[async_trait]
+impl BlockMaintenance for Link {
+    fn tolerated_losses(&self) -> usize {
+        0
+    }
+
+    fn may_collect(&self) -> StoreResult<()> {
+        Ok(())
+    }
+
+    async fn begin_collection(&self) -> StoreResult<Box<dyn store::Collection>> {
+        let epoch = self.cluster.epoch.fetch_add(1, Ordering::Relaxed) + 1;
+        Ok(Box::new(Marks { cluster: self.cluster.clone(), epoch, marked: HashSet::new() }))
+    }
+
+    /// Blocks have no pieces here.
+    async fn locate(&self, _: &[BlockRef], _: bool) -> StoreResult<Vec<BlockStatus>> {
+        Ok(Vec::new())
+    }
+
+    async fn repair(&self, _: BlockRef) -> StoreResult<()> {
+        Ok(())
+    }
+}
+
+struct Marks {
+    cluster: Arc<Cluster>,
+    epoch: u64,
+    marked: HashSet<BlockRef>,
+}
+
+#[async_trait]
+impl store::Collection for Marks {
+    fn epoch(&self) -> u64 {
+        self.epoch
+    }
+
+    fn mark(&mut self, block: BlockRef) {
+        self.marked.insert(block);
+    }
+
+    async fn sweep(
+        self: Box<Self>,
+        _: Duration,
+        _: u64,
+        _: &(dyn Fn(u64) + Sync),
+    ) -> StoreResult<Swept> {
+        let stamps = self.cluster.stamps.lock();
+        let stays = |block: &BlockRef| self.marked.contains(block) || stamps[block] >= self.epoch;
+        self.cluster.blocks.lock().retain(|block, _| stays(block));
+        Ok(Swept::default())
     }
 }

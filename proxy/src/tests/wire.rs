@@ -10,10 +10,9 @@ use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::api::Call;
-use crate::format::{from_bytes, to_bytes};
-use crate::remote::{Answer, Request};
-use crate::watch::{Notice, What};
+use crate::format::{Notice, What, from_bytes, to_bytes};
+use crate::rpc::Call;
+use crate::rpc::remote::{Answer, Request};
 use crate::*;
 
 const DIR: Ino = Ino(1 << 60);
@@ -95,7 +94,8 @@ fn lock(space: LockSpace, kind: LockKind) -> Lock {
 
 #[test]
 fn calls_and_their_answers_are_pinned() {
-    use {LockKind::*, LockSpace::Range};
+    use LockKind::*;
+    use LockSpace::Range;
     let new = || NewInode {
         umask: 0o22,
         device: 14,
@@ -108,7 +108,7 @@ fn calls_and_their_answers_are_pinned() {
     let opened = Opened { handle: HANDLE, attr: attr(Kind::File), generation: GENERATION };
     let entry = |attr| DirEntry { name: NAME, ino: INO, kind: Kind::Fifo, cursor: 1 << 61, attr };
     let entries = vec![entry(None), entry(Some(attr(Kind::Fifo)))];
-    let patience = Duration::new(21, 22);
+    let wait = Duration::new(21, 22);
     let mut vectors = Vectors::of("call ");
     assert_calls! { vectors:
         lookup(dir: DIR, name: NAME) -> attr(Kind::Directory);
@@ -142,7 +142,7 @@ fn calls_and_their_answers_are_pinned() {
         fsync(handle: HANDLE) -> GENERATION;
         release(handle: HANDLE) -> ();
         test_lock(handle: HANDLE, lock: lock(Range, Shared)) -> Some(lock(Range, Exclusive));
-        set_lock(handle: HANDLE, lock: lock(LockSpace::File, Unlocked), patience: patience) -> GENERATION;
+        set_lock(handle: HANDLE, lock: lock(LockSpace::File, Unlocked), wait: wait) -> GENERATION;
         get_xattr(ino: INO, name: NAME) -> DATA;
         list_xattrs(ino: INO) -> vec![NAME];
         set_xattr(ino: INO, name: NAME, value: DATA, mode: XattrMode::Any) -> ();

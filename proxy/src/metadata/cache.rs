@@ -1,0 +1,134 @@
+//! Using the store's cache of leased records: prefetching into it, and granting the kernel the right
+//! to cache from it. Without such a cache every lookup here misses, and nothing is granted.
+//!
+//! Files that were made together have consecutive numbers, and are often used together. So when
+//! several inodes of one *run* of 256 numbers miss, the whole run is prefetched. Likewise, when
+//! several names miss in one directory, its listing is.
+
+use std::num::NonZero;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures_util::{StreamExt, TryStreamExt, stream};
+use lru::LruCache;
+use parking_lot::Mutex;
+use weftfs_kvstore::{Key, Record, RecordStore};
+
+use super::inode::{Inode, entry_named};
+use crate::error::Result;
+use crate::format::keys;
+use crate::format::keys::Part;
+use crate::store::{Grant, RecordCache};
+use crate::{Attr, Ino, Kind};
+
+const TRACKED_PREFIXES: NonZero<usize> = NonZero::new(1 << 10).unwrap();
+const MISSES_BEFORE_PREFETCH: u32 = 2;
+const MISSES_BETWEEN_LISTINGS: u32 = 64;
+const MISSES_BETWEEN_RUNS: u32 = 256;
+const RUNS_AT_ONCE: usize = 4;
+
+pub(crate) struct Cache {
+    records: Arc<dyn RecordStore>,
+    leased: Option<Box<dyn RecordCache>>,
+    /// By key prefix, how many reads have needed a message.
+    misses: Mutex<LruCache<Key, u32>>,
+}
+
+impl Cache {
+    pub fn new(records: Arc<dyn RecordStore>, leased: Option<Box<dyn RecordCache>>) -> Self {
+        Self { records, leased, misses: LruCache::sparse(TRACKED_PREFIXES).into() }
+    }
+
+    pub fn is_enabled(&self) -> bool {
+        self.leased.is_some()
+    }
+
+    /// The inode, if its iblock is cached and it is not a directory.
+    pub(super) fn file(&self, ino: Ino) -> Result<Option<Inode>> {
+        let record = self.leased.as_ref().and_then(|it| it.peek(&Part::Iblock.of(ino))).flatten();
+        Ok(Inode::parse(ino, [record, None, None])?.filter(|it| !it.iblock.is_directory()))
+    }
+
+    /// The record at an entry's key, if that is cached. A cached listing also says which names are absent.
+    pub(super) async fn entry(&self, dir: Ino, key: &Key) -> Result<Option<Option<Record>>> {
+        let Some(leased) = self.leased.as_ref().filter(|_| !dir.is_frozen()) else {
+            return Ok(None);
+        };
+        if let Some(record) = leased.peek(key) {
+            return Ok(Some(record));
+        }
+        let entries = keys::entries(dir);
+        if self.note_miss(&entries, MISSES_BETWEEN_LISTINGS) {
+            self.prefetch(entries).await?;
+        }
+        Ok(leased.peek(key))
+    }
+
+    /// Prefetches around files whose iblocks are about to be read.
+    pub(super) async fn prefetch_inodes(&self, files: impl IntoIterator<Item = Ino>) -> Result<()> {
+        let Some(leased) = &self.leased else { return Ok(()) };
+        let is_missing =
+            |ino: &Ino| !ino.is_frozen() && leased.peek(&Part::Iblock.of(*ino)).is_none();
+        let mut runs: Vec<_> = files.into_iter().filter(is_missing).map(keys::run_of).collect();
+        runs.retain(|run| self.note_miss(run, MISSES_BETWEEN_RUNS));
+        runs.sort();
+        stream::iter(runs)
+            .map(|run| self.prefetch(run))
+            .buffer_unordered(RUNS_AT_ONCE)
+            .try_collect()
+            .await
+    }
+
+    /// A scan leases all keys with its prefix, however few it asks for.
+    async fn prefetch(&self, prefix: Key) -> Result<()> {
+        Ok(self.records.scan(&prefix, &[], 1).await.map(drop)?)
+    }
+
+    /// Counts a miss, and returns whether it is time to prefetch.
+    fn note_miss(&self, prefix: &Key, period: u32) -> bool {
+        let mut misses = self.misses.lock();
+        let count = misses.get_or_insert_mut(prefix.clone(), || 0);
+        std::mem::replace(count, count.wrapping_add(1)) % period == MISSES_BEFORE_PREFETCH
+    }
+
+    /// For how long the caller may cache `attr`, if at all.
+    pub fn grant_attr(&self, attr: &Attr) -> Option<Duration> {
+        let keys = &Inode::keys(attr.ino)[..Inode::key_count(attr.kind)];
+        let (records, duration) = self.leased.as_ref()?.grant(keys, Grant::Recallable)?;
+        records_match(records, attr).then_some(duration)
+    }
+
+    /// For how long the caller may cache a name, with its attributes unless it is a directory's.
+    pub fn grant_name(&self, dir: Ino, name: &[u8], attr: &Attr) -> Option<Duration> {
+        let is_directory = attr.kind == Kind::Directory;
+        let keys = [keys::entry(dir, name), Part::Iblock.of(attr.ino)];
+        let keys = if is_directory { &keys[..1] } else { &keys };
+        let (records, duration) = self.leased.as_ref()?.grant(keys, Grant::Expiring)?;
+        let mut records = records.into_iter();
+        let entry = entry_named(name, records.next()?).ok()?;
+        (entry.ino == attr.ino && (is_directory || records_match(records, attr)))
+            .then_some(duration)
+    }
+
+    pub fn on_recall(&self, recall: impl Fn(Ino) -> bool + Send + Sync + 'static) {
+        if let Some(leased) = &self.leased {
+            leased.on_recall(Box::new(move |key| {
+                keys::part_of(key).is_some_and(|(ino, _)| recall(ino))
+            }));
+        }
+    }
+
+    pub async fn surrender(&self) {
+        if let Some(leased) = &self.leased {
+            leased.surrender().await;
+        }
+    }
+}
+
+/// Whether an inode's records give exactly `attr`. Attributes that come from a session can change
+/// without a commit, and so without a recall.
+fn records_match(records: impl IntoIterator<Item = Option<Record>>, attr: &Attr) -> bool {
+    let mut records = records.into_iter();
+    let inode = Inode::parse(attr.ino, std::array::from_fn(|_| records.next().flatten()));
+    inode.is_ok_and(|inode| inode.is_some_and(|it| it.attr() == *attr))
+}

@@ -1,0 +1,97 @@
+//! Names and attributes: the records of a volume, as one mount reads and changes them.
+//!
+//! A change is made in two steps. A function in [`plans`] reads what it needs and returns a
+//! [`Plan`]; the [`Committer`] applies that, and asks for a new plan after a conflict. All that
+//! differs between consistency levels is in the [`Strategy`].
+
+mod acl;
+mod cache;
+mod changes;
+mod commit;
+mod convergent;
+mod hints;
+mod inode;
+mod lookup;
+mod placement;
+pub(crate) mod plans;
+mod snapshots;
+mod strategy;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use weftfs_kvstore::{Key, Record, RecordStore};
+
+pub(crate) use self::cache::Cache;
+use self::commit::Committer;
+pub(crate) use self::commit::{Attempt, Attempts, Plan, announce, swap};
+pub(crate) use self::convergent::merge_iblocks;
+use self::hints::Hints;
+pub(crate) use self::inode::{Committed, Overlay, check_name, live_directory};
+use self::placement::Placement;
+use self::snapshots::WithSnapshots;
+use self::strategy::strategy_for;
+pub(crate) use self::strategy::{Locking, SnapshotMethod, Strategy};
+use crate::error::Result;
+use crate::format::MountId;
+use crate::store::Store;
+
+/// The namespace of one mount. `lookup.rs` has its reads, and `changes.rs` its writes.
+pub(crate) struct Metadata {
+    pub mount: MountId,
+    /// The records for a user's calls: cached, and with the snapshots among them.
+    pub records: Arc<dyn RecordStore>,
+    /// The live records for background work: uncached, and with a timeout that doesn't shorten a user's.
+    pub background: Arc<dyn RecordStore>,
+    /// The volume beneath `background`.
+    pub store: Arc<dyn Store>,
+    pub strategy: Box<dyn Strategy>,
+    pub committer: Committer,
+    pub cache: Cache,
+    placement: Placement,
+    hints: Arc<Hints>,
+    keeps_versions: AtomicBool,
+}
+
+impl Metadata {
+    /// `cache_bytes` is the size of the record cache, if there is to be one.
+    pub fn new(store: &Arc<dyn Store>, timeout: Duration, cache_bytes: Option<usize>) -> Self {
+        let (mount, strategy) = (MountId(rand::random()), strategy_for(store.consistency()));
+        let background = store.with_timeout(timeout);
+        let (cached, leased) = cache_bytes.and_then(|bytes| store.with_cache(bytes)).unzip();
+        let live = strategy.records(cached.unwrap_or_else(|| store.clone()));
+        let records = Arc::new(WithSnapshots { live, snapshots: store.clone() });
+        let (hints, is_read_only) = (Arc::new(Hints::new()), store.is_read_only());
+        Self {
+            mount,
+            background: strategy.records(background.clone()),
+            store: background,
+            strategy,
+            committer: Committer::new(records.clone(), hints.clone(), mount, timeout, is_read_only),
+            cache: Cache::new(records.clone(), leased),
+            placement: Placement::default(),
+            records,
+            hints,
+            keeps_versions: false.into(),
+        }
+    }
+
+    /// Whether the volume keeps versions of files, as of the last read of its settings.
+    pub fn keeps_versions(&self) -> bool {
+        self.keeps_versions.load(Ordering::Relaxed)
+    }
+
+    pub fn set_keeps_versions(&self, keeps: bool) {
+        self.keeps_versions.store(keeps, Ordering::Relaxed);
+    }
+}
+
+/// Reads a fixed number of keys.
+pub(crate) async fn get<const N: usize>(
+    store: &dyn RecordStore,
+    keys: [Key; N],
+) -> Result<[Option<Record>; N]> {
+    let mut records = store.get(&keys).await?.into_iter();
+    Ok(std::array::from_fn(|_| records.next().flatten()))
+}

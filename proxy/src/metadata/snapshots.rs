@@ -1,0 +1,107 @@
+//! A record store that shows a volume's snapshots among its live records, under inode numbers of
+//! their own. The code that reads files therefore needs to know nothing of snapshots.
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use weftfs_kvstore::{Batch, Key, Outcome, Page, Record, RecordStore, Version};
+
+use crate::format::keys::Part;
+use crate::format::{Entry, Frozen, Iblock, Listed, SNAPSHOTS, decode, encode, keys};
+use crate::store::{Store, StoreResult};
+use crate::{Ino, Kind, NewInode, Timestamp};
+
+pub(crate) struct WithSnapshots {
+    pub live: Arc<dyn RecordStore>,
+    pub snapshots: Arc<dyn Store>,
+}
+
+/// Where a key's record is.
+#[derive(Clone, Copy, PartialEq)]
+enum Layer {
+    Live,
+    Frozen(Frozen),
+    /// An entry of `.snapshots`.
+    Listed,
+    /// Any other record of `.snapshots` itself.
+    Top,
+}
+
+fn find(key: &Key) -> (Layer, Key) {
+    match keys::owner(key).filter(|ino| ino.is_frozen()).map(Ino::thawed) {
+        None => (Layer::Live, key.clone()),
+        Some(Some((frozen, ino))) => (Layer::Frozen(frozen), keys::with_owner(key, ino)),
+        Some(None) if keys::entry_dir(key) == Some(SNAPSHOTS) => (Layer::Listed, keys::listed(key)),
+        Some(None) => (Layer::Top, key.clone()),
+    }
+}
+
+/// The record as it is to be seen at `key`. One that can't be decoded is left for its reader to refuse.
+fn shown(layer: Layer, key: &Key, record: Record) -> Record {
+    let value = match layer {
+        Layer::Frozen(frozen) if keys::is_iblock(key) => decode(&record.value)
+            .map(|it: Iblock| encode(&Iblock { parent: frozen.number(it.parent), ..it })),
+        Layer::Frozen(frozen) if keys::entry_dir(key).is_some() => decode(&record.value)
+            .map(|it: Entry| encode(&Entry { ino: frozen.number(it.ino), ..it })),
+        Layer::Listed => decode(&record.value).map(|it: Listed| {
+            encode(&Entry { name: it.label.into(), ino: it.root, kind: Kind::Directory })
+        }),
+        _ => return record,
+    };
+    Record { value: value.unwrap_or(record.value), version: record.version }
+}
+
+fn top(key: &Key) -> Option<Record> {
+    let new = NewInode::new(Kind::Directory, 0o555, 0, 0);
+    let value = encode(&Iblock::new(&new, Ino::ROOT, Timestamp::default()));
+    (*key == Part::Iblock.of(SNAPSHOTS)).then_some(Record { version: Version(0), value })
+}
+
+#[async_trait]
+impl RecordStore for WithSnapshots {
+    fn partitions(&self) -> u16 {
+        self.live.partitions()
+    }
+
+    async fn get(&self, keys: &[Key]) -> StoreResult<Vec<Option<Record>>> {
+        if !keys.iter().any(keys::is_frozen) {
+            return self.live.get(keys).await;
+        }
+        let (places, mut records) = (keys.iter().map(find).collect::<Vec<_>>(), Vec::new());
+        for run in places.chunk_by(|a, b| a.0 == b.0) {
+            let stored: Vec<_> = run.iter().map(|(_, key)| key.clone()).collect();
+            records.extend(match run[0].0 {
+                Layer::Frozen(Frozen::Snapshot(number)) => {
+                    self.snapshots.get_at(number.get().into(), &stored).await?
+                }
+                Layer::Top => stored.iter().map(top).collect(),
+                _ => self.live.get(&stored).await?,
+            });
+        }
+        let each = keys.iter().zip(places).zip(records);
+        Ok(each.map(|((key, (layer, _)), record)| Some(shown(layer, key, record?))).collect())
+    }
+
+    async fn scan(&self, prefix: &Key, from: &[u8], limit: u32) -> StoreResult<Page> {
+        let (layer, stored) = find(prefix);
+        let mut page = match layer {
+            Layer::Live => return self.live.scan(prefix, from, limit).await,
+            Layer::Frozen(Frozen::Snapshot(number)) => {
+                self.snapshots.scan_at(number.get().into(), &stored, from, limit).await?
+            }
+            Layer::Top => Page::default(),
+            _ => self.live.scan(&stored, from, limit).await?,
+        };
+        for (name, record) in &mut page.records {
+            let rest = name.get(stored.name.len()..).unwrap_or_default();
+            *name = Bytes::from([&prefix.name, rest].concat());
+            *record = shown(layer, &Key::new(prefix.partition, name.clone()), record.clone());
+        }
+        Ok(page)
+    }
+
+    async fn commit(&self, batch: Batch) -> StoreResult<Outcome> {
+        self.live.commit(batch).await
+    }
+}

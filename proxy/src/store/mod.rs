@@ -1,0 +1,156 @@
+//! What the proxy needs of a volume, as traits. `volume.rs` implements them for a cluster, and the
+//! tests implement them in memory.
+//!
+//! *Siblings* are the concurrent values of one key, which only an eventual volume has. A read's
+//! *reach* is how many of such a volume's replicas it asks. A *feed* delivers what batches announce.
+
+mod cursor;
+mod volume;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use weftfs_kvstore::{
+    Batch, BlockRef, BlockStatus, BlockStore, Consistency, Cursor, Key, Outcome, Page, Reach,
+    Record, RecordStore, Swept,
+};
+
+pub(crate) use self::cursor::{ScanCursor, first_key, scan_all};
+
+pub(crate) type StoreResult<T> = std::result::Result<T, weftfs_kvstore::Error>;
+
+/// One volume.
+#[async_trait]
+pub(crate) trait Store: BlockStore + RecordStore + SnapshotStore + BlockMaintenance {
+    fn consistency(&self) -> Consistency;
+
+    /// Whether the credential forbids writes.
+    fn is_read_only(&self) -> bool;
+
+    /// The same volume, for calls whose timeouts don't shorten those of this one's calls.
+    fn with_timeout(&self, timeout: Duration) -> Arc<dyn Store>;
+
+    fn with_reach(&self, reach: Reach) -> Arc<dyn Store>;
+
+    /// The same volume behind a cache of records, if its consistency level has leases.
+    fn with_cache(&self, budget_bytes: usize) -> Option<(Arc<dyn Store>, Box<dyn RecordCache>)>;
+
+    /// The siblings of each key, the last writer's first.
+    async fn siblings(&self, keys: &[Key]) -> StoreResult<Vec<Vec<Record>>>;
+
+    /// The announcements after `cursor`, or from now on.
+    async fn feed(&self, cursor: Option<Cursor>) -> StoreResult<Box<dyn Feed>>;
+}
+
+/// Numbered snapshots of all records. An eventual volume has none.
+#[async_trait]
+pub(crate) trait SnapshotStore {
+    /// Commits `batch`, and keeps all records as they are at that instant.
+    async fn take_snapshot(&self, number: u32, batch: Batch) -> StoreResult<Outcome>;
+
+    /// Commits `batch`, and deletes the snapshot at that instant.
+    async fn drop_snapshot(&self, number: u32, batch: Batch) -> StoreResult<Outcome>;
+
+    /// Reads keys in a snapshot. In one that has been deleted, every key is absent.
+    async fn get_at(&self, number: u32, keys: &[Key]) -> StoreResult<Vec<Option<Record>>>;
+
+    /// Scans a snapshot, and fails if that has been deleted.
+    async fn scan_at(
+        &self,
+        number: u32,
+        prefix: &Key,
+        from: &[u8],
+        limit: u32,
+    ) -> StoreResult<Page>;
+
+    /// The replaced values that some snapshot still has.
+    fn retained(&self) -> Box<dyn Retained>;
+
+    /// Deletes the values that only deleted snapshots had.
+    async fn trim_retained(&self) -> StoreResult<()>;
+}
+
+/// A scan of the values that only snapshots have.
+#[async_trait]
+pub(crate) trait Retained: Send + Sync {
+    /// The next page, in no order. A key may come several times.
+    async fn next(&mut self) -> StoreResult<Option<Vec<(Key, Record)>>>;
+}
+
+/// Collecting, finding and repairing blocks.
+#[async_trait]
+pub(crate) trait BlockMaintenance {
+    /// How many lost nodes a block should survive.
+    fn tolerated_losses(&self) -> usize;
+
+    /// Fails unless the credential allows collection.
+    fn may_collect(&self) -> StoreResult<()>;
+
+    async fn begin_collection(&self) -> StoreResult<Box<dyn Collection>>;
+
+    /// Where each block's pieces are. With `verify` the nodes read them.
+    async fn locate(&self, blocks: &[BlockRef], verify: bool) -> StoreResult<Vec<BlockStatus>>;
+
+    /// Stores a block's missing pieces again.
+    async fn repair(&self, block: BlockRef) -> StoreResult<()>;
+}
+
+/// The store's half of one collection of garbage. Dropping it deletes nothing.
+#[async_trait]
+pub(crate) trait Collection: Send + Sync {
+    fn epoch(&self) -> u64;
+
+    fn mark(&mut self, block: BlockRef);
+
+    /// Deletes the unmarked blocks that were stored over `grace` before the collection began.
+    async fn sweep(
+        self: Box<Self>,
+        grace: Duration,
+        logical_bytes: u64,
+        progress: &(dyn Fn(u64) + Sync),
+    ) -> StoreResult<Swept>;
+}
+
+/// The announcements of a volume's batches. Those of one partition come in the order of their commits.
+#[async_trait]
+pub(crate) trait Feed: Send + Sync {
+    /// All that were acknowledged before the call and not yet fetched, each with its partition.
+    async fn fetch(&mut self) -> StoreResult<Vec<(u16, Bytes)>>;
+
+    /// Waits until there may be something to fetch.
+    async fn wait(&self);
+
+    /// Moves the cursor past the next fetched announcement of `partition`.
+    fn advance(&mut self, partition: u16);
+
+    fn cursor(&self) -> &Cursor;
+}
+
+/// How a grant to cache a record ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Grant {
+    /// It is recalled before a write.
+    Recallable,
+    /// It runs out, and a writer waits for that.
+    Expiring,
+}
+
+/// Asks the holder of a grant to drop a record, and returns whether it has.
+pub(crate) type Recall = Box<dyn Fn(&Key) -> bool + Send + Sync>;
+
+/// The records that a volume has leased. A `get` leases its keys, and a `scan` all keys with its prefix.
+#[async_trait]
+pub(crate) trait RecordCache: Send + Sync {
+    /// What a read of `key` would return, if that needs no message.
+    fn peek(&self, key: &Key) -> Option<Option<Record>>;
+
+    /// If all keys are leased, returns their records and for how long the caller may cache those.
+    fn grant(&self, keys: &[Key], grant: Grant) -> Option<(Vec<Option<Record>>, Duration)>;
+
+    fn on_recall(&self, recall: Recall);
+
+    /// Gives all leases back, so that no writer has to wait for them to run out.
+    async fn surrender(&self);
+}

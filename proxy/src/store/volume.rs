@@ -1,0 +1,190 @@
+//! The store traits for a volume of a cluster. Where a trait's method has the name of one of the
+//! client's own, the call inside it is to the client's.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use weftfs_kvstore::{
+    Access, Announcement, Batch, BlockRef, BlockStatus, Consistency, Cursor, Kept, Key, Leases,
+    Loan, Outcome, Page, Reach, Record, Swept, Volume,
+};
+
+use super::{
+    BlockMaintenance, Collection, Feed, Grant, Recall, RecordCache, Retained, SnapshotStore, Store,
+    StoreResult,
+};
+
+#[async_trait]
+impl Store for Volume {
+    fn consistency(&self) -> Consistency {
+        self.info().consistency
+    }
+
+    fn is_read_only(&self) -> bool {
+        self.access() == Access::ReadOnly
+    }
+
+    fn with_timeout(&self, timeout: Duration) -> Arc<dyn Store> {
+        Arc::new(self.with_timeout(timeout))
+    }
+
+    fn with_reach(&self, reach: Reach) -> Arc<dyn Store> {
+        Arc::new(self.with_reach(reach))
+    }
+
+    fn with_cache(&self, budget_bytes: usize) -> Option<(Arc<dyn Store>, Box<dyn RecordCache>)> {
+        let (volume, leases) = self.with_leases(budget_bytes)?;
+        Some((Arc::new(volume), Box::new(leases)))
+    }
+
+    async fn siblings(&self, keys: &[Key]) -> StoreResult<Vec<Vec<Record>>> {
+        self.siblings(keys).await
+    }
+
+    async fn feed(&self, cursor: Option<Cursor>) -> StoreResult<Box<dyn Feed>> {
+        let feed = self.feed(cursor).await?;
+        Ok(Box::new(VolumeFeed { cursor: feed.cursor().clone(), feed, fetched: BTreeMap::new() }))
+    }
+}
+
+#[async_trait]
+impl SnapshotStore for Volume {
+    async fn take_snapshot(&self, number: u32, batch: Batch) -> StoreResult<Outcome> {
+        self.take_snapshot(number, batch).await
+    }
+
+    async fn drop_snapshot(&self, number: u32, batch: Batch) -> StoreResult<Outcome> {
+        self.drop_snapshot(number, batch).await
+    }
+
+    async fn get_at(&self, number: u32, keys: &[Key]) -> StoreResult<Vec<Option<Record>>> {
+        self.get_at(number, keys).await
+    }
+
+    async fn scan_at(
+        &self,
+        number: u32,
+        prefix: &Key,
+        from: &[u8],
+        limit: u32,
+    ) -> StoreResult<Page> {
+        self.scan_at(number, prefix, from, limit).await
+    }
+
+    fn retained(&self) -> Box<dyn Retained> {
+        Box::new(self.kept())
+    }
+
+    async fn trim_retained(&self) -> StoreResult<()> {
+        self.trim().await
+    }
+}
+
+#[async_trait]
+impl Retained for Kept {
+    async fn next(&mut self) -> StoreResult<Option<Vec<(Key, Record)>>> {
+        self.next().await
+    }
+}
+
+#[async_trait]
+impl BlockMaintenance for Volume {
+    fn tolerated_losses(&self) -> usize {
+        self.info().code.m()
+    }
+
+    fn may_collect(&self) -> StoreResult<()> {
+        self.may_collect()
+    }
+
+    async fn begin_collection(&self) -> StoreResult<Box<dyn Collection>> {
+        Ok(Box::new(self.begin_collection().await?))
+    }
+
+    async fn locate(&self, blocks: &[BlockRef], verify: bool) -> StoreResult<Vec<BlockStatus>> {
+        self.locate(blocks, verify).await
+    }
+
+    async fn repair(&self, block: BlockRef) -> StoreResult<()> {
+        self.mend(block).await
+    }
+}
+
+#[async_trait]
+impl Collection for weftfs_kvstore::Collection {
+    fn epoch(&self) -> u64 {
+        self.epoch()
+    }
+
+    fn mark(&mut self, block: BlockRef) {
+        self.mark(block);
+    }
+
+    async fn sweep(
+        self: Box<Self>,
+        grace: Duration,
+        logical_bytes: u64,
+        progress: &(dyn Fn(u64) + Sync),
+    ) -> StoreResult<Swept> {
+        (*self).sweep(grace, logical_bytes, progress).await
+    }
+}
+
+struct VolumeFeed {
+    feed: weftfs_kvstore::Feed,
+    cursor: Cursor,
+    /// By partition, the announcements that the cursor has yet to pass.
+    fetched: BTreeMap<u16, VecDeque<Announcement>>,
+}
+
+#[async_trait]
+impl Feed for VolumeFeed {
+    async fn fetch(&mut self) -> StoreResult<Vec<(u16, Bytes)>> {
+        let mut new = Vec::new();
+        for announcement in self.feed.fetch().await? {
+            new.push((announcement.partition, announcement.bytes.clone()));
+            self.fetched.entry(announcement.partition).or_default().push_back(announcement);
+        }
+        Ok(new)
+    }
+
+    async fn wait(&self) {
+        self.feed.wait().await;
+    }
+
+    fn advance(&mut self, partition: u16) {
+        if let Some(announcement) = self.fetched.get_mut(&partition).and_then(VecDeque::pop_front) {
+            self.cursor.pass(&announcement);
+        }
+    }
+
+    fn cursor(&self) -> &Cursor {
+        &self.cursor
+    }
+}
+
+#[async_trait]
+impl RecordCache for Leases {
+    fn peek(&self, key: &Key) -> Option<Option<Record>> {
+        self.peek(key)
+    }
+
+    fn grant(&self, keys: &[Key], grant: Grant) -> Option<(Vec<Option<Record>>, Duration)> {
+        let loan = match grant {
+            Grant::Recallable => Loan::Recallable,
+            Grant::Expiring => Loan::Firm,
+        };
+        Some((self.lend(keys, loan)?, Loan::SPAN))
+    }
+
+    fn on_recall(&self, recall: Recall) {
+        self.on_recall(recall);
+    }
+
+    async fn surrender(&self) {
+        self.surrender().await;
+    }
+}
