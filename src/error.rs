@@ -117,6 +117,10 @@ fn cluster_hint(error: &ClusterError) -> Option<&'static str> {
         NoSuchSite(_) => "`weftfs site list` shows those there are",
         NoSuchNode(_) => "`weftfs status` shows the nodes that it has",
         Moving(_) => "try again once `weftfs status` says healthy",
+        ClusterFile { path, .. } if !path.is_file() => "name one with --cluster or WEFTFS_CLUSTER",
+        BadCredential(text) if text.starts_with("there is no credential named") => {
+            "`weftfs credential list` shows those there are"
+        }
         Cpu => "build weftfs with --no-default-features",
         _ => return None,
     })

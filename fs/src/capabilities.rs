@@ -27,7 +27,7 @@ pub(crate) fn negotiate(config: &mut KernelConfig, proxy: &Proxy, grants: &Grant
         | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
     // Attributes that come with a listing are of no use to the kernel unless it may keep them.
     let with_attrs = InitFlags::FUSE_DO_READDIRPLUS | InitFlags::FUSE_READDIRPLUS_AUTO;
-    wanted.set(with_attrs, proxy.lends());
+    wanted.set(with_attrs, proxy.grants_caching());
     // Without close-to-open, only mappings and on some kernels `sendfile` use the page cache. This
     // drops their pages whenever a `stat` shows that the file was modified.
     wanted.set(InitFlags::FUSE_AUTO_INVAL_DATA, !proxy.close_to_open());

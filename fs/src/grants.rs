@@ -68,13 +68,15 @@ impl Grants {
     }
 
     pub fn with_attr_lifetime(&self, attr: Attr) -> Cached<Attr> {
-        let lifetime = if has_set_id(&attr) { Duration::ZERO } else { self.proxy.lend_attr(&attr) };
+        let lifetime =
+            if has_set_id(&attr) { Duration::ZERO } else { self.proxy.grant_attr_cache(&attr) };
         Cached { attr: lifetime, ..Cached::not(attr) }
     }
 
     pub fn with_lookup_lifetimes(&self, dir: Ino, name: &[u8], attr: Attr) -> Cached<Attr> {
         let is_heavy = !has_set_id(&attr) && self.count_lookup(&attr);
-        let name = if is_heavy { self.proxy.lend_name(dir, name, &attr) } else { Duration::ZERO };
+        let name =
+            if is_heavy { self.proxy.grant_name_cache(dir, name, &attr) } else { Duration::ZERO };
         if attr.kind != Kind::Directory && !name.is_zero() {
             Cached { value: attr, name, attr: name }
         } else if self.can_invalidate_entries.load(Ordering::Relaxed) {
@@ -86,7 +88,7 @@ impl Grants {
 
     pub fn with_listing_lifetimes(&self, dir: Ino, entry: DirEntry) -> Cached<DirEntry> {
         let can_last = |attr: &Attr| attr.kind != Kind::Directory && !has_set_id(attr);
-        let grant = |attr| self.proxy.lend_name(dir, &entry.name, &attr);
+        let grant = |attr| self.proxy.grant_name_cache(dir, &entry.name, &attr);
         let lifetime = entry.attr.filter(can_last).map(grant).unwrap_or_default();
         Cached { value: entry, name: lifetime, attr: lifetime }
     }

@@ -22,7 +22,7 @@ const DOTS: u32 = 2;
 const SECOND_PAGE_ENTRIES: u32 = 24;
 
 pub(crate) async fn list(proxy: &Proxy, dir: Ino, from: u64, room: usize) -> Result<Vec<DirEntry>> {
-    let is_second = from == u64::from(DOTS) && proxy.lends();
+    let is_second = from == u64::from(DOTS) && proxy.grants_caching();
     let limit = if is_second { SECOND_PAGE_ENTRIES } else { (room / ENTRY_BYTES) as u32 };
     Ok(proxy.readdir(dir, from, limit, false).await?)
 }

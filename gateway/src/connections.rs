@@ -26,7 +26,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{Instrument, Span, debug_span, field};
-use weftfs_kvstore::net::{Duplex, Https};
+use weftfs_kv_client::net::{Duplex, Https};
 
 /// The timeout of a TLS handshake, a request's head, the next part of its body, and a client that
 /// stops reading a response.

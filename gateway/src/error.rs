@@ -10,7 +10,7 @@ pub enum Error {
     #[error("{0}")]
     Usage(String),
     #[error(transparent)]
-    Cluster(#[from] weftfs_kvstore::Error),
+    Cluster(#[from] weftfs_kv_client::Error),
     #[error(transparent)]
     Proxy(#[from] weftfs_proxy::Error),
     #[error(

@@ -1,7 +1,6 @@
 //! The HTTP endpoints of a node or mount: `/metrics`, `/health` and `/ready`.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,7 +13,7 @@ use metrics_exporter_prometheus::{PrometheusBuilder, PrometheusHandle};
 use tokio::net::TcpListener;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
-use weftfs_kvstore::{Client, ClusterFile, ClusterStatus, Node, NodeId, NodeStatus};
+use weftfs_kv_client::{Client, ClusterFile, ClusterStatus, NodeId, NodeStatus};
 use weftfs_proxy::{Ino, Proxy};
 
 use crate::connections::{self, Connection};
@@ -31,8 +30,8 @@ const BUCKET_SECONDS: [f64; 12] =
 pub enum Subject {
     /// A node, which is ready while every partition of the cluster has a quorum.
     Node {
-        /// The data folder. The node's id is read from it each time, as it changes if writes are lost.
-        folder: PathBuf,
+        /// Looks up the node's id, which changes if the node loses writes.
+        id: Box<dyn Fn() -> Option<NodeId> + Send + Sync>,
         /// The node's cluster file.
         cluster: ClusterFile,
     },
@@ -122,18 +121,13 @@ impl Subject {
     /// Returns whether the subject is ready, and its gauges in Prometheus's text format.
     async fn probe(&self, client: &mut Option<Client>) -> (bool, String) {
         match self {
-            Self::Mount(proxy) => {
-                // The call gets a task of its own, so that a timeout doesn't cancel it halfway.
-                let proxy = proxy.clone();
-                let answer = tokio::spawn(async move { proxy.getattr(Ino::ROOT).await }).await;
-                (answer.is_ok_and(|it| it.is_ok()), String::new())
-            }
-            Self::Node { folder, cluster } => {
+            Self::Mount(proxy) => (proxy.getattr(Ino::ROOT).await.is_ok(), String::new()),
+            Self::Node { id, cluster } => {
                 if client.is_none() {
                     *client = Client::connect(cluster, PROBE_TIMEOUT / 4).await.ok();
                 }
                 let Some(client) = client else { return (false, String::new()) };
-                let Ok(id) = Node::id_of(folder, cluster) else { return (false, String::new()) };
+                let Some(id) = id() else { return (false, String::new()) };
                 let status = client.status().await;
                 (status.is_serving(), render(|| set_gauges(id, &status)))
             }

@@ -3,62 +3,34 @@
 //! A [`Client`] reaches the cluster that a [`ClusterFile`] names. It opens a [`Keyspace`] of plain
 //! keys and values, or a [`Volume`], which is a [`BlockStore`] and a [`RecordStore`]. A [`Node`] is
 //! one member of the cluster. Nothing here knows of files.
+//!
+//! This crate has no code. It lists the stable names of `weftfs-kv-core`, `weftfs-kv-client` and
+//! `weftfs-kv-node`.
 
-mod checksum;
-mod client;
-mod clock;
-mod cluster_file;
-mod code;
-mod disk;
-mod encoding;
-mod engine;
-mod error;
-mod eventual;
-#[cfg(any(test, fuzzing))]
-pub mod fuzz;
-mod gossip;
-mod identity;
-mod ids;
-mod map;
-#[doc(hidden)]
-pub mod net;
-mod node;
-mod past;
-#[doc(hidden)]
-pub mod platform;
-mod progress;
-mod protocol;
-mod quorums;
-mod records;
-mod registers;
-mod release;
-mod sections;
-mod store;
-mod value;
-mod wire;
-#[cfg(test)]
-mod wire_vectors;
-
-pub use client::{
-    Announcement, BlockStatus, Change, Client, ClusterStatus, Collection, CredentialInfo, Cursor,
-    Expected, Feed, Footprint, Kept, Keyspace, KeyspaceStatus, Leases, Listing, Loan, NewNode,
-    NodeStatus, PieceStatus, Reach, Swept, Volume, VolumeStatus, Watch,
+pub use weftfs_kv_client::{
+    Announcement, BlockStatus, CacheGrant, Change, Client, ClusterStatus, Collection,
+    CredentialInfo, Cursor, Expected, Feed, Footprint, Keyspace, KeyspaceStatus, Leases, Listing,
+    NewNode, NodeStatus, PieceStatus, ProxiedClient, Reach, SnapshotValues, Swept, Volume,
+    VolumeStatus, Watch, Worker, WorkerContext, WorkerError,
 };
-pub use cluster_file::ClusterFile;
-pub use code::{Code, check_cpu};
-pub use engine::EngineKind;
-pub use error::{Error, Failures, NodeError};
-pub use identity::Access;
-pub use ids::{BlockHash, NodeId};
-pub use map::{Consistency, Labels, Settings, Siting, Standing, Succession, Unit, VolumeInfo};
-pub use node::{Chore, ChoreError, ChoreStatus, Guest, Node, ScrubStatus, Shift};
-pub use past::Retention;
-pub use protocol::{KeyspaceInfo, Protocol};
-pub use quorums::Quorums;
-pub use registers::RegisterCode;
-pub use release::Release;
-pub use store::{
-    Batch, Block, BlockRef, BlockStore, Condition, Key, MAX_BATCH_BYTES, MAX_BLOCK_BYTES,
-    MAX_KEY_BYTES, MAX_KEYSPACE_VALUE_BYTES, MAX_VALUE_BYTES, Mutation, Outcome, Page, Record,
-    RecordStore, Space, Version,
+pub use weftfs_kv_core::{
+    Access, Batch, Block, BlockHash, BlockRef, BlockStore, ClusterFile, Code, Condition,
+    Consistency, EngineKind, Error, Failures, Key, KeyspaceInfo, Labels, MAX_BATCH_BYTES,
+    MAX_BLOCK_BYTES, MAX_KEY_BYTES, MAX_KEYSPACE_VALUE_BYTES, MAX_VALUE_BYTES, Mutation, NodeError,
+    NodeId, NodeState, Outcome, Page, PlacementRule, Protocol, Quorums, Record, RecordStore,
+    RegisterCode, Release, Retention, ScrubStatus, Settings, Space, Succession, Unit, Version,
+    VolumeInfo, WorkerStatus, check_cpu,
+};
+#[doc(hidden)]
+pub use weftfs_kv_core::{net, platform};
+pub use weftfs_kv_node::Node;
+#[cfg(fuzzing)]
+pub use weftfs_kv_node::fuzz;
+
+// The names that release 0.1.0 used for some of the types above.
+#[doc(hidden)]
+pub use self::{
+    CacheGrant as Loan, NodeState as Standing, PlacementRule as Siting, ProxiedClient as Guest,
+    SnapshotValues as Kept, Worker as Chore, WorkerContext as Shift, WorkerError as ChoreError,
+    WorkerStatus as ChoreStatus,
 };

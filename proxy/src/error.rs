@@ -213,14 +213,14 @@ fn kind_of_cluster_error(message: &str) -> ErrorKind {
     known.map_or(ErrorKind::Unavailable, |(_, kind)| *kind)
 }
 
-impl From<weftfs_kvstore::Error> for Error {
-    fn from(error: weftfs_kvstore::Error) -> Self {
+impl From<weftfs_kv_client::Error> for Error {
+    fn from(error: weftfs_kv_client::Error) -> Self {
         match error {
-            weftfs_kvstore::Error::Full(_) => Self::Full(error.to_string()),
-            weftfs_kvstore::Error::Quota(_) => Self::Quota(error.to_string()),
-            weftfs_kvstore::Error::BlockLost { .. } => Self::Lost(error.to_string()),
-            weftfs_kvstore::Error::NoSuchSnapshot => Self::Stale,
-            weftfs_kvstore::Error::CursorTooOld => Self::CursorTooOld(error.to_string()),
+            weftfs_kv_client::Error::Full(_) => Self::Full(error.to_string()),
+            weftfs_kv_client::Error::Quota(_) => Self::Quota(error.to_string()),
+            weftfs_kv_client::Error::BlockLost { .. } => Self::Lost(error.to_string()),
+            weftfs_kv_client::Error::NoSuchSnapshot => Self::Stale,
+            weftfs_kv_client::Error::CursorTooOld => Self::CursorTooOld(error.to_string()),
             _ => Self::Cluster(error.to_string()),
         }
     }

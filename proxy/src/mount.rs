@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use tokio::task::{AbortHandle, JoinHandle};
-use weftfs_kvstore::Space;
+use weftfs_kv_client::Space;
 
 use crate::data::{Budget, Dblocks, Fences, Keying, load_settings};
 use crate::error::Result;

@@ -35,7 +35,7 @@ pub async fn serve(run: Rc<Run>, host: Host) {
     let service = Service::default();
     let proxy = move |client| drop(tokio::spawn(service.clone().serve(client)));
     let ended = match Node::open(&disk::folder(host), run.cluster.clone()) {
-        Ok(node) => node.with_chore(Collector::default()).run(proxy, pending()).await,
+        Ok(node) => node.with_worker(Collector::default()).run(proxy, pending()).await,
         Err(error) => Err(error),
     };
     let (Err(error), true) = (ended, host.is_running()) else { return };

@@ -110,7 +110,7 @@ pub struct Plan {
     pub storm: Duration,
     pub faults: Vec<Fault>,
     /// Whether the client that collects garbage also takes snapshots and makes clones.
-    pub archives: bool,
+    pub takes_snapshots: bool,
     pub versions: Option<Retention>,
     pub compresses: bool,
     /// The nodes that begin on the first release. Faults upgrade them, or else the calm does.
@@ -181,7 +181,7 @@ impl Plan {
             collect_every: one_of([None, None, None, Some(Duration::from_secs(4))]),
             storm,
             faults: faults(subject, storm),
-            archives: random_bool(0.4),
+            takes_snapshots: random_bool(0.4),
             versions: one_of(["", "", "", "2", "all"]).parse().ok(),
             compresses: random_bool(0.2),
             old_nodes: Vec::new(),

@@ -10,7 +10,7 @@ use clap::Subcommand;
 use tracing::level_filters::LevelFilter;
 use weftfs_gateway::admin::LabelFlags;
 use weftfs_gateway::{Monitor, Subject};
-use weftfs_kvstore::{Client, ClusterFile, EngineKind, NewNode, Node, NodeId, Standing};
+use weftfs_kvstore::{Client, ClusterFile, EngineKind, NewNode, Node, NodeId, NodeState};
 use weftfs_proxy::{Collector, Service};
 use weftfs_supervisor::{PID_FILE, os};
 
@@ -149,7 +149,9 @@ pub async fn follow_drain(client: &Client, id: NodeId) {
     let report = loop {
         let status = client.status().await;
         match status.nodes.iter().find(|node| node.id == id) {
-            Some(node) if node.standing != Standing::Draining => break "is no longer being drained",
+            Some(node) if node.standing != NodeState::Draining => {
+                break "is no longer being drained";
+            }
             Some(node) if node.seats > 0 => {
                 let total = bar.length().unwrap_or(0).max(node.seats as u64);
                 bar.set_length(total);
@@ -169,7 +171,7 @@ fn serve(dir: &Path, cluster: ClusterFile, flags: &ProcessFlags) -> Result<()> {
 
     let folder = std::path::absolute(dir).at(dir)?;
     let node = Node::open(&folder, cluster.clone())?;
-    let (node, monitor) = (node.with_chore(Collector::default()), Monitor::bind(flags.metrics)?);
+    let (node, monitor) = (node.with_worker(Collector::default()), Monitor::bind(flags.metrics)?);
     for path in [&dir.join(PID_FILE)].into_iter().chain(&flags.pid_file) {
         // A node must start on a full disk too, if only to be read.
         if let Err(error) = server.write_pid(path) {
@@ -185,7 +187,9 @@ fn serve(dir: &Path, cluster: ClusterFile, flags: &ProcessFlags) -> Result<()> {
     };
     process::block_on(async {
         let (id, signal) = (node.id(), process::stop_signal()?);
-        monitor.map(|it| it.serve(Subject::Node { folder, cluster })).transpose()?;
+        let its_cluster = cluster.clone();
+        let current_id = Box::new(move || Node::id_of(&folder, &its_cluster).ok());
+        monitor.map(|it| it.serve(Subject::Node { id: current_id, cluster })).transpose()?;
         let stop = async {
             server.ready(format_args!("{id} is running"));
             signal.await;

@@ -4,8 +4,8 @@ use std::time::{Duration, Instant, UNIX_EPOCH};
 
 use weftfs_gateway::admin::status_json;
 use weftfs_kvstore::{
-    ChoreStatus, ClusterStatus, Error as ClusterError, NodeStatus, ScrubStatus, Standing,
-    Succession,
+    ClusterStatus, Error as ClusterError, NodeState, NodeStatus, ScrubStatus, Succession,
+    WorkerStatus,
 };
 use weftfs_proxy::Error::Unmarkable;
 use weftfs_supervisor::LocalError;
@@ -104,15 +104,15 @@ fn to_text(status: &ClusterStatus) -> String {
 
 fn node_state(node: &NodeStatus) -> String {
     let mut parts = vec![match (&node.failure, node.standing) {
-        (_, Standing::Removed) => {
+        (_, NodeState::Removed) => {
             return format!("removed, {} placement groups to rebuild", node.seats);
         }
         (Some(why), _) => format!("down: {why}"),
         (None, _) => "up".to_owned(),
     }];
     match (node.standing, node.seats) {
-        (Standing::In, _) => {}
-        (Standing::Draining, 0) => parts.push("drained".to_owned()),
+        (NodeState::In, _) => {}
+        (NodeState::Draining, 0) => parts.push("drained".to_owned()),
         (state, left) => parts.push(format!("{state} with {left} placement groups left")),
     }
     let labels = [("site", &node.labels.site), ("host", &node.labels.host)];
@@ -130,7 +130,7 @@ fn node_state(node: &NodeStatus) -> String {
 }
 
 /// Translates background work for display. Its `name` is fixed, as the JSON and the metrics have it.
-fn describe_work(work: &ChoreStatus) -> String {
+fn describe_work(work: &WorkerStatus) -> String {
     let (activity, unit) = match work.name.as_str() {
         "fill" => ("backfilling", "placement groups"),
         "scrub" => ("scrubbing", "placement groups"),
@@ -141,8 +141,8 @@ fn describe_work(work: &ChoreStatus) -> String {
         other => (other, "steps"),
     };
     match (&work.obstacle, work.total) {
-        (Some(why), _) if *why == Unmarkable.to_string() => {
-            format!("{activity} delayed: {}", Error::from(Unmarkable))
+        (Some(why), _) if let Some(volume) = why.strip_suffix(&Unmarkable.to_string()) => {
+            format!("{activity} delayed: {volume}{}", Error::from(Unmarkable))
         }
         (Some(why), _) => format!("{activity} delayed: {why}"),
         (None, 0) => activity.to_owned(),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::Subcommand;
 use weftfs_gateway::admin::{SettingFlags, VolumeFlags, delete_volume};
-use weftfs_kvstore::{Client, Siting, Unit, VolumeInfo};
+use weftfs_kvstore::{Client, PlacementRule, Unit, VolumeInfo};
 use weftfs_proxy::Features;
 
 use crate::args::ClusterArg;
@@ -93,7 +93,7 @@ async fn describe(client: &Client, info: &VolumeInfo) -> String {
 }
 
 /// Lists the settings that differ from the defaults.
-fn settings(features: &Features, placement: &Siting) -> Vec<String> {
+fn settings(features: &Features, placement: &PlacementRule) -> Vec<String> {
     let list =
         |name, sites: &[String]| (!sites.is_empty()).then(|| format!("{name}={}", sites.join(",")));
     [

@@ -4,7 +4,7 @@ use std::fs;
 use std::path::Path;
 use std::time::Duration;
 
-use weftfs_kvstore::{Consistency, Labels, NodeId, Siting, Unit};
+use weftfs_kvstore::{Consistency, Labels, NodeId, PlacementRule, Unit};
 use weftfs_lab::{Delay, Side, Testbed};
 
 use crate::rig::{Rig, assert_holds, noise};
@@ -26,7 +26,7 @@ fn nine_nodes_in_three_distant_sites_go_on_without_one_and_keep_out_of_a_forbidd
     testbed
         .block_on(client.label_nodes(&nodes, |node, it: &mut Labels| it.site = Some(site(node))))
         .unwrap();
-    let (mut spread, mut confined) = (Siting::default(), Siting::default());
+    let (mut spread, mut confined) = (PlacementRule::default(), PlacementRule::default());
     (spread.survive, confined.avoid) = (Unit::Site, vec!["middle".to_owned()]);
     for (name, rule) in [("spread", &spread), ("confined", &confined)] {
         let create =

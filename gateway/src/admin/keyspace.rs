@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use clap::{Args, ValueEnum};
-use weftfs_kvstore::{Client, Code, Keyspace, Protocol, Quorums, RegisterCode};
+use weftfs_kv_client::{Client, Code, Keyspace, Protocol, Quorums, RegisterCode};
 
 use super::VersionRule;
 use crate::error::{Error, Result};

@@ -9,7 +9,7 @@ mod volume;
 
 use std::time::Duration;
 
-use weftfs_kvstore::Labels;
+use weftfs_kv_client::Labels;
 
 pub use self::keyspace::{KeyspaceFlags, ProtocolFlags};
 pub(crate) use self::status::volume_json;

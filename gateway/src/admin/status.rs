@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde_json::json;
-use weftfs_kvstore::{ChoreStatus, ClusterStatus, KeyspaceStatus, NodeStatus, VolumeStatus};
+use weftfs_kv_client::{ClusterStatus, KeyspaceStatus, NodeStatus, VolumeStatus, WorkerStatus};
 
 /// Groups the cluster's members by site, leaving out those that have none.
 pub fn sites(status: &ClusterStatus) -> BTreeMap<&str, Vec<&NodeStatus>> {
@@ -37,7 +37,7 @@ pub(crate) fn volume_json(volume: &VolumeStatus) -> serde_json::Value {
 
 /// Returns the output of `weftfs status --json` and of `GET /v1/status`.
 pub fn status_json(status: &ClusterStatus) -> serde_json::Value {
-    let work = |it: &ChoreStatus| json!({ "name": it.name, "done": it.done, "total": it.total, "obstacle": it.obstacle });
+    let work = |it: &WorkerStatus| json!({ "name": it.name, "done": it.done, "total": it.total, "obstacle": it.obstacle });
     let node = |node: &NodeStatus| {
         json!({
             "id": node.id.0,

@@ -3,7 +3,9 @@
 use std::str::FromStr;
 
 use clap::{Args, ValueEnum};
-use weftfs_kvstore::{Client, Code, Consistency, Quorums, Retention, Siting, Unit, VolumeInfo};
+use weftfs_kv_client::{
+    Client, Code, Consistency, PlacementRule, Quorums, Retention, Unit, VolumeInfo,
+};
 use weftfs_proxy::{EncryptionKey, Features, Upkeep};
 
 use crate::error::{Error, Result};
@@ -48,7 +50,7 @@ pub struct SettingFlags {
 }
 
 impl SettingFlags {
-    fn change_placement(&self, rule: &mut Siting) {
+    fn change_placement(&self, rule: &mut PlacementRule) {
         for (given, list) in [(&self.sites, &mut rule.sites), (&self.avoid_sites, &mut rule.avoid)]
         {
             if let Some(names) = given {
@@ -77,7 +79,7 @@ impl SettingFlags {
             let volume = client.volume(name).await?;
             volume
                 .may_collect()
-                .map_err(|_| weftfs_kvstore::Error::Denied("changing a volume's settings"))?;
+                .map_err(|_| weftfs_kv_client::Error::Denied("changing a volume's settings"))?;
             Features::change(&volume, |it| self.change_features(it)).await?;
             tokio::time::sleep(Features::LAG).await;
         }
@@ -154,7 +156,7 @@ impl VolumeFlags {
     ) -> Result<VolumeInfo> {
         let code = self.code.unwrap_or_else(|| Code::default_for(client.node_count()));
         let consistency = self.consistency(code, Consistency::Linearizable)?;
-        let mut placement = Siting::default();
+        let mut placement = PlacementRule::default();
         self.changeable.change_placement(&mut placement);
         let volume = client.create_volume_in(name, code, consistency, &placement).await?;
         let set = |features: &mut Features| {

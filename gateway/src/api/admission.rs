@@ -20,7 +20,7 @@ use axum::response::Response;
 use hyper::body::{Frame, SizeHint};
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
-use weftfs_kvstore::MAX_KEYSPACE_VALUE_BYTES;
+use weftfs_kv_client::MAX_KEYSPACE_VALUE_BYTES;
 
 use super::auth::Authenticator;
 use super::response::{Problem, Reply};

@@ -7,7 +7,7 @@ use axum::extract::FromRequestParts;
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, StatusCode, header};
 use tokio::sync::Mutex;
-use weftfs_kvstore::{Client, ClusterFile, Error, Keyspace};
+use weftfs_kv_client::{Client, ClusterFile, Error, Keyspace};
 
 use super::response::Problem;
 

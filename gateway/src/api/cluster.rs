@@ -6,7 +6,7 @@ use axum::http::{StatusCode, Uri};
 use axum::response::IntoResponse;
 use clap::{Args, FromArgMatches};
 use serde_json::{Value, json};
-use weftfs_kvstore::{Error, NodeId};
+use weftfs_kv_client::{Error, NodeId};
 use weftfs_proxy::Features;
 
 use super::auth::Caller;

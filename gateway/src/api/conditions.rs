@@ -5,7 +5,7 @@
 use axum::extract::Request;
 use axum::http::{HeaderMap, HeaderName, StatusCode, header};
 use axum::middleware::Next;
-use weftfs_kvstore::Version;
+use weftfs_kv_client::Version;
 
 use super::response::{Problem, Reply};
 

@@ -8,7 +8,7 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, percent_encode};
 use serde_json::json;
-use weftfs_kvstore::{Error, Expected, Keyspace, Outcome, Protocol, Version};
+use weftfs_kv_client::{Error, Expected, Keyspace, Outcome, Protocol, Version};
 
 use super::auth::Caller;
 use super::conditions::{Conditions, Tags};

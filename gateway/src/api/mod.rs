@@ -20,8 +20,8 @@ use axum::http::{StatusCode, header};
 use axum::middleware::{from_fn, from_fn_with_state};
 use axum::routing::{delete, get, put};
 use tokio::net::TcpListener;
-use weftfs_kvstore::net::Https;
-use weftfs_kvstore::{Client, ClusterFile};
+use weftfs_kv_client::net::Https;
+use weftfs_kv_client::{Client, ClusterFile};
 
 use self::admission::Admission;
 use self::auth::Authenticator;

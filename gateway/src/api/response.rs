@@ -3,7 +3,7 @@
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde_json::json;
-use weftfs_kvstore::Error as StoreError;
+use weftfs_kv_client::Error as StoreError;
 
 use crate::error::Error;
 

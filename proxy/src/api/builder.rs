@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use weftfs_kvstore::{Client, ClusterFile};
+use weftfs_kv_client::{Client, ClusterFile};
 
 use super::Proxy;
 use super::proxy::Backend;
@@ -34,7 +34,7 @@ impl MemoryBudget {
 /// Opens volumes. One builder can open many, and each setting starts as in [`Options::default`].
 ///
 /// ```no_run
-/// # async fn example(client: weftfs_kvstore::Client) -> Result<(), weftfs_proxy::Error> {
+/// # async fn example(client: weftfs_kv_client::Client) -> Result<(), weftfs_proxy::Error> {
 /// use weftfs_proxy::{MemoryBudget, Proxy};
 ///
 /// let builder = Proxy::builder().budget(MemoryBudget::new(256 << 20));

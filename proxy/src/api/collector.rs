@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use async_trait::async_trait;
-use weftfs_kvstore::{Chore, ChoreError, Shift};
+use weftfs_kv_client::{Worker, WorkerContext, WorkerError};
 
 use super::Maintenance;
 use crate::Progress;
@@ -22,12 +22,12 @@ pub struct Collector {
 }
 
 #[async_trait(?Send)]
-impl Chore for Collector {
+impl Worker for Collector {
     fn name(&self) -> &'static str {
         "gc"
     }
 
-    async fn run(&mut self, context: &Shift) -> std::result::Result<(), ChoreError> {
+    async fn run(&mut self, context: &WorkerContext) -> std::result::Result<(), WorkerError> {
         let volumes = if context.leads() { context.epochs() } else { Default::default() };
         self.tried.retain(|name, _| volumes.contains_key(name));
         let every = context.settings().collect_every;
@@ -56,7 +56,7 @@ impl Chore for Collector {
     }
 }
 
-async fn collect(context: &Shift, name: &str, grace: Duration) -> Result<()> {
+async fn collect(context: &WorkerContext, name: &str, grace: Duration) -> Result<()> {
     let swept = match context.client().keyspace(name).await {
         Ok(keyspace) => keyspace.collect(grace).await.map_err(Into::into),
         Err(_) => {

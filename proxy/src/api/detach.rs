@@ -4,6 +4,7 @@
 //! committed. So a call is polled by its caller, which costs no task and no thread switch. Only if the
 //! caller drops it unfinished is it *detached*: handed to the runtime, which runs it to its end.
 
+use std::collections::BTreeMap;
 use std::pin::Pin;
 use std::task::{Context, Poll};
 
@@ -16,37 +17,61 @@ pub(crate) const MAX_DETACHED: usize = 1024;
 /// The calls of one proxy that run on without their callers.
 pub(super) struct Detached {
     runtime: runtime::Handle,
-    running: watch::Sender<usize>,
+    running: watch::Sender<Running>,
+}
+
+#[derive(Default)]
+struct Running {
+    /// By the order in which they were dropped, whether each may change anything.
+    calls: BTreeMap<u64, bool>,
+    next: u64,
 }
 
 impl Detached {
     pub fn new() -> Self {
-        Self { runtime: runtime::Handle::current(), running: watch::Sender::new(0) }
+        Self { runtime: runtime::Handle::current(), running: watch::Sender::default() }
     }
 
-    /// Waits until fewer than `limit` are running.
-    pub async fn wait_until_below(&self, limit: usize) {
-        if *self.running.borrow() >= limit {
-            let _ = self.running.subscribe().wait_for(|running| *running < limit).await;
+    async fn wait_for(&self, holds: impl Fn(&Running) -> bool) {
+        if !holds(&self.running.borrow()) {
+            let _ = self.running.subscribe().wait_for(holds).await;
         }
     }
 
-    pub fn spawn(&self, rest: impl Future<Output = ()> + Send + 'static) {
-        self.running.send_modify(|running| *running += 1);
-        let counted = Counted(self.running.clone());
+    /// Waits until fewer than [`MAX_DETACHED`] are running.
+    pub async fn wait_for_room(&self) {
+        self.wait_for(|it| it.calls.len() < MAX_DETACHED).await;
+    }
+
+    /// Waits for the changes that have been dropped so far, and with `reads_too` for all calls.
+    ///
+    /// A dropped truncation would otherwise be free to undo a write that its caller made afterwards.
+    /// A call waits only for earlier ones, so it never waits for itself once it is dropped too.
+    pub async fn wait_for_earlier(&self, reads_too: bool) {
+        let end = self.running.borrow().next;
+        self.wait_for(|it| !it.calls.range(..end).any(|(_, changes)| *changes || reads_too)).await;
+    }
+
+    pub fn spawn(&self, may_change: bool, rest: impl Future<Output = ()> + Send + 'static) {
+        let mut listed = Listed(self.running.clone(), 0);
+        self.running.send_modify(|running| {
+            listed.1 = running.next;
+            running.calls.insert(running.next, may_change);
+            running.next += 1;
+        });
         self.runtime.spawn(async move {
-            let _counted = counted;
+            let _listed = listed;
             rest.await;
         });
     }
 }
 
-/// Takes a detached call off the count when it ends, even by a panic.
-struct Counted(watch::Sender<usize>);
+/// Takes a detached call off the list when it ends, even by a panic.
+struct Listed(watch::Sender<Running>, u64);
 
-impl Drop for Counted {
+impl Drop for Listed {
     fn drop(&mut self) {
-        self.0.send_modify(|running| *running -= 1);
+        self.0.send_modify(|running| _ = running.calls.remove(&self.1));
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use weftfs_kvstore::{Batch, Outcome, Reach, RecordStore, Volume};
+use weftfs_kv_client::{Batch, Outcome, Reach, RecordStore, Volume};
 
 use crate::cipher::KeyCheck;
 use crate::data::LOOK_PAUSE;

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use weftfs_kvstore::{Client, Cursor, Reach, Swept};
+use weftfs_kv_client::{Client, Cursor, Reach, Swept};
 
 use crate::data::{Budget, Keying};
 use crate::error::Result;

@@ -7,10 +7,10 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use tracing::Instrument;
-use weftfs_kvstore::ClusterFile;
+use weftfs_kv_client::ClusterFile;
 
 use super::ProxyBuilder;
-use super::detach::{Detached, MAX_DETACHED, OnDrop};
+use super::detach::{Detached, OnDrop};
 use crate::error::Result;
 use crate::metadata::Cache;
 use crate::mount::Mount;
@@ -27,8 +27,10 @@ const FAILED_CALLS: &str = "weftfs_mount_failed_calls_total";
 /// One mount's view of a volume. Clones share it. It needs a tokio runtime.
 ///
 /// Any future that it returns may be dropped. A call that has begun then runs to its end in the
-/// background, so it may still take effect, and a handle that it opens is released. Calls wait while
-/// 1,024 others are running that way. [`close`](Self::close) comes last, and waits for them all.
+/// background, and a handle that it opens is released. It may still take effect, but only before any
+/// later call does. New calls wait while 1,024 others are running that way.
+///
+/// Call [`close`](Self::close) last. Dropping the last clone without it abandons uncommitted writes.
 #[derive(Clone)]
 pub struct Proxy(Arc<Shared>);
 
@@ -111,17 +113,20 @@ impl Proxy {
         }
     }
 
-    /// The released name of [`grants_caching`](Self::grants_caching).
+    #[doc(hidden)]
+    #[deprecated = "use `grants_caching`"]
     pub fn lends(&self) -> bool {
         self.grants_caching()
     }
 
-    /// The released name of [`grant_attr_cache`](Self::grant_attr_cache).
+    #[doc(hidden)]
+    #[deprecated = "use `grant_attr_cache`"]
     pub fn lend_attr(&self, attr: &Attr) -> Duration {
         self.grant_attr_cache(attr)
     }
 
-    /// The released name of [`grant_name_cache`](Self::grant_name_cache).
+    #[doc(hidden)]
+    #[deprecated = "use `grant_name_cache`"]
     pub fn lend_name(&self, dir: Ino, name: &[u8], attr: &Attr) -> Duration {
         self.grant_name_cache(dir, name, attr)
     }
@@ -133,8 +138,8 @@ impl Proxy {
         rest: impl Future<Output = Result<T>> + Send + 'static,
     ) {
         let proxy = self.clone();
-        self.0.detached.spawn(async move {
-            let output = rest.await.ok().filter(|_| effect == Effect::Opens);
+        self.0.detached.spawn(effect != Effect::Repeatable, async move {
+            let output = rest.await.ok();
             let opened = output.and_then(|it| (&it as &dyn Any).downcast_ref::<Opened>().copied());
             if let Some(Opened { handle, .. }) = opened {
                 let release = Call::release { handle };
@@ -156,15 +161,14 @@ macro_rules! define_methods {
             $(#[$doc])*
             pub async fn $name(&self, $($argument: $type),*) -> Result<$output> {
                 const NAME: &str = stringify!($name);
-                match NAME {
-                    // A release that was dropped while it waited would leave its handle open for good.
-                    "release" => {}
-                    "close" => self.0.detached.wait_until_below(1).await,
-                    _ => self.0.detached.wait_until_below(MAX_DETACHED).await,
+                // If one of these were dropped while it waited, a handle or its writes would be abandoned.
+                if !matches!(NAME, "flush" | "release" | "close") {
+                    self.0.detached.wait_for_room().await;
                 }
                 let shared = self.0.clone();
                 let call = async move {
                     let start = Instant::now();
+                    shared.detached.wait_for_earlier(NAME == "close").await;
                     let outcome = match &shared.backend {
                         Backend::Local(mount) => {
                             let _call = mount.fences.enter();

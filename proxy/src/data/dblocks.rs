@@ -13,7 +13,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use tokio::task::JoinHandle;
-use weftfs_kvstore::{Block, BlockRef, BlockStore, MAX_BLOCK_BYTES};
+use weftfs_kv_client::{Block, BlockRef, BlockStore, MAX_BLOCK_BYTES};
 
 use super::{Budget, Packing};
 use crate::Error;

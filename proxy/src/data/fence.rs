@@ -14,7 +14,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::sync::RwLock;
 use tokio::time::sleep;
-use weftfs_kvstore::{Batch, Key, Record};
+use weftfs_kv_client::{Batch, Key, Record};
 
 use super::Dblocks;
 use super::index::restore;

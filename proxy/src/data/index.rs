@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use futures_util::future::BoxFuture;
 use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
-use weftfs_kvstore::{Block, BlockRef};
+use weftfs_kv_client::{Block, BlockRef};
 
 use super::{Dblocks, Span};
 use crate::Error;

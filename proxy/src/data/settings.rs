@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
-use weftfs_kvstore::{Reach, RecordStore};
+use weftfs_kv_client::{Reach, RecordStore};
 
 use super::Packing;
 use crate::error::Result;

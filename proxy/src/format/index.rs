@@ -6,7 +6,7 @@
 use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
-use weftfs_kvstore::{BlockRef, MAX_BLOCK_BYTES};
+use weftfs_kv_client::{BlockRef, MAX_BLOCK_BYTES};
 
 use super::{CHUNK, Stored};
 

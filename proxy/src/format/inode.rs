@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
-use weftfs_kvstore::Key;
+use weftfs_kv_client::Key;
 
 use super::{Content, Stored, decode, keys};
 use crate::error::Result;

@@ -27,7 +27,7 @@
 //! | `u` ino | the inode's | nothing: a mark, as the inode has changed and is yet to be checked |
 //! | `u` ino dir hash | the inode's and the directory's | nothing: a mark of one of its names |
 
-use weftfs_kvstore::Key;
+use weftfs_kv_client::Key;
 
 use super::{COPIES_NAME, MountId};
 use crate::Ino;

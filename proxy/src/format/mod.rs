@@ -20,7 +20,7 @@ use std::ops::Deref;
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use weftfs_kvstore::{Record, Version};
+use weftfs_kv_client::{Record, Version};
 
 pub(crate) use self::content::{
     CHUNK, Content, Data, INLINE_BYTES, MAX_PATCHES, PATCH_BYTES, Patch,

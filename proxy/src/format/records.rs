@@ -1,7 +1,7 @@
 //! The records that belong to a whole volume or to a mount: settings, leases, receipts and fences.
 
 use serde::{Deserialize, Serialize};
-use weftfs_kvstore::Retention;
+use weftfs_kv_client::Retention;
 
 use super::Stored;
 use crate::cipher::KeyCheck;

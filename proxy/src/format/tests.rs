@@ -3,7 +3,7 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use proptest::prelude::*;
-use weftfs_kvstore::Block;
+use weftfs_kv_client::Block;
 
 use super::keys::Part;
 use super::*;

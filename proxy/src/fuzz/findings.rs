@@ -1,6 +1,6 @@
 //! Inputs that once broke a target.
 
-use weftfs_kvstore::{Batch, Block, BlockRef};
+use weftfs_kv_client::{Batch, Block, BlockRef};
 
 use super::scene::{Scene, new, parts_of};
 use crate::format::{Link, keys};

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 
 use bytes::Bytes;
 use serde::Serialize;
-use weftfs_kvstore::{Block, Key, Record, Version};
+use weftfs_kv_client::{Block, Key, Record, Version};
 
 use super::harness::{input, parts};
 use super::scene::{Scene, new, parts_of};

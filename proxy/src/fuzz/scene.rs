@@ -8,7 +8,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use weftfs_kvstore::{Block, BlockRef, BlockStore, Error, Failures, MAX_BLOCK_BYTES, Space};
+use weftfs_kv_client::{Block, BlockRef, BlockStore, Error, Failures, MAX_BLOCK_BYTES, Space};
 
 use super::store::{Cluster, Link};
 use crate::data::Budget;

@@ -22,7 +22,7 @@ use futures_util::future::try_join_all;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use parking_lot::Mutex;
 use tokio::time::{Instant, sleep};
-use weftfs_kvstore::{Batch, BlockRef, Outcome, Reach, Swept};
+use weftfs_kv_client::{Batch, BlockRef, Outcome, Reach, Swept};
 
 use super::scan::Scanner;
 use super::snapshots::erase_stray_copies;

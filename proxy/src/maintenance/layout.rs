@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use weftfs_kvstore::{BlockRef, BlockStatus};
+use weftfs_kv_client::{BlockRef, BlockStatus};
 
 use crate::data::{Dblocks, Source, View};
 use crate::error::Result;

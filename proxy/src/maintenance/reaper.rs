@@ -11,7 +11,7 @@ use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use tokio::time::sleep;
-use weftfs_kvstore::{Batch, Outcome, RecordStore, Version};
+use weftfs_kv_client::{Batch, Outcome, RecordStore, Version};
 
 use crate::Ino;
 use crate::error::Result;

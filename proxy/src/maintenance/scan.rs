@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use weftfs_kvstore::{Key, Record, RecordStore};
+use weftfs_kv_client::{Key, Record, RecordStore};
 
 use crate::Ino;
 use crate::error::Result;

@@ -8,7 +8,7 @@ use std::num::NonZero;
 use std::time::Duration;
 
 use bytes::Bytes;
-use weftfs_kvstore::{Batch, Key, Outcome, Reach, Record, RecordStore};
+use weftfs_kv_client::{Batch, Key, Outcome, Reach, Record, RecordStore};
 
 use super::Cloner;
 use super::tree::{clone_tree, erase, mirror};

@@ -12,7 +12,7 @@ use std::time::Duration;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use lru::LruCache;
 use parking_lot::Mutex;
-use weftfs_kvstore::{Key, Record, RecordStore};
+use weftfs_kv_client::{Key, Record, RecordStore};
 
 use super::inode::{Inode, entry_named};
 use crate::error::Result;

@@ -11,7 +11,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
 use tokio::time::{Instant, sleep};
-use weftfs_kvstore::{Batch, Condition, Outcome, RecordStore, Version};
+use weftfs_kv_client::{Batch, Condition, Outcome, RecordStore, Version};
 
 use super::get;
 use super::hints::Hints;

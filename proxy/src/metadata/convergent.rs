@@ -12,7 +12,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use weftfs_kvstore::{
+use weftfs_kv_client::{
     Batch, Condition, Key, Mutation, Outcome, Page, Record, RecordStore, Version,
 };
 

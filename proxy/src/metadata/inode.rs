@@ -1,6 +1,6 @@
 //! An inode's attributes, put together from its records.
 
-use weftfs_kvstore::{Key, Record};
+use weftfs_kv_client::{Key, Record};
 
 use crate::error::Result;
 use crate::format::keys::Part;

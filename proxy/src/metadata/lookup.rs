@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use weftfs_kvstore::Record;
+use weftfs_kv_client::Record;
 
 use super::acl::Acl;
 use super::inode::{Inode, entry_named};
@@ -135,8 +135,9 @@ impl Metadata {
         let limit = limit.clamp(1, MAX_PAGE_ENTRIES);
         let (prefix, from) = (keys::entries(dir), cursor.saturating_add(1).to_be_bytes());
         let mut scan = ScanCursor::starting_at(prefix, &from, limit);
-        let (mut entries, page) =
-            tokio::try_join!(self.dots(dir, cursor), scan.next(&*self.records))?;
+        let (mut entries, page) = tokio::try_join!(self.dots(dir, cursor), async {
+            Ok(scan.next(&*self.records).await?)
+        })?;
         let dots = entries.len();
         for (key, record) in page.unwrap_or_default() {
             let Entry { name, ino, kind } = decode(&record.value)?;

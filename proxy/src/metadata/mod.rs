@@ -21,7 +21,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use weftfs_kvstore::{Key, Record, RecordStore};
+use weftfs_kv_client::{Key, Record, RecordStore};
 
 pub(crate) use self::cache::Cache;
 use self::commit::Committer;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use weftfs_kvstore::{Batch, Key, Outcome, Page, Record, RecordStore, Version};
+use weftfs_kv_client::{Batch, Key, Outcome, Page, Record, RecordStore, Version};
 
 use crate::format::keys::Part;
 use crate::format::{Entry, Frozen, Iblock, Listed, SNAPSHOTS, decode, encode, keys};

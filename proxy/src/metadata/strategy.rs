@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use weftfs_kvstore::{Batch, Consistency, Key, Record, RecordStore, Version};
+use weftfs_kv_client::{Batch, Consistency, Key, Record, RecordStore, Version};
 
 use super::convergent::Convergent;
 use super::{Metadata, get};

@@ -16,8 +16,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{RwLock, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
-use weftfs_kvstore::ClusterFile;
-use weftfs_kvstore::net::{Caller, Dialed, NetError, Service, negotiate};
+use weftfs_kv_client::ClusterFile;
+use weftfs_kv_client::net::{Caller, Dialed, NetError, Service, negotiate};
 
 use super::{Call, Effect};
 use crate::error::{NODE_HAS_NO_TIMER, Result};
@@ -163,7 +163,7 @@ impl Remote {
 
     async fn attach(&self, address: SocketAddr) -> Result<Arc<Connection>> {
         let unreachable = |error| match error {
-            NetError::Credential => weftfs_kvstore::Error::Credential(address).into(),
+            NetError::Credential => weftfs_kv_client::Error::Credential(address).into(),
             _ => Error::Cluster(format!(
                 "no proxy answers at {address} ({error}); give the address of a running node"
             )),

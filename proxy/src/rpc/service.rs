@@ -6,8 +6,8 @@ use bytes::Bytes;
 use futures_util::FutureExt;
 use tokio::sync::OnceCell;
 use tokio::task::JoinSet;
-use weftfs_kvstore::net::{NetError, Requests, Responder};
-use weftfs_kvstore::{Client, ClusterFile, Guest};
+use weftfs_kv_client::net::{NetError, Requests, Responder};
+use weftfs_kv_client::{Client, ClusterFile, ProxiedClient};
 
 use super::remote::{Answer, LONGEST_TIMEOUT, Request};
 use crate::data::Budget;
@@ -42,7 +42,10 @@ struct Peer {
 impl Service {
     /// Serves one of a node's guests until it leaves. Its locks then end, and what it has not
     /// committed is dropped, as if it had been a mount that crashed.
-    pub async fn serve(mut self, Guest { stream, cluster, seat: _seat, .. }: Guest) {
+    pub async fn serve(
+        mut self,
+        ProxiedClient { stream, cluster, seat: _seat, .. }: ProxiedClient,
+    ) {
         if cluster.access().is_some() {
             self.client = Arc::default();
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use tokio::time::Instant;
-use weftfs_kvstore::{Batch, Version};
+use weftfs_kv_client::{Batch, Version};
 
 use super::failure::Doubt;
 use super::lock_state::adopt_locks;

@@ -4,7 +4,7 @@
 //! succeed, and the loss is then reported: by the file's handles, or with none left by `sync`.
 //! A commit that got no answer is *in doubt* until its receipt shows whether it was applied.
 
-use weftfs_kvstore::{Batch, Key};
+use weftfs_kv_client::{Batch, Key};
 
 use super::timer::next_try;
 use super::{Flusher, Guard};

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
-use weftfs_kvstore::{Batch, RecordStore, Version};
+use weftfs_kv_client::{Batch, RecordStore, Version};
 
 use super::table::Table;
 use crate::error::Result;

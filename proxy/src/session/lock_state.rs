@@ -1,6 +1,6 @@
 //! What a session knows of its file's lock table.
 
-use weftfs_kvstore::Version;
+use weftfs_kv_client::Version;
 
 use super::Guard;
 use super::reservation::Reservation;

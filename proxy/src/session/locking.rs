@@ -15,7 +15,7 @@ use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep, timeout_at};
-use weftfs_kvstore::Batch;
+use weftfs_kv_client::Batch;
 
 use super::reservation::{HANDOVER, WANTED};
 use super::table::Table;

@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use tokio::time::sleep;
-use weftfs_kvstore::{Batch, Outcome};
+use weftfs_kv_client::{Batch, Outcome};
 
 use super::table::Table;
 use crate::data::{Fences, LOOK_PAUSE};

@@ -11,7 +11,7 @@ use std::time::Duration;
 use futures_util::future::join_all;
 use parking_lot::Mutex;
 use tokio::time::timeout;
-use weftfs_kvstore::{Batch, Key, RecordStore};
+use weftfs_kv_client::{Batch, Key, RecordStore};
 
 use super::lease;
 use super::lease::RENEWAL;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use tokio::time::Instant;
-use weftfs_kvstore::Version;
+use weftfs_kv_client::Version;
 
 use super::failure::Doubt;
 use super::lock_state::Locks;

@@ -4,7 +4,6 @@
 //! *Siblings* are the concurrent values of one key, which only an eventual volume has. A read's
 //! *reach* is how many of such a volume's replicas it asks. A *feed* delivers what batches announce.
 
-mod cursor;
 mod volume;
 
 use std::sync::Arc;
@@ -12,14 +11,13 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use weftfs_kvstore::{
+pub(crate) use weftfs_kv_client::scan::ScanCursor;
+use weftfs_kv_client::{
     Batch, BlockRef, BlockStatus, BlockStore, Consistency, Cursor, Key, Outcome, Page, Reach,
     Record, RecordStore, Swept,
 };
 
-pub(crate) use self::cursor::{ScanCursor, first_key, scan_all};
-
-pub(crate) type StoreResult<T> = std::result::Result<T, weftfs_kvstore::Error>;
+pub(crate) type StoreResult<T> = std::result::Result<T, weftfs_kv_client::Error>;
 
 /// One volume.
 #[async_trait]
@@ -153,4 +151,28 @@ pub(crate) trait RecordCache: Send + Sync {
 
     /// Gives all leases back, so that no writer has to wait for them to run out.
     async fn surrender(&self);
+}
+
+/// The records with a prefix. It stops at the first page that reaches `limit`.
+pub(crate) async fn scan_all(
+    store: &dyn RecordStore,
+    prefix: Key,
+    limit: usize,
+) -> Result<Vec<(Key, Record)>, crate::Error> {
+    let (mut records, mut cursor) = (Vec::new(), ScanCursor::new(prefix));
+    while records.len() < limit
+        && let Some(page) = cursor.next(store).await?
+    {
+        records.extend(page);
+    }
+    Ok(records)
+}
+
+/// The lowest key with a prefix, if there is any.
+pub(crate) async fn first_key(
+    store: &dyn RecordStore,
+    prefix: Key,
+) -> Result<Option<Key>, crate::Error> {
+    let page = ScanCursor::starting_at(prefix, &[], 1).next(store).await?;
+    Ok(page.into_iter().flatten().next().map(|(key, _)| key))
 }

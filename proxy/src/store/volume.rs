@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use weftfs_kvstore::{
-    Access, Announcement, Batch, BlockRef, BlockStatus, Consistency, Cursor, Kept, Key, Leases,
-    Loan, Outcome, Page, Reach, Record, Swept, Volume,
+use weftfs_kv_client::{
+    Access, Announcement, Batch, BlockRef, BlockStatus, CacheGrant, Consistency, Cursor, Key,
+    Leases, Outcome, Page, Reach, Record, SnapshotValues, Swept, Volume,
 };
 
 use super::{
@@ -84,7 +84,7 @@ impl SnapshotStore for Volume {
 }
 
 #[async_trait]
-impl Retained for Kept {
+impl Retained for SnapshotValues {
     async fn next(&mut self) -> StoreResult<Option<Vec<(Key, Record)>>> {
         self.next().await
     }
@@ -114,7 +114,7 @@ impl BlockMaintenance for Volume {
 }
 
 #[async_trait]
-impl Collection for weftfs_kvstore::Collection {
+impl Collection for weftfs_kv_client::Collection {
     fn epoch(&self) -> u64 {
         self.epoch()
     }
@@ -134,7 +134,7 @@ impl Collection for weftfs_kvstore::Collection {
 }
 
 struct VolumeFeed {
-    feed: weftfs_kvstore::Feed,
+    feed: weftfs_kv_client::Feed,
     cursor: Cursor,
     /// By partition, the announcements that the cursor has yet to pass.
     fetched: BTreeMap<u16, VecDeque<Announcement>>,
@@ -173,11 +173,11 @@ impl RecordCache for Leases {
     }
 
     fn grant(&self, keys: &[Key], grant: Grant) -> Option<(Vec<Option<Record>>, Duration)> {
-        let loan = match grant {
-            Grant::Recallable => Loan::Recallable,
-            Grant::Expiring => Loan::Firm,
+        let grant = match grant {
+            Grant::Recallable => CacheGrant::Recallable,
+            Grant::Expiring => CacheGrant::Firm,
         };
-        Some((self.lend(keys, loan)?, Loan::SPAN))
+        Some((self.lend(keys, grant)?, CacheGrant::SPAN))
     }
 
     fn on_recall(&self, recall: Recall) {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use futures_util::FutureExt;
 use tokio::time::{sleep, timeout};
-use weftfs_kvstore::{Error as StoreError, Failures};
+use weftfs_kv_client::{Error as StoreError, Failures};
 
 use super::*;
 use crate::api::detach::MAX_DETACHED;
@@ -23,6 +23,37 @@ async fn an_append_that_is_dropped_at_any_point_lands_once() {
         a.close().await.unwrap();
         assert_eq!(b.content(ino).await, [b'x'; 40]);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dropped_truncation_never_undoes_a_later_write() {
+    let [a, b] = mounts(true).await;
+    let ino = a.file("f", "old").await;
+    for _ in 0..200 {
+        let handle = a.writer(ino).await;
+        if let Some(opened) = a.open(ino, OpenMode::Truncate).now_or_never() {
+            a.shut(opened.unwrap().handle).await;
+        }
+        a.put(handle, 0, "new").await;
+        a.shut(handle).await;
+        sleep(Duration::from_millis(100)).await;
+        assert_eq!(b.content(ino).await, b"new");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_dropped_wait_for_a_lock_leaves_no_lock_once_its_handle_is_released() {
+    let [a, b] = mounts(true).await;
+    let ino = a.file("f", "").await;
+    let (space, kind) = (LockSpace::File, LockKind::Exclusive);
+    let lock = Lock { space, owner: 1, pid: 1, kind, first: 0, last: u64::MAX };
+    let (holder, waiter) = (b.writer(ino).await, a.writer(ino).await);
+    b.set_lock(holder, lock, Duration::ZERO).await.unwrap();
+    let wait = a.set_lock(waiter, lock, Duration::from_secs(1));
+    assert!(timeout(Duration::from_millis(50), wait).await.is_err());
+    tokio::join!(a.shut(waiter), b.shut(holder));
+    sleep(Duration::from_secs(2)).await;
+    b.set_lock(b.writer(ino).await, lock, Duration::ZERO).await.unwrap();
 }
 
 #[tokio::test(start_paused = true)]

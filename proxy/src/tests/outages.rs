@@ -64,7 +64,7 @@ async fn without_the_timer_only_a_commit_that_was_asked_for_is_made_later() {
 async fn a_session_that_commits_by_itself_leaves_one_version() {
     let [a, _] = mounts(true).await;
     let features = Features { versions: "all".parse().ok(), ..Features::default() };
-    let mut batch = weftfs_kvstore::Batch::default();
+    let mut batch = weftfs_kv_client::Batch::default();
     batch.put(format::keys::features(), format::encode(&features));
     let _ = a.parts().metadata.records.commit(batch).await.unwrap();
     wait(2.0).await;

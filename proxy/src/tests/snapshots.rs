@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use weftfs_kvstore::Quorums;
+use weftfs_kv_client::Quorums;
 
 use super::*;
 

@@ -9,7 +9,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use weftfs_kvstore::*;
+use weftfs_kv_client::*;
 
 use crate::format::keys;
 use crate::store::{self, *};

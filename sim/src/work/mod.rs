@@ -116,8 +116,10 @@ pub async fn client(run: Rc<Run>, host: Host) {
         let round =
             async || collect(&run, &Client::connect(&run.cluster, run.plan.timeout).await?).await;
         let snapshots = async {
-            if run.plan.archives && matches!(run.plan.subject, Subject::Volume(..)) {
-                worker.repeat("archiving", async || worker.snapshot_or_clone().await).await;
+            if run.plan.takes_snapshots && matches!(run.plan.subject, Subject::Volume(..)) {
+                worker
+                    .repeat("a snapshot or clone", async || worker.snapshot_or_clone().await)
+                    .await;
             }
         };
         tokio::join!(worker.repeat("collecting", async || round().await.map(drop)), snapshots);

@@ -53,7 +53,7 @@ impl Worker<'_> {
         };
         tokio::join!(
             self.repeat("a name", async || unless_refused(self.churn(proxy).await)),
-            self.repeat("a keepsake", async || unless_refused(keep().await)),
+            self.repeat("a file to keep", async || unless_refused(keep().await)),
         );
     }
 

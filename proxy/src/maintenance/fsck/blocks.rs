@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use weftfs_kvstore::{BlockRef, Error as StoreError};
+use weftfs_kv_client::{BlockRef, Error as StoreError};
 
 use super::{Finding, MAX_FILES};
 use crate::error::Result;

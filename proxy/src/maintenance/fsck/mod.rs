@@ -11,7 +11,7 @@ mod paths;
 use std::collections::BTreeSet;
 use std::path::PathBuf;
 
-use weftfs_kvstore::{Batch, Outcome, Reach};
+use weftfs_kv_client::{Batch, Outcome, Reach};
 
 use self::blocks::Blocks;
 use self::ledger::Ledger;

@@ -6,7 +6,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use weftfs_kvstore::{Batch, Key, Record};
+use weftfs_kv_client::{Batch, Key, Record};
 
 use super::paths::stays_in_loop;
 use super::{MAX_FILES, Pass};

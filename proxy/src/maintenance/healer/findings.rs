@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 use serde::Serialize;
-use weftfs_kvstore::{Batch, Record, Version};
+use weftfs_kv_client::{Batch, Record, Version};
 
 use super::survey::{Claim, Survey};
 use crate::error::Result;

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep};
-use weftfs_kvstore::{Batch, Key, Reach, Version};
+use weftfs_kv_client::{Batch, Key, Reach, Version};
 
 use self::findings::Finding;
 pub(crate) use self::findings::LOST_AND_FOUND;

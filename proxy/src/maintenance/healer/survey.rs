@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use weftfs_kvstore::{Key, Record};
+use weftfs_kv_client::{Key, Record};
 
 use crate::Ino;
 use crate::error::Result;

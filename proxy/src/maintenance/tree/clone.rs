@@ -1,7 +1,7 @@
 //! Making inodes that are clones of others, many to a commit. A clone shares its source's blocks.
 
 use bytes::Bytes;
-use weftfs_kvstore::Batch;
+use weftfs_kv_client::Batch;
 
 use crate::data::Fences;
 use crate::error::Result;

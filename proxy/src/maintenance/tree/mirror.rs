@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 
 use bytes::Bytes;
-use weftfs_kvstore::{Batch, Key, Version};
+use weftfs_kv_client::{Batch, Key, Version};
 
 use super::clone::originals;
 use super::{Cloner, Listing, NewClone, Original, erase};

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::path::Path;
 
 use bytes::Bytes;
-use weftfs_kvstore::{Batch, Key};
+use weftfs_kv_client::{Batch, Key};
 
 use crate::error::Result;
 use crate::format::keys::{Part, Place};

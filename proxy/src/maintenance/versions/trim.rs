@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use weftfs_kvstore::{Batch, Key, RecordStore, Retention};
+use weftfs_kv_client::{Batch, Key, RecordStore, Retention};
 
 use crate::error::Result;
 use crate::format::keys::Part;

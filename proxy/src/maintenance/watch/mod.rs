@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use weftfs_kvstore::Cursor;
+use weftfs_kv_client::Cursor;
 
 use self::places::Places;
 use super::tree::path_names;
@@ -68,6 +68,8 @@ pub struct Watch {
     cursor: Cursor,
     /// Fetched and not yet passed on, in order.
     pending: VecDeque<(u16, Vec<Notice>)>,
+    /// Events that the next call returns.
+    ready: Vec<Event>,
     places: Places,
 }
 
@@ -84,7 +86,7 @@ impl Watch {
     ) -> Result<Self> {
         let (top, feed) = (path_names(path)?, store.feed(cursor).await?);
         let (cursor, pending, places) = (feed.cursor().clone(), VecDeque::new(), Places::default());
-        let mut watch = Self { metadata, top, feed, cursor, pending, places };
+        let mut watch = Self { metadata, top, feed, cursor, pending, ready: Vec::new(), places };
         watch.fetch().await.map(|()| watch)
     }
 
@@ -124,21 +126,23 @@ impl Watch {
             self.fetch().await?;
         };
 
-        let (mut events, mut cursor) = (Vec::<Event>::new(), self.cursor.clone());
-        for (partition, notices) in self.pending.drain(..due).collect::<Vec<_>>() {
-            let before = events.len();
-            for notice in &notices {
-                events.extend(self.event(notice, &cursor).await?);
-                self.places.pass(notice);
+        // A notice leaves `pending` only together with its event, so dropping this future loses none.
+        for _ in 0..due {
+            let (before, cursor) = (self.ready.len(), self.feed.cursor().clone());
+            while let Some(notice) = self.pending[0].1.first().cloned() {
+                let event = self.event(&notice, &cursor).await?;
+                self.ready.extend(event);
+                self.places.pass(&notice);
+                self.pending[0].1.remove(0);
             }
-            self.feed.advance(partition);
-            cursor.clone_from(self.feed.cursor());
-            if let [.., last] = &mut events[before..] {
-                last.cursor = cursor.clone();
+            self.feed.advance(self.pending[0].0);
+            self.pending.pop_front();
+            if let [.., last] = &mut self.ready[before..] {
+                last.cursor = self.feed.cursor().clone();
             }
         }
-        self.cursor = cursor;
-        Ok(events)
+        self.cursor = self.feed.cursor().clone();
+        Ok(std::mem::take(&mut self.ready))
     }
 
     async fn fetch(&mut self) -> Result<()> {

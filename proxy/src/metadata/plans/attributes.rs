@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use weftfs_kvstore::Batch;
+use weftfs_kv_client::Batch;
 
 use crate::error::Result;
 use crate::format::keys::Part;

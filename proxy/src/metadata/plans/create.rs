@@ -1,7 +1,7 @@
 //! Making inodes, and giving them names.
 
 use bytes::Bytes;
-use weftfs_kvstore::Batch;
+use weftfs_kv_client::Batch;
 
 use super::attach_entry;
 use super::xattrs::inherit;

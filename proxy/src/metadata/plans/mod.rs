@@ -6,7 +6,7 @@ mod remove;
 mod rename;
 mod xattrs;
 
-use weftfs_kvstore::Batch;
+use weftfs_kv_client::Batch;
 
 pub(super) use self::attributes::{change_attrs, open_file, save_version};
 pub(super) use self::create::{create, format, link};

@@ -1,7 +1,7 @@
 //! Removing names. An inode that loses its last one becomes an *orphan*, which the reaper deletes.
 
 use bytes::Bytes;
-use weftfs_kvstore::{Batch, Condition};
+use weftfs_kv_client::{Batch, Condition};
 
 use super::{detach_entry, save_former_name};
 use crate::error::Result;

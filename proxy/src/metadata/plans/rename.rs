@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use bytes::Bytes;
-use weftfs_kvstore::Batch;
+use weftfs_kv_client::Batch;
 
 use super::remove::drop_link;
 use super::{attach_entry, detach_entry, save_former_name};

@@ -1,7 +1,7 @@
 //! Changing extended attributes, of which an inode has one record.
 
 use bytes::Bytes;
-use weftfs_kvstore::Batch;
+use weftfs_kv_client::Batch;
 
 use crate::error::Result;
 use crate::format::keys::Part;

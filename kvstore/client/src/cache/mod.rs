@@ -1,0 +1,113 @@
+//! The record cache, a layer over the Raft client. A **read lease** on each partition keeps it linearizable:
+//! the leader revokes a cached key, or waits for the lease to expire, before another client's write of it.
+
+mod contention;
+mod grants;
+mod read;
+mod records;
+mod renew;
+mod state;
+#[cfg(test)]
+mod tests;
+mod write;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+use weftfs_kv_core::ids::GroupId;
+use weftfs_kv_core::wire::Changeset;
+use weftfs_kv_core::wire::raft::{Answer, Query};
+use weftfs_kv_core::{Error, Key, Outcome, Record};
+
+pub use self::grants::CacheGrant;
+use self::grants::HONOURED;
+use self::state::{Moment, State};
+use crate::connection::Connection;
+use crate::raft::{Queries, Raft};
+use crate::router::Partitions;
+
+struct Shared {
+    /// The connection over which leases are renewed and surrendered.
+    connection: Connection,
+    partitions: Partitions,
+    state: Mutex<State>,
+    /// Notified when each of this client's writes ends.
+    written: Notify,
+}
+
+/// The records that a [`Volume::with_leases`](crate::Volume::with_leases) has read or written, and that nobody has changed since.
+#[derive(Clone)]
+pub struct Leases(Arc<Shared>);
+
+impl Leases {
+    pub(crate) fn new(
+        connection: &Connection,
+        partitions: Partitions,
+        budget_bytes: usize,
+    ) -> Self {
+        let connection = connection.with_timeout(connection.router.timeout());
+        let state = State::new(connection.router.unique(), partitions.count, budget_bytes).into();
+        Self(Shared { connection, partitions, state, written: Notify::new() }.into())
+    }
+
+    /// Puts the cache in front of the groups of `raft`.
+    pub(crate) fn over<'a>(&'a self, raft: Raft<'a>) -> Cached<'a> {
+        Cached { leases: self, below: Raft { writer: Some(self), ..raft } }
+    }
+
+    fn partition(&self, key: &Key) -> u16 {
+        self.0.partitions.of_key(key).partition
+    }
+
+    /// What a read of `key` would return, if the cache can answer without a message.
+    pub fn peek(&self, key: &Key) -> Option<Option<Record>> {
+        self.0.state.lock().record(self.partition(key), &key.name, Moment::now())
+    }
+
+    /// Grants the records to an outer cache, if all are leased. Writes of them wait until the grant has ended.
+    pub fn lend(&self, keys: &[Key], grant: CacheGrant) -> Option<Vec<Option<Record>>> {
+        let (state, now) = (&mut *self.0.state.lock(), Moment::now());
+        state.grants.allows(grant, now.0).then_some(())?;
+        let record = |key: &Key| {
+            let generation = state.enter(self.partition(key), HONOURED, now)?;
+            state.cache.record(generation, &key.name)
+        };
+        let records = keys.iter().map(record).collect::<Option<_>>()?;
+        for key in keys {
+            state.grants.add(Key::new(self.partition(key), key.name.clone()), grant, now.0);
+        }
+        Some(records)
+    }
+
+    /// Sets the function that invalidates a record in the outer cache, or returns false if it can't. It must
+    /// not block or use the volume.
+    pub fn on_recall(&self, recall: impl Fn(&Key) -> bool + Send + Sync + 'static) {
+        self.0.state.lock().grants.recall = Box::new(recall);
+    }
+}
+
+/// The Raft groups of a volume, read and written through the cache.
+#[derive(Clone, Copy)]
+pub(crate) struct Cached<'a> {
+    leases: &'a Leases,
+    below: Raft<'a>,
+}
+
+impl Queries for Cached<'_> {
+    async fn query(self, group: GroupId, query: Query) -> Result<Answer, Error> {
+        match self.leases.read(self.below, group, &query).await? {
+            Some(answer) => Ok(answer),
+            None => self.below.query(group, query).await,
+        }
+    }
+}
+
+impl Cached<'_> {
+    pub async fn commit(self, changeset: Changeset) -> Result<Outcome, Error> {
+        let mut write = self.leases.begin_write(&changeset).await;
+        let outcome = self.below.commit(self.leases.0.partitions, changeset).await?;
+        write.outcome = Some(outcome);
+        Ok(outcome)
+    }
+}

@@ -1,0 +1,175 @@
+//! Administration: adding, draining and removing nodes, and settings. Each edits the map, and nodes act on it.
+
+use std::net::SocketAddr;
+use std::num::NonZero;
+use std::sync::Arc;
+
+use weftfs_kv_core::map::{ClusterMap, Member};
+use weftfs_kv_core::{EngineKind, Error, Labels, NodeId, NodeState, Settings};
+
+use super::Client;
+
+/// A node that is to be added.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct NewNode {
+    /// The address that the node will listen on.
+    pub address: SocketAddr,
+    /// The engine for its records.
+    pub engine: EngineKind,
+    /// Its share of the data, in GiB. Without one, the size of its disk.
+    pub weight: Option<NonZero<u32>>,
+    /// A node that is down for good, and is removed in the same step. The new node may reuse its address.
+    pub replaces: Option<NodeId>,
+    /// Whether to remove the replaced node even if data may be lost with it.
+    pub force: bool,
+    /// The node's site and host. If both are unset, it inherits those of the node that it replaces.
+    pub labels: Labels,
+}
+
+impl NewNode {
+    /// A node at `address` with the default engine, which replaces no other.
+    pub fn at(address: SocketAddr) -> Self {
+        let (engine, weight, replaces, force, labels) = Default::default();
+        Self { address, engine, weight, replaces, force, labels }
+    }
+}
+
+/// Marks `node` as removed if that is safe. `up` lists the nodes that have just answered.
+fn remove(map: &mut ClusterMap, node: NodeId, up: &[NodeId], force: bool) -> Result<(), Error> {
+    let is_empty = map.slot_count(node) == 0;
+    map.member_mut(node)?.standing = NodeState::Removed;
+    match (is_empty, up.contains(&node)) {
+        (false, true) => Err(Error::NodeInUse(node)),
+        (false, false) if !force => map.check_losses(|node| !up.contains(&node)),
+        _ => Ok(()),
+    }
+}
+
+fn set_draining(map: &mut ClusterMap, nodes: &[NodeId], drain: bool) -> Result<(), Error> {
+    for node in nodes {
+        map.member_mut(*node)?.standing = if drain { NodeState::Draining } else { NodeState::In };
+    }
+    if drain { map.check_room() } else { Ok(()) }
+}
+
+impl Client {
+    pub(super) async fn nodes_up(&self) -> Result<Vec<NodeId>, Error> {
+        self.connection.read_map().await?;
+        Ok(self.router().answered_reports().await.into_keys().collect())
+    }
+
+    #[doc(hidden)]
+    pub async fn add_node(&self, new: &NewNode) -> Result<(NodeId, Arc<ClusterMap>), Error> {
+        let up = self.nodes_up().await?;
+        let member = Member { weight: new.weight.map_or(0, NonZero::get), ..Member::default() };
+        let map = self
+            .connection
+            .change_map(|map| {
+                new.replaces.map(|old| remove(map, old, &up, new.force)).transpose()?;
+                let id = map.add_node(new.address, new.engine, member)?;
+                let inherits_from = new.replaces.filter(|_| new.labels == Labels::default());
+                let labels = inherits_from.map_or(new.labels.clone(), |old| map.labels(old));
+                map.set_labels(id, &labels)?;
+                new.replaces.map_or(Ok(()), |_| map.check_room())
+            })
+            .await?;
+        Ok((map.last_node, map))
+    }
+
+    /// Moves a node's data to the others, while it goes on serving. With `drain` false, the node gets its
+    /// share again. Fails if too few nodes would be left for a volume.
+    pub async fn drain_node(&self, node: NodeId, drain: bool) -> Result<(), Error> {
+        self.connection.change_map(|map| set_draining(map, &[node], drain)).await.map(drop)
+    }
+
+    /// Permanently removes a node that is drained or down. Its data is rebuilt on the others. Fails if too few
+    /// nodes would be left or, without `force`, if data may be lost.
+    pub async fn remove_node(&self, node: NodeId, force: bool) -> Result<(), Error> {
+        let up = self.nodes_up().await?;
+        self.connection
+            .change_map(|map| remove(map, node, &up, force).and_then(|()| map.check_room()))
+            .await?;
+        Ok(())
+    }
+
+    /// Changes the site and host labels of `nodes` atomically. Fails if that would put a volume's data in a
+    /// site that it may not use.
+    pub async fn label_nodes(
+        &self,
+        nodes: &[NodeId],
+        change: impl Fn(NodeId, &mut Labels),
+    ) -> Result<(), Error> {
+        let set = |map: &mut ClusterMap| {
+            nodes.iter().try_for_each(|node| {
+                let mut labels = map.labels(*node);
+                change(*node, &mut labels);
+                map.set_labels(*node, &labels)
+            })?;
+            map.check_placement_rules()
+        };
+        self.connection.change_map(set).await.map(drop)
+    }
+
+    /// As [`Self::drain_node`], for all nodes of a site at once. It returns them.
+    pub async fn drain_site(&self, site: &str, drain: bool) -> Result<Vec<NodeId>, Error> {
+        let change = |map: &mut ClusterMap| set_draining(map, &map.nodes_of(site)?, drain);
+        self.connection.change_map(change).await?.nodes_of(site)
+    }
+
+    /// As [`Self::remove_node`], for all nodes of a site at once.
+    pub async fn remove_site(&self, site: &str, force: bool) -> Result<(), Error> {
+        let up = self.nodes_up().await?;
+        let change = |map: &mut ClusterMap| {
+            map.nodes_of(site)?.into_iter().try_for_each(|node| remove(map, node, &up, force))?;
+            map.check_room()
+        };
+        self.connection.change_map(change).await.map(drop)
+    }
+
+    /// Sets a node's share of the data, in GiB. With `None`, it is the size of its disk.
+    pub async fn set_weight(
+        &self,
+        node: NodeId,
+        weight: Option<NonZero<u32>>,
+    ) -> Result<(), Error> {
+        let weight = weight.map_or(0, NonZero::get);
+        self.connection
+            .change_map(|map| map.member_mut(node).map(|it| it.weight = weight))
+            .await
+            .map(drop)
+    }
+
+    /// The cluster's settings for repair, scrubbing and garbage collection.
+    pub async fn settings(&self) -> Result<Settings, Error> {
+        Ok(self.connection.read_map().await?.0.settings)
+    }
+
+    /// Changes the settings, and returns them.
+    pub async fn change_settings(&self, change: impl Fn(&mut Settings)) -> Result<Settings, Error> {
+        let change = |map: &mut ClusterMap| {
+            change(&mut map.settings);
+            Ok(())
+        };
+        Ok(self.connection.change_map(change).await?.settings)
+    }
+
+    /// Asks every node to scrub all that it holds. [`Client::status`] shows the progress.
+    pub async fn begin_scrub(&self) -> Result<(), Error> {
+        let count = |map: &mut ClusterMap| {
+            map.scrubs = map.scrubs.saturating_add(1);
+            Ok(())
+        };
+        self.connection.change_map(count).await.map(drop)
+    }
+
+    /// Limits the blocks of the volume called `name`, before coding, or lifts the limit.
+    pub async fn set_quota(&self, name: &str, quota_bytes: Option<u64>) -> Result<(), Error> {
+        let set = |map: &mut ClusterMap| {
+            let id = map.find(name)?;
+            map.volumes.entry(id).and_modify(|volume| volume.quota_bytes = quota_bytes);
+            Ok(())
+        };
+        self.connection.change_map(set).await.map(drop)
+    }
+}

@@ -1,0 +1,119 @@
+//! Committing a batch at the home of each partition, and at W replicas in all.
+
+use futures_util::future::join_all;
+use weftfs_kv_core::wire::eventual::{Answer, Named, Operation, Proposal, check_batch};
+use weftfs_kv_core::wire::{Changeset, Step};
+use weftfs_kv_core::{Error, NodeId, Outcome, Quorums, Version};
+
+use super::{Eventual, PartitionOp};
+use crate::router::{Partitions, Shares};
+
+impl Eventual<'_> {
+    /// Checks the other partitions' conditions, commits the primary's share, which decides the batch, and then
+    /// the other shares. If a key of theirs has changed in between, the later write is kept.
+    pub(crate) async fn commit(
+        self,
+        partitions: Partitions,
+        quorums: Quorums,
+        mut batch: Changeset,
+    ) -> Result<Outcome, Error> {
+        // An eventual volume has no feed.
+        batch.steps.retain(|step| !matches!(step, Step::Announce(..)));
+        check_batch(&batch)?;
+        let Some(Shares { primary, own, others }) = partitions.split(batch) else {
+            return Ok(Outcome::Applied(Version(0)));
+        };
+        let (deadline, w) = (self.router.deadline(), quorums.w());
+        let op = self.begin_op(primary, deadline)?;
+        if others.is_empty() {
+            let _turn = op.lock(op.attachment.order.clone().read_owned()).await?;
+            return op.commit(own, false, w).await;
+        }
+
+        let mut groups: Vec<_> = others.keys().copied().chain([primary]).collect();
+        groups.sort();
+        let mut turns = Vec::new();
+        for group in groups {
+            let order = self.attachment(group).order.clone();
+            turns.push(op.lock(order.write_owned()).await?);
+        }
+        let commit = async |group, batch, is_decided| {
+            self.begin_op(group, deadline)?.commit(batch, is_decided, w).await
+        };
+        let checks = others.iter().filter(|(_, share)| !share.checks.is_empty());
+        let checks = checks.map(|(group, share)| {
+            commit(*group, Changeset { checks: share.checks.clone(), steps: vec![] }, false)
+        });
+        for outcome in join_all(checks).await {
+            if outcome? == Outcome::Conflict {
+                return Ok(Outcome::Conflict);
+            }
+        }
+        let outcome = op.commit(own, false, w).await?;
+        let due = |share: &Changeset| outcome != Outcome::Conflict && !share.steps.is_empty();
+        let rest = others.into_iter().filter(|(_, share)| due(share));
+        let rest = join_all(rest.map(|(group, share)| commit(group, share, true))).await;
+        rest.into_iter().try_fold(outcome, |outcome, applied| applied.map(|_| outcome))
+    }
+}
+
+impl PartitionOp<'_> {
+    async fn commit(
+        mut self,
+        batch: Changeset,
+        is_decided: bool,
+        w: usize,
+    ) -> Result<Outcome, Error> {
+        let mut earlier = Vec::new();
+        loop {
+            let (home, attempt) = (self.home(w).await?, self.router.unique());
+            let (batch, tries) = (batch.clone(), earlier.clone());
+            let proposal = Proposal { batch, attempt, earlier: tries, is_decided };
+            match self.call(home, Operation::Commit(proposal)).await {
+                Ok(Answer::Conflict) => return Ok(Outcome::Conflict),
+                Ok(Answer::Applied { stamp, written, stable }) => {
+                    if !written.is_empty() {
+                        self.attachment.own.lock().add(home, stamp, written.clone(), stable);
+                        self.spread(home, written, w).await?;
+                    }
+                    return Ok(Outcome::Applied(Version(stamp)));
+                }
+                Ok(_) => return Err(Error::OutcomeUnknown(self.group.to_string())),
+                Err(_) if earlier.len() == Proposal::MAX_EARLIER => {
+                    return Err(Error::OutcomeUnknown(self.group.to_string()));
+                }
+                Err(miss) => {
+                    earlier.extend(miss.may_have_arrived().then_some(attempt));
+                    self.avoid(home, miss);
+                }
+            }
+        }
+    }
+
+    /// Returns once `w` replicas have the registers, each on its disk if it has one.
+    async fn spread(&mut self, home: NodeId, registers: Vec<Named>, w: usize) -> Result<(), Error> {
+        let (merge, mut holders) = (Operation::Merge { registers, durable: true }, vec![home]);
+        let merged = |(node, answer)| matches!(answer, Answer::Merged(_)).then_some(node);
+        if w > 1 && self.routes_by_engine() {
+            holders.extend(
+                self.tell_fast_writers(&merge, home, w - 1).await.into_iter().filter_map(merged),
+            );
+        }
+        // Count only current replicas, as one that has left is in no later reader's quorum.
+        let count = |op: &Self, holders: &[NodeId]| {
+            let map = op.router.map();
+            holders
+                .iter()
+                .filter(|it| w == 1 || map.slot_of(op.group.into(), **it).is_some())
+                .count()
+        };
+        while let wanted @ 1.. = w.saturating_sub(count(self, &holders)) {
+            let answers = self.gather(&merge, &holders, wanted).await;
+            holders.extend(answers.into_iter().filter_map(merged));
+            if count(self, &holders) < w {
+                self.pause(w).await?;
+            }
+        }
+        Ok(())
+    }
+}
