@@ -4,13 +4,15 @@
 //! 0      the Raft log's mark    crc:u32 len:u32 count               little-endian, then postcard
 //! 512    the engine's mark      crc:u32 len:u32 count
 //! 1024   two slots of 32 KiB    crc:u32 len:u32 number progress
+//!        the last 64 bytes      crc:u32 len:u32 both marks          of each slot; zeros until its first save
 //! ```
 //!
 //! A **mark** counts the synced writes of a log. It is written after each sync but is not synced itself,
 //! which would double the cost of a commit. So it is never too high, it is exact after a process crash, and
 //! after a power loss it is at most as old as the last save of the
 //! [progress](weftfs_kv_core::wire::progress). Saves alternate between the two slots, so that a torn save
-//! leaves the previous one intact.
+//! leaves the previous one intact. Each save also copies both marks, because a power loss may tear a mark
+//! itself, and a node without one would accept whatever that same loss left of its logs.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -33,6 +35,7 @@ const LOG_AT: usize = 0;
 const ENGINE_AT: usize = 512;
 const SLOTS_AT: [usize; 2] = [1024, 1024 + SLOT_BYTES];
 const SLOT_BYTES: usize = 32 << 10;
+const COPIES_IN_SLOT: usize = SLOT_BYTES - 64;
 const FILE_BYTES: usize = SLOTS_AT[1] + SLOT_BYTES;
 
 fn with_checksum(value: &impl Serialize) -> Vec<u8> {
@@ -55,7 +58,7 @@ pub(crate) struct Mark {
 }
 
 impl Mark {
-    /// `None` if the count is unknown: the folder comes from release 0.1.0, or the mark is damaged.
+    /// `None` if the count is unknown: the folder comes from release 0.1.0, or all its copies are damaged.
     pub fn get(&self) -> Option<u64> {
         *self.count.lock()
     }
@@ -129,8 +132,11 @@ impl Marks {
         };
         let slots = SLOTS_AT.iter().filter_map(|at| verified::<(u64, ProgressLog)>(&bytes[*at..]));
         let (saves, progress) = slots.max_by_key(|(number, _)| *number).ok_or_else(damaged)?;
-        let [log, engine] = [LOG_AT, ENGINE_AT]
-            .map(|at| Mark { file: file.clone(), at, count: verified(&bytes[at..]).into() }.into());
+        let copies = SLOTS_AT.map(|at| verified::<[Option<u64>; 2]>(&bytes[at + COPIES_IN_SLOT..]));
+        let [log, engine] = [(0, LOG_AT), (1, ENGINE_AT)].map(|(which, at)| {
+            let copied = copies.iter().flatten().filter_map(|copy| copy[which]).max();
+            Mark { file: file.clone(), at, count: verified(&bytes[at..]).max(copied).into() }.into()
+        });
         Ok((Self { path, file, log, engine, saves: saves.into() }, progress))
     }
 
@@ -139,11 +145,13 @@ impl Marks {
         let number = self.saves.load(Ordering::Relaxed).wrapping_add(1);
         let (bytes, at) = (with_checksum(&(number, progress)), SLOTS_AT[number as usize % 2]);
         // A slot is sized for the maximum number of runs and nodes, so this should never happen.
-        if bytes.len() > SLOT_BYTES {
+        if bytes.len() > COPIES_IN_SLOT {
             return Err(io::ErrorKind::FileTooLarge.into()).at(&self.path);
         }
+        let copies = with_checksum(&[self.log.get(), self.engine.get()]);
         self.file
             .write_all_at(&[&bytes], at as u64)
+            .and_then(|()| self.file.write_all_at(&[&copies], (at + COPIES_IN_SLOT) as u64))
             .and_then(|()| self.file.sync())
             .at(&self.path)?;
         self.saves.store(number, Ordering::Relaxed);
@@ -172,15 +180,34 @@ mod tests {
         let whole = fs::read(&path).unwrap();
         assert_eq!(hex(&whole[4..9]), "0100000007");
 
-        for at in (0..9).chain(SLOTS_AT.into_iter().flat_map(|at| at..at + 12)) {
+        let in_slots = SLOTS_AT.into_iter().flat_map(|at| [at, at + COPIES_IN_SLOT]);
+        for at in (0..9).chain(in_slots.flat_map(|at| at..at + 12)) {
             let mut bytes = whole.clone();
             bytes[at] ^= 0x80;
             fs::write(&path, bytes).unwrap();
             let (marks, progress) = Marks::open(folder.path()).unwrap();
-            assert_eq!(marks.log.get(), (at >= 9).then_some(7));
-            assert_eq!(progress, logs[usize::from(at < SLOTS_AT[1])]);
+            assert_eq!(marks.log.get(), Some(7));
+            assert_eq!(progress, logs[usize::from(!(SLOTS_AT[1]..SLOTS_AT[1] + 12).contains(&at))]);
         }
         fs::write(&path, &whole[..2000]).unwrap();
         assert!(matches!(Marks::open(folder.path()), Err(NodeError::Damaged(_))));
+    }
+
+    #[test]
+    fn a_torn_mark_still_exposes_a_log_that_is_shorter_than_at_the_last_save() {
+        let (folder, progress) = (tempfile::tempdir().unwrap(), ProgressLog::default());
+        Marks::create(folder.path(), Some(0), &progress).unwrap();
+        let (marks, _) = Marks::open(folder.path()).unwrap();
+        for count in [400, 900] {
+            marks.log.raise(count + 1);
+            marks.engine.raise(count);
+            marks.save(&progress).unwrap();
+        }
+        for at in [LOG_AT, ENGINE_AT] {
+            marks.file.write_all_at(&[&with_checksum(&950)[..3]], at as u64).unwrap();
+        }
+        let (marks, _) = Marks::open(folder.path()).unwrap();
+        assert_eq!([marks.log.get(), marks.engine.get()], [Some(901), Some(900)]);
+        assert!(matches!(marks.engine.check("it", 481), Err(NodeError::LostWrites(_))));
     }
 }
