@@ -65,4 +65,6 @@ seeds! {
     a_host_that_loses_its_disk_twice_in_one_repair_loses_nothing: 7542,
     two_candidates_that_wait_equally_long_do_not_split_every_vote: 7798,
     registers_are_rebuilt_when_too_few_holders_serve_for_a_read: 880300272,
+    a_torn_mark_does_not_hide_an_engine_that_was_cut_short: 1226400950,
+    a_write_beats_what_its_client_read_at_an_earlier_home: 1226602846,
 }

@@ -2,7 +2,8 @@
 //!
 //! For each partition the client sticks to one replica, its **home**: the first to answer a ping. The home
 //! coordinates the client's writes and is in each of its reads. When the home fails, the client picks another,
-//! and first sends it the writes that it may lack, so a client always reads its own writes.
+//! and first sends it the writes that it may lack, so a client always reads its own writes. It also moves the
+//! new home's clock past all that it has read, so a value that it has overwritten never wins.
 //!
 //! A batch over several partitions is applied to one after the other. This client's other calls wait
 //! meanwhile, but other clients may see a part of it, and a failure may leave it partly applied.
@@ -36,6 +37,8 @@ struct Attachment {
     order: Arc<RwLock<()>>,
     home: Mutex<Option<NodeId>>,
     own: Mutex<OwnWrites>,
+    /// The newest stamp that was read while each replica was the home.
+    newest_read: Mutex<BTreeMap<NodeId, u64>>,
 }
 
 /// What a connection remembers of each eventual partition.

@@ -44,6 +44,14 @@ impl<'a> Eventual<'a> {
     }
 }
 
+fn newest_stamp(answer: &Answer) -> u64 {
+    match answer {
+        Answer::Registers(registers) => registers.iter().map(MvRegister::newest).fold(0, u64::max),
+        Answer::Page(page, _) => page.iter().map(|(_, it)| it.newest()).fold(0, u64::max),
+        _ => 0,
+    }
+}
+
 impl Reader<'_> {
     /// Sends `query` to as many replicas as the reach needs. The home's answer comes first.
     async fn ask(&mut self, query: Query) -> Result<Vec<(NodeId, Answer)>, Error> {
@@ -75,7 +83,12 @@ impl Reader<'_> {
             op.refilling.extend(beside.refilling);
             match first {
                 Ok(first) if 1 + others.len() >= needed => {
-                    return Ok([(home, first)].into_iter().chain(others).collect());
+                    let answers: Vec<_> = [(home, first)].into_iter().chain(others).collect();
+                    let newest = answers.iter().map(|(_, answer)| newest_stamp(answer));
+                    let mut read = op.attachment.newest_read.lock();
+                    let noted = read.entry(home).or_default();
+                    *noted = newest.fold(*noted, u64::max);
+                    return Ok(answers);
                 }
                 Ok(_) => {}
                 Err(miss) => op.avoid(home, miss),

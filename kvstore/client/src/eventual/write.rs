@@ -1,12 +1,13 @@
 //! Committing a batch at the home of each partition, and at W replicas in all.
 
+use bytes::Bytes;
 use futures_util::future::join_all;
 use weftfs_kv_core::wire::eventual::{Answer, Named, Operation, Proposal, check_batch};
-use weftfs_kv_core::wire::{Changeset, Step};
-use weftfs_kv_core::{Error, NodeId, Outcome, Quorums, Version};
+use weftfs_kv_core::wire::{Changeset, Check, Step};
+use weftfs_kv_core::{Error, Key, NodeId, Outcome, Quorums, Version};
 
 use super::{Eventual, PartitionOp};
-use crate::router::{Partitions, Shares};
+use crate::router::{Miss, Partitions, Shares};
 
 impl Eventual<'_> {
     /// Checks the other partitions' conditions, commits the primary's share, which decides the batch, and then
@@ -67,6 +68,10 @@ impl PartitionOp<'_> {
         let mut earlier = Vec::new();
         loop {
             let (home, attempt) = (self.home(w).await?, self.router.unique());
+            if let Err(miss) = self.advance_clock(home).await {
+                self.avoid(home, miss);
+                continue;
+            }
             let (batch, tries) = (batch.clone(), earlier.clone());
             let proposal = Proposal { batch, attempt, earlier: tries, is_decided };
             match self.call(home, Operation::Commit(proposal)).await {
@@ -114,6 +119,36 @@ impl PartitionOp<'_> {
                 self.pause(w).await?;
             }
         }
+        Ok(())
+    }
+
+    /// Moves the clock of `home` past every stamp that this client has read at earlier homes.
+    ///
+    /// The home may lack those values, so they become siblings of this client's next writes, and the
+    /// highest stamp wins. A coordinator stamps a batch above any version that the batch expects. So this
+    /// sends a batch that expects the newest one, is applied regardless, and changes no value.
+    async fn advance_clock(&self, home: NodeId) -> Result<(), Miss> {
+        let read = &self.attachment.newest_read;
+        let newest = read.lock().iter().filter(|(node, _)| **node != home).map(|it| *it.1).max();
+        let Some(newest) = newest else { return Ok(()) };
+        let key = Key::new(self.group.partition, Bytes::new());
+        let batch = Changeset {
+            checks: vec![Check::Unchanged(key.clone(), Some(Version(newest)))],
+            steps: vec![Step::Discard(key, Version(0))],
+        };
+        let proposal = Proposal {
+            batch,
+            attempt: self.router.unique(),
+            earlier: Vec::new(),
+            is_decided: true,
+        };
+        let Answer::Applied { .. } = self.call(home, Operation::Commit(proposal)).await? else {
+            return Err(Miss::Unexpected);
+        };
+        let mut read = read.lock();
+        let own = read.get(&home).map_or(newest, |own| newest.max(*own));
+        read.retain(|_, stamp| *stamp > newest);
+        read.insert(home, own);
         Ok(())
     }
 }

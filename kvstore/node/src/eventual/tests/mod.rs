@@ -379,3 +379,19 @@ async fn a_scan_goes_past_a_deleted_key_of_the_greatest_length() {
     let page = rig.user(2, &[1, 2, 3]).volume.scan(&key(""), &[], 1).await.unwrap();
     assert_eq!(page.records.iter().map(|(name, _)| &name[..]).collect::<Vec<_>>(), [b"z"]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_write_beats_what_its_client_read_at_an_earlier_home_whose_clock_is_ahead() {
+    let rig = Rig::new(1, 1);
+    rig.world().clocks[0] += 60_000_000;
+    rig.part(&[1]);
+    rig.user(1, &[1]).put("k", "read").await;
+    let user = rig.user(2, &[1]);
+    assert_eq!(user.get("k").await.unwrap(), "read");
+    user.reach(&[2]);
+    user.put("k", "written").await;
+    rig.part(&[]);
+    rig.run(60);
+    rig.assert_everywhere("k", &["written", "read"]);
+    assert!((1..=3).all(|node| rig.world().stored(node, KeyKind::Tombstones).is_empty()));
+}
