@@ -67,4 +67,5 @@ seeds! {
     registers_are_rebuilt_when_too_few_holders_serve_for_a_read: 880300272,
     a_torn_mark_does_not_hide_an_engine_that_was_cut_short: 1226400950,
     a_write_beats_what_its_client_read_at_an_earlier_home: 1226602846,
+    an_idle_client_finds_the_successors_of_all_its_replicas: 1226600373,
 }

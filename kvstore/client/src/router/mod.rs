@@ -10,19 +10,21 @@ mod pace;
 mod partitions;
 pub(crate) mod reports;
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures_util::stream::{FuturesUnordered, StreamExt};
 use parking_lot::{Mutex, RwLock};
+use rand::seq::IndexedRandom;
 use tokio::time::{Instant, timeout_at};
 use weftfs_kv_core::identity::OWNER;
-use weftfs_kv_core::ids::VolumeId;
+use weftfs_kv_core::ids::{GroupId, VolumeId};
 use weftfs_kv_core::map::ClusterMap;
 use weftfs_kv_core::net::NetError;
+use weftfs_kv_core::wire::raft::{Operation, Query};
 use weftfs_kv_core::wire::{Maintenance, Request, Response};
 use weftfs_kv_core::{Access, ClusterFile, Error, Failures, NodeId, check_cpu};
 
@@ -42,6 +44,7 @@ const OUTAGE_TIMEOUT: Duration = Duration::from_secs(3);
 pub(crate) const ATTEMPT: Duration = Duration::from_secs(5);
 /// How long to wait for a node to get a new map. A node that is up needs far less.
 const MAP_WAIT: Duration = Duration::from_secs(3);
+const MAP_CHECK_PAUSE: Duration = Duration::from_secs(2);
 
 /// How a router reaches nodes: over TCP, or through a test's stand-in.
 #[async_trait]
@@ -123,6 +126,28 @@ pub struct Router {
     gave_up: Arc<Mutex<Option<Instant>>>,
 }
 
+/// Keeps the map current while any of its nodes seems down.
+///
+/// A client otherwise learns of a new map only from the nodes that it calls. If all of a partition's nodes
+/// were replaced while it was idle, it would go on calling those, and never hear of their successors.
+async fn follow_map(shared: Weak<Shared>) {
+    loop {
+        tokio::time::sleep(MAP_CHECK_PAUSE).await;
+        let Some(shared) = shared.upgrade() else { return };
+        let router = Router { shared, timeout: ATTEMPT, gave_up: Arc::default() };
+        let map = router.map();
+        let members = map.nodes.keys().copied().filter(|node| !map.is_removed(*node));
+        let (up, down): (Vec<_>, Vec<_>) = members.partition(|node| router.seems_up(*node));
+        let Some(&node) = up.choose(&mut rand::rng()).filter(|_| !down.is_empty()) else {
+            continue;
+        };
+        // A node sends its map in answer to any outdated request, and this one costs little otherwise.
+        let operation = Operation::Read(Query::Get(Vec::new()));
+        let request = Request::Records { map_version: map.version, group: GroupId::MAP, operation };
+        let _ = router.call(node, request, Bytes::new(), router.deadline()).await;
+    }
+}
+
 impl Router {
     /// Returns as soon as one node has sent its map, and fails if none does.
     pub async fn connect(cluster: &ClusterFile, timeout: Duration) -> Result<Self, Error> {
@@ -147,7 +172,9 @@ impl Router {
         while let Some((node, answer)) = answers.next().await {
             match answer {
                 Ok((Response::Map(map), _)) if map.is_sound() => {
-                    return Ok(Self::new(rand::random(), links.clone(), map, timeout));
+                    let router = Self::new(rand::random(), links.clone(), map, timeout);
+                    tokio::spawn(follow_map(Arc::downgrade(&router.shared)));
+                    return Ok(router);
                 }
                 Ok((Response::Failed(reason), _)) => failures.note(node, reason),
                 Ok(_) => failures.note(node, Miss::Unexpected),
