@@ -13,7 +13,7 @@ use weftfs_kv_client::{Volume, WorkerError};
 use weftfs_kv_core::ids::{Part, PieceId};
 use weftfs_kv_core::map::PlacementGroup;
 use weftfs_kv_core::wire::Listed;
-use weftfs_kv_core::{BlockHash, Error, Failures, NodeId, checksum};
+use weftfs_kv_core::{BlockHash, Error, Failures, NodeId, NodeState, checksum};
 
 use super::NodeContext;
 use crate::block::Put;
@@ -77,9 +77,9 @@ pub(super) async fn repair(
         let (first, last) = BlockHash::starting_with(byte);
         let mut next = Some(first);
         while let Some(first) = next.filter(|first| *first <= last) {
-            let blocks;
-            (blocks, next) = slot.list(first, last).await?;
-            let repairs = blocks.into_values().map(|holdings| slot.repair_block(holdings));
+            let (blocks, silent);
+            (blocks, silent, next) = slot.list(first, last).await?;
+            let repairs = blocks.into_values().map(|holdings| slot.repair_block(holdings, &silent));
             let mut repairs = stream::iter(repairs).buffer_unordered(BLOCKS_AT_ONCE);
             while let Some(found) = repairs.next().await {
                 findings += found?;
@@ -98,12 +98,13 @@ impl SlotRepair<'_> {
         silent.count() > 0 && unheard > self.volume.info().code.m()
     }
 
-    /// Lists which node has which pieces for the first page of blocks in a range, and the next page's start.
+    /// Lists which node has which pieces for the first page of blocks in a range. Also returns the nodes
+    /// that didn't answer, and the next page's start.
     async fn list(
         &self,
         first: BlockHash,
         last: BlockHash,
-    ) -> Result<(BTreeMap<BlockHash, Holdings>, Option<BlockHash>), Error> {
+    ) -> Result<(BTreeMap<BlockHash, Holdings>, Failures, Option<BlockHash>), Error> {
         let map = self.context.map();
         let (nodes, mut silent) = (map.involved(self.pg), Failures::default());
         let (mut blocks, mut page_end) = (BTreeMap::<_, Holdings>::new(), None);
@@ -129,10 +130,34 @@ impl SlotRepair<'_> {
             return Err(Error::NoQuorum { what, needed: reached + 1, reached, failures: silent });
         }
         blocks.retain(|hash, _| page_end.is_none_or(|page_end| *hash <= page_end));
-        Ok((blocks, page_end.and_then(BlockHash::next)))
+        Ok((blocks, silent, page_end.and_then(BlockHash::next)))
     }
 
-    async fn repair_block(&self, all: Holdings) -> Result<Findings, WorkerError> {
+    /// Fails if a node that is leaving the placement group, and is expected back, could not be asked.
+    ///
+    /// That node may have the piece without which a block can't be rebuilt. If the move ended, a drained
+    /// node could be removed, and its disk wiped, before it had handed the piece over.
+    fn check_leaving_nodes(&self, silent: &Failures) -> Result<(), WorkerError> {
+        let (map, router) = (self.context.map(), self.context.client().router());
+        let is_awaited = |node: &NodeId| {
+            map.slot_of(self.pg, *node).is_none()
+                && map.member(*node).standing != NodeState::Out
+                && (silent.has(*node) || !router.seems_up(*node))
+        };
+        match map.involved(self.pg).into_iter().find(is_awaited) {
+            Some(node) => {
+                Err(format!("a block can't be rebuilt without {node}; start it, or remove it")
+                    .into())
+            }
+            None => Ok(()),
+        }
+    }
+
+    async fn repair_block(
+        &self,
+        all: Holdings,
+        silent: &Failures,
+    ) -> Result<Findings, WorkerError> {
         let (block, me, mut findings) = (all[0].1.block, self.context.me, Findings::default());
         let has = |part| all.iter().any(|(node, it)| (*node, it.part) == (me, part));
         let has_copies = all.iter().any(|(_, it)| it.part == Part::Copy);
@@ -170,6 +195,7 @@ impl SlotRepair<'_> {
                     findings.repaired += 1;
                 }
                 (Err(error), Purpose::Fill) => return Err(error.into()),
+                (Ok(None), Purpose::Fill) => self.check_leaving_nodes(silent)?,
                 _ => findings.unrepaired += u64::from(is_damaged),
             }
         }

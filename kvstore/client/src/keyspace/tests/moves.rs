@@ -1,11 +1,13 @@
-//! Tests of register moves in which too few holders serve for a read to rebuild an element.
+//! Tests of moves that go wrong: too few holders serve, a leaving node is down, or a client misses them.
 
 use bytes::Bytes;
 use weftfs_kv_core::EngineKind::Fjall;
+use weftfs_kv_core::ids::Part;
 use weftfs_kv_core::map::{Move, PlacementGroup};
-use weftfs_kv_core::{Error, NodeId, Protocol};
+use weftfs_kv_core::wire::Maintenance;
+use weftfs_kv_core::{Block, BlockStore, Consistency, Error, NodeId, Protocol, Quorums};
 
-use super::rig::{Rig, User, eventually};
+use super::rig::{Rig, User, eventually, noise};
 use super::{BRIEF, code};
 
 /// Puts a key whose holders `is_wanted` accepts. Returns the key, its placement group and the holders.
@@ -63,4 +65,53 @@ async fn after_more_than_f_removals_what_is_left_is_rebuilt_and_the_rest_is_repo
     assert!(matches!(read, Err(Error::ValueLost { .. })), "{read:?}");
     user.keys.put(lost.clone(), "anew").await.unwrap();
     assert_eq!(user.keys.get(lost).await.unwrap().unwrap(), "anew");
+}
+
+async fn slots_of(user: &User, node: NodeId) -> usize {
+    user.client.status().await.members().find(|it| it.id == node).unwrap().seats
+}
+
+#[tokio::test]
+async fn an_idle_client_finds_a_partition_whose_nodes_have_all_been_replaced() {
+    let protocol = Protocol::Eventual(Quorums::new(1, 1, 1).unwrap());
+    let (mut rig, user) = Rig::new(&[Fjall; 3], protocol).await;
+    let (key, _, holders) = put_key(&user, |_| true).await;
+    await_moves(&user).await;
+    let idle = rig.client().await.keyspace("k").await.unwrap();
+    user.client.drain_node(holders[0], true).await.unwrap();
+    eventually(async || slots_of(&user, holders[0]).await == 0).await;
+    rig.stop(holders[0].0);
+    assert_eq!(idle.get(key).await.unwrap().unwrap(), "the value");
+}
+
+#[tokio::test]
+async fn a_drain_waits_for_its_node_if_a_block_cannot_be_rebuilt_without_it() {
+    let code = "2+1".parse().unwrap();
+    let (mut rig, user) = Rig::new(&[Fjall; 4], Protocol::Raft(code)).await;
+    user.client.delete_keyspace("k").await.unwrap();
+    let volume = user.client.create_volume("v", code, Consistency::Linearizable).await.unwrap();
+    await_moves(&user).await;
+    let block = Block::new(noise(50_000)).unwrap();
+    volume.put(&block).await.unwrap();
+    let name = block.reference();
+    let pieces = volume.locate(&[name], false).await.unwrap().remove(0).pieces;
+    let (damaged, drained) = (pieces[0].node, pieces[1].node);
+    volume.begin_collection().await.unwrap();
+    let delete =
+        Maintenance::Delete { pieces: vec![(name.hash, Part::Fragment(0))], horizon: u64::MAX };
+    user.client.router().maintenance(damaged, volume.id(), delete).await.unwrap();
+    assert_eq!(volume.locate(&[name], false).await.unwrap()[0].spare, Some(0));
+
+    rig.stop(drained.0);
+    user.client.drain_node(drained, true).await.unwrap();
+    eventually(async || {
+        assert!(slots_of(&user, drained).await > 0, "the drain has ended without the piece");
+        let status = user.client.status().await;
+        status.troubles().iter().any(|(_, it)| it.contains("can't be rebuilt without"))
+    })
+    .await;
+    rig.start(drained.0).await;
+    eventually(async || slots_of(&user, drained).await == 0).await;
+    rig.stop(drained.0);
+    assert_eq!(volume.read(name, 0..name.len).await.unwrap(), block.bytes());
 }
