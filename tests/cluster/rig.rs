@@ -104,7 +104,17 @@ impl Rig {
     }
 
     pub fn signal(&self, pid_file: &str, signal: Signal) {
-        kill_process(os::read_pid(&self.path(pid_file)).unwrap(), signal).unwrap();
+        let pid = os::read_pid(&self.path(pid_file)).unwrap();
+        kill_process(pid, signal).unwrap();
+        // A stop takes a moment. A mount that read a request meanwhile would leave its caller unkillable.
+        let is_running = |thread: fs::DirEntry| {
+            let status = fs::read_to_string(thread.path().join("status")).unwrap_or_default();
+            ["State:\tR", "State:\tS"].iter().any(|state| status.contains(state))
+        };
+        let threads = || fs::read_dir(format!("/proc/{}/task", pid.as_raw_nonzero()));
+        if signal == Signal::STOP {
+            eventually(|| !threads().into_iter().flatten().flatten().any(is_running));
+        }
     }
 
     pub fn signal_nodes(&self, nodes: &[u32], signal: Signal) {
