@@ -208,8 +208,13 @@ impl Sessions {
     }
 
     pub async fn sync(&self) -> Result<()> {
-        let commit =
-            |session: Hold| async move { self.flusher.commit(&mut session.lock().await).await };
+        let commit = |session: Hold| async move {
+            let mut state = session.lock().await;
+            let is_reported = state.pending.as_ref().is_some_and(|it| it.has_failed_close);
+            let outcome = self.flusher.commit(&mut state).await;
+            // The timer too would drop such a draft without a word, as its `close` has failed.
+            if is_reported && !state.is_dirty() { Ok(()) } else { outcome }
+        };
         let commits = stream::iter(self.table.dirty()).map(commit);
         let mut outcomes: Vec<_> = commits.buffer_unordered(COMMITS_AT_ONCE).collect().await;
         let files: Vec<_> = self.table.handles.lock().values().cloned().collect();

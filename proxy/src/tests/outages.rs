@@ -220,6 +220,21 @@ async fn a_draft_waits_for_space_while_its_file_is_open() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_unmount_reports_a_lack_of_space_only_if_no_close_has() {
+    for is_closed in [false, true] {
+        let [a, _] = mounts(true).await;
+        let handle = a.writer(a.file("f", "").await).await;
+        a.link.is_full.store(true, Ordering::Relaxed);
+        a.put(handle, 0, vec![1; MIB]).await;
+        if is_closed {
+            assert!(a.flush(handle, 0).await.is_err());
+            a.release(handle).await.unwrap();
+        }
+        assert_eq!(a.close().await.is_ok(), is_closed);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_truncation_frees_a_draft_that_has_no_space() {
     let [a, b] = mounts(true).await;
     let ino = a.file("f", "").await;
