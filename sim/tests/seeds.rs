@@ -69,4 +69,5 @@ seeds! {
     a_write_beats_what_its_client_read_at_an_earlier_home: 1226602846,
     an_idle_client_finds_the_successors_of_all_its_replicas: 1226600373,
     a_drain_waits_for_the_only_node_that_can_complete_a_block: 1226603274,
+    a_put_that_is_sent_again_takes_effect_once: 1226702548,
 }

@@ -39,6 +39,8 @@ struct Attachment {
     own: Mutex<OwnWrites>,
     /// The newest stamp that was read while each replica was the home.
     newest_read: Mutex<BTreeMap<NodeId, u64>>,
+    /// The stamp of this client's last write through each replica.
+    last_written: Mutex<BTreeMap<NodeId, u64>>,
 }
 
 /// What a connection remembers of each eventual partition.
@@ -94,6 +96,12 @@ impl<'a> PartitionOp<'a> {
         let replicas = turned_replicas(router, group)?;
         let (failures, avoided, refilling) = Default::default();
         Ok(Self { router, group, attachment, replicas, deadline, failures, avoided, refilling })
+    }
+
+    /// The state for requests that run beside this call's own, and avoid the same replicas.
+    fn beside(&self) -> Result<Self, Error> {
+        let op = Self::new(self.router, self.group, self.attachment.clone(), self.deadline)?;
+        Ok(Self { avoided: self.avoided.clone(), ..op })
     }
 
     async fn lock<G>(&self, guard: impl Future<Output = G>) -> Result<G, Error> {

@@ -44,6 +44,18 @@ impl<'a> Eventual<'a> {
     }
 }
 
+impl PartitionOp<'_> {
+    /// Reads and repairs `names` on the replicas that answer, even if they are fewer than R.
+    pub(super) async fn read_reachable(
+        &self,
+        names: &[Bytes],
+        quorums: Quorums,
+    ) -> Result<Vec<MvRegister>, Error> {
+        let quorums = Quorums::new(quorums.n(), 1, quorums.w()).unwrap_or(quorums);
+        Reader { op: self.beside()?, quorums, reach: Reach::Reachable }.all(names).await
+    }
+}
+
 fn newest_stamp(answer: &Answer) -> u64 {
     match answer {
         Answer::Registers(registers) => registers.iter().map(MvRegister::newest).fold(0, u64::max),
@@ -69,11 +81,7 @@ impl Reader<'_> {
                 return Err(Error::Moving(op.group.to_string()));
             }
             let home = op.home(r).await?;
-            let (mut beside, skipped) = (
-                PartitionOp::new(op.router, op.group, op.attachment.clone(), op.deadline)?,
-                [home],
-            );
-            beside.avoided.clone_from(&op.avoided);
+            let (mut beside, skipped) = (op.beside()?, [home]);
             let (first, others) = tokio::join!(
                 op.call(home, operation.clone()),
                 beside.gather(&operation, &skipped, wanted - 1)

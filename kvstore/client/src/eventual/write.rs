@@ -1,8 +1,13 @@
 //! Committing a batch at the home of each partition, and at W replicas in all.
+//!
+//! A batch whose answer is lost is sent again. The coordinator recognises an earlier attempt by the id in its
+//! dot, but the next write of the key through that replica overwrites the dot. A batch that expects a version
+//! then conflicts. A **blind** batch, which checks none of the keys that it writes, would be applied twice,
+//! so its client looks for such a write first.
 
 use bytes::Bytes;
 use futures_util::future::join_all;
-use weftfs_kv_core::wire::eventual::{Answer, Named, Operation, Proposal, check_batch};
+use weftfs_kv_core::wire::eventual::{Answer, Dot, Named, Operation, Proposal, check_batch};
 use weftfs_kv_core::wire::{Changeset, Check, Step};
 use weftfs_kv_core::{Error, Key, NodeId, Outcome, Quorums, Version};
 
@@ -24,11 +29,11 @@ impl Eventual<'_> {
         let Some(Shares { primary, own, others }) = partitions.split(batch) else {
             return Ok(Outcome::Applied(Version(0)));
         };
-        let (deadline, w) = (self.router.deadline(), quorums.w());
+        let deadline = self.router.deadline();
         let op = self.begin_op(primary, deadline)?;
         if others.is_empty() {
             let _turn = op.lock(op.attachment.order.clone().read_owned()).await?;
-            return op.commit(own, false, w).await;
+            return op.commit(own, false, quorums).await;
         }
 
         let mut groups: Vec<_> = others.keys().copied().chain([primary]).collect();
@@ -39,7 +44,7 @@ impl Eventual<'_> {
             turns.push(op.lock(order.write_owned()).await?);
         }
         let commit = async |group, batch, is_decided| {
-            self.begin_op(group, deadline)?.commit(batch, is_decided, w).await
+            self.begin_op(group, deadline)?.commit(batch, is_decided, quorums).await
         };
         let checks = others.iter().filter(|(_, share)| !share.checks.is_empty());
         let checks = checks.map(|(group, share)| {
@@ -50,11 +55,30 @@ impl Eventual<'_> {
                 return Ok(Outcome::Conflict);
             }
         }
-        let outcome = op.commit(own, false, w).await?;
+        let outcome = op.commit(own, false, quorums).await?;
         let due = |share: &Changeset| outcome != Outcome::Conflict && !share.steps.is_empty();
         let rest = others.into_iter().filter(|(_, share)| due(share));
         let rest = join_all(rest.map(|(group, share)| commit(group, share, true))).await;
         rest.into_iter().try_fold(outcome, |outcome, applied| applied.map(|_| outcome))
+    }
+}
+
+/// An attempt whose answer was lost.
+struct Unanswered {
+    id: u64,
+    home: NodeId,
+    /// A stamp that `home` had issued before the attempt was sent.
+    after: u64,
+}
+
+/// The keys that `batch` puts or deletes, if it is blind.
+fn blind_writes(batch: &Changeset) -> Vec<Bytes> {
+    let writes = batch.steps.iter().filter(|it| matches!(it, Step::Put(..) | Step::Delete(_)));
+    let keys: Vec<_> = writes.map(Step::key).collect();
+    let is_checked = |it: &Check| matches!(it, Check::Unchanged(key, _) if keys.contains(&key));
+    match batch.checks.iter().any(is_checked) {
+        true => Vec::new(),
+        false => keys.iter().map(|key| key.name.clone()).collect(),
     }
 }
 
@@ -63,21 +87,26 @@ impl PartitionOp<'_> {
         mut self,
         batch: Changeset,
         is_decided: bool,
-        w: usize,
+        quorums: Quorums,
     ) -> Result<Outcome, Error> {
-        let mut earlier = Vec::new();
+        let (mut earlier, w) = (Vec::<Unanswered>::new(), quorums.w());
         loop {
+            if !is_decided && self.may_be_overwritten(&batch, &earlier, quorums).await? {
+                return Err(Error::OutcomeUnknown(self.group.to_string()));
+            }
             let (home, attempt) = (self.home(w).await?, self.router.unique());
             if let Err(miss) = self.advance_clock(home).await {
                 self.avoid(home, miss);
                 continue;
             }
-            let (batch, tries) = (batch.clone(), earlier.clone());
+            let after = self.attachment.last_written.lock().get(&home).copied().unwrap_or(0);
+            let (batch, tries) = (batch.clone(), earlier.iter().map(|it| it.id).collect());
             let proposal = Proposal { batch, attempt, earlier: tries, is_decided };
             match self.call(home, Operation::Commit(proposal)).await {
                 Ok(Answer::Conflict) => return Ok(Outcome::Conflict),
                 Ok(Answer::Applied { stamp, written, stable }) => {
                     if !written.is_empty() {
+                        self.attachment.last_written.lock().insert(home, stamp);
                         self.attachment.own.lock().add(home, stamp, written.clone(), stable);
                         self.spread(home, written, w).await?;
                     }
@@ -88,11 +117,31 @@ impl PartitionOp<'_> {
                     return Err(Error::OutcomeUnknown(self.group.to_string()));
                 }
                 Err(miss) => {
-                    earlier.extend(miss.may_have_arrived().then_some(attempt));
+                    let unanswered = Unanswered { id: attempt, home, after };
+                    earlier.extend(miss.may_have_arrived().then_some(unanswered));
                     self.avoid(home, miss);
                 }
             }
         }
+    }
+
+    /// Whether another write may have overwritten the dot of an earlier attempt at a blind batch. The read also
+    /// brings any dot that is left to the next home.
+    async fn may_be_overwritten(
+        &self,
+        batch: &Changeset,
+        earlier: &[Unanswered],
+        quorums: Quorums,
+    ) -> Result<bool, Error> {
+        if earlier.is_empty() {
+            return Ok(false);
+        }
+        let is_later = |dot: &Dot| {
+            earlier.iter().any(|it| it.home == dot.node && it.after < dot.stamp)
+                && earlier.iter().all(|it| it.id != dot.attempt)
+        };
+        let registers = self.read_reachable(&blind_writes(batch), quorums).await?;
+        Ok(registers.iter().flat_map(|it| &it.dots).any(is_later))
     }
 
     /// Returns once `w` replicas have the registers, each on its disk if it has one.

@@ -6,6 +6,7 @@ mod mixed;
 mod moves;
 mod raft;
 mod registers;
+mod retries;
 pub mod rig;
 mod scrub;
 
