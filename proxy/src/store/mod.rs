@@ -19,9 +19,9 @@ use weftfs_kv_client::{
 
 pub(crate) type StoreResult<T> = std::result::Result<T, weftfs_kv_client::Error>;
 
-/// One volume.
+/// One volume, with its numbered snapshots of all records. An eventual volume has no snapshots.
 #[async_trait]
-pub(crate) trait Store: BlockStore + RecordStore + SnapshotStore + BlockMaintenance {
+pub(crate) trait Store: BlockStore + RecordStore {
     fn consistency(&self) -> Consistency;
 
     /// Whether the credential forbids writes.
@@ -40,11 +40,7 @@ pub(crate) trait Store: BlockStore + RecordStore + SnapshotStore + BlockMaintena
 
     /// The announcements after `cursor`, or from now on.
     async fn feed(&self, cursor: Option<Cursor>) -> StoreResult<Box<dyn Feed>>;
-}
 
-/// Numbered snapshots of all records. An eventual volume has none.
-#[async_trait]
-pub(crate) trait SnapshotStore {
     /// Commits `batch`, and keeps all records as they are at that instant.
     async fn take_snapshot(&self, number: u32, batch: Batch) -> StoreResult<Outcome>;
 
@@ -68,18 +64,7 @@ pub(crate) trait SnapshotStore {
 
     /// Deletes the values that only deleted snapshots had.
     async fn trim_retained(&self) -> StoreResult<()>;
-}
 
-/// A scan of the values that only snapshots have.
-#[async_trait]
-pub(crate) trait Retained: Send + Sync {
-    /// The next page, in no order. A key may come several times.
-    async fn next(&mut self) -> StoreResult<Option<Vec<(Key, Record)>>>;
-}
-
-/// Collecting, finding and repairing blocks.
-#[async_trait]
-pub(crate) trait BlockMaintenance {
     /// How many lost nodes a block should survive.
     fn tolerated_losses(&self) -> usize;
 
@@ -93,6 +78,13 @@ pub(crate) trait BlockMaintenance {
 
     /// Stores a block's missing pieces again.
     async fn repair(&self, block: BlockRef) -> StoreResult<()>;
+}
+
+/// A scan of the values that only snapshots have.
+#[async_trait]
+pub(crate) trait Retained: Send + Sync {
+    /// The next page, in no order. A key may come several times.
+    async fn next(&mut self) -> StoreResult<Option<Vec<(Key, Record)>>>;
 }
 
 /// The store's half of one collection of garbage. Dropping it deletes nothing.

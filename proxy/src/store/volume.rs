@@ -12,10 +12,7 @@ use weftfs_kv_client::{
     Leases, Outcome, Page, Reach, Record, SnapshotValues, Swept, Volume,
 };
 
-use super::{
-    BlockMaintenance, Collection, Feed, Grant, Recall, RecordCache, Retained, SnapshotStore, Store,
-    StoreResult,
-};
+use super::{Collection, Feed, Grant, Recall, RecordCache, Retained, Store, StoreResult};
 
 #[async_trait]
 impl Store for Volume {
@@ -48,10 +45,7 @@ impl Store for Volume {
         let feed = self.feed(cursor).await?;
         Ok(Box::new(VolumeFeed { cursor: feed.cursor().clone(), feed, fetched: BTreeMap::new() }))
     }
-}
 
-#[async_trait]
-impl SnapshotStore for Volume {
     async fn take_snapshot(&self, number: u32, batch: Batch) -> StoreResult<Outcome> {
         self.take_snapshot(number, batch).await
     }
@@ -81,17 +75,7 @@ impl SnapshotStore for Volume {
     async fn trim_retained(&self) -> StoreResult<()> {
         self.trim().await
     }
-}
 
-#[async_trait]
-impl Retained for SnapshotValues {
-    async fn next(&mut self) -> StoreResult<Option<Vec<(Key, Record)>>> {
-        self.next().await
-    }
-}
-
-#[async_trait]
-impl BlockMaintenance for Volume {
     fn tolerated_losses(&self) -> usize {
         self.info().code.m()
     }
@@ -110,6 +94,13 @@ impl BlockMaintenance for Volume {
 
     async fn repair(&self, block: BlockRef) -> StoreResult<()> {
         self.mend(block).await
+    }
+}
+
+#[async_trait]
+impl Retained for SnapshotValues {
+    async fn next(&mut self) -> StoreResult<Option<Vec<(Key, Record)>>> {
+        self.next().await
     }
 }
 

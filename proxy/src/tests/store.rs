@@ -292,6 +292,60 @@ impl Store for Link {
             fetched,
         }))
     }
+
+    async fn take_snapshot(&self, number: u32, batch: Batch) -> StoreResult<Outcome> {
+        let outcome = self.commit(batch).await?;
+        if outcome != Outcome::Conflict {
+            self.cluster.snapshots.lock().insert(number, self.cluster.records.lock().clone());
+        }
+        Ok(outcome)
+    }
+
+    async fn drop_snapshot(&self, number: u32, batch: Batch) -> StoreResult<Outcome> {
+        let outcome = self.commit(batch).await?;
+        self.cluster.snapshots.lock().retain(|it, _| *it != number || outcome == Outcome::Conflict);
+        Ok(outcome)
+    }
+
+    async fn get_at(&self, number: u32, keys: &[Key]) -> StoreResult<Vec<Option<Record>>> {
+        let snapshots = self.cluster.snapshots.lock();
+        Ok(keys.iter().map(|key| snapshots.get(&number)?.get(key).cloned()).collect())
+    }
+
+    async fn scan_at(&self, at: u32, prefix: &Key, from: &[u8], limit: u32) -> StoreResult<Page> {
+        let snapshots = self.cluster.snapshots.lock();
+        Ok(page(snapshots.get(&at).ok_or(Error::NoSuchSnapshot)?, prefix, from, limit))
+    }
+
+    fn retained(&self) -> Box<dyn Retained> {
+        Box::new(Vec::from_iter(self.cluster.snapshots.lock().values().cloned()))
+    }
+
+    async fn trim_retained(&self) -> StoreResult<()> {
+        Ok(())
+    }
+
+    fn tolerated_losses(&self) -> usize {
+        0
+    }
+
+    fn may_collect(&self) -> StoreResult<()> {
+        Ok(())
+    }
+
+    async fn begin_collection(&self) -> StoreResult<Box<dyn store::Collection>> {
+        let epoch = self.cluster.epoch.fetch_add(1, Ordering::Relaxed) + 1;
+        Ok(Box::new(Marks { cluster: self.cluster.clone(), epoch, marked: HashSet::new() }))
+    }
+
+    /// Blocks have no pieces here.
+    async fn locate(&self, _: &[BlockRef], _: bool) -> StoreResult<Vec<BlockStatus>> {
+        Ok(Vec::new())
+    }
+
+    async fn repair(&self, _: BlockRef) -> StoreResult<()> {
+        Ok(())
+    }
 }
 
 /// What one mount has leased. A write revokes it at once, so the cluster's records stand in for a copy.
@@ -381,69 +435,9 @@ impl store::Feed for Follower {
 }
 
 #[async_trait]
-impl SnapshotStore for Link {
-    async fn take_snapshot(&self, number: u32, batch: Batch) -> StoreResult<Outcome> {
-        let outcome = self.commit(batch).await?;
-        if outcome != Outcome::Conflict {
-            self.cluster.snapshots.lock().insert(number, self.cluster.records.lock().clone());
-        }
-        Ok(outcome)
-    }
-
-    async fn drop_snapshot(&self, number: u32, batch: Batch) -> StoreResult<Outcome> {
-        let outcome = self.commit(batch).await?;
-        self.cluster.snapshots.lock().retain(|it, _| *it != number || outcome == Outcome::Conflict);
-        Ok(outcome)
-    }
-
-    async fn get_at(&self, number: u32, keys: &[Key]) -> StoreResult<Vec<Option<Record>>> {
-        let snapshots = self.cluster.snapshots.lock();
-        Ok(keys.iter().map(|key| snapshots.get(&number)?.get(key).cloned()).collect())
-    }
-
-    async fn scan_at(&self, at: u32, prefix: &Key, from: &[u8], limit: u32) -> StoreResult<Page> {
-        let snapshots = self.cluster.snapshots.lock();
-        Ok(page(snapshots.get(&at).ok_or(Error::NoSuchSnapshot)?, prefix, from, limit))
-    }
-
-    fn retained(&self) -> Box<dyn Retained> {
-        Box::new(Vec::from_iter(self.cluster.snapshots.lock().values().cloned()))
-    }
-
-    async fn trim_retained(&self) -> StoreResult<()> {
-        Ok(())
-    }
-}
-
-#[async_trait]
 impl Retained for Vec<Records> {
     async fn next(&mut self) -> StoreResult<Option<Vec<(Key, Record)>>> {
         Ok(self.pop().map(Vec::from_iter))
-    }
-}
-
-#[async_trait]
-impl BlockMaintenance for Link {
-    fn tolerated_losses(&self) -> usize {
-        0
-    }
-
-    fn may_collect(&self) -> StoreResult<()> {
-        Ok(())
-    }
-
-    async fn begin_collection(&self) -> StoreResult<Box<dyn store::Collection>> {
-        let epoch = self.cluster.epoch.fetch_add(1, Ordering::Relaxed) + 1;
-        Ok(Box::new(Marks { cluster: self.cluster.clone(), epoch, marked: HashSet::new() }))
-    }
-
-    /// Blocks have no pieces here.
-    async fn locate(&self, _: &[BlockRef], _: bool) -> StoreResult<Vec<BlockStatus>> {
-        Ok(Vec::new())
-    }
-
-    async fn repair(&self, _: BlockRef) -> StoreResult<()> {
-        Ok(())
     }
 }
 
