@@ -12,13 +12,13 @@ use std::time::Duration;
 use futures_util::{StreamExt, TryStreamExt, stream};
 use lru::LruCache;
 use parking_lot::Mutex;
-use weftfs_kv_client::{Key, Record, RecordStore};
+use weftfs_kv_client::{CacheGrant, Key, Record, RecordStore};
 
 use super::inode::{Inode, entry_named};
 use crate::error::Result;
 use crate::format::keys;
 use crate::format::keys::Part;
-use crate::store::{Grant, RecordCache};
+use crate::store::RecordCache;
 use crate::{Attr, Ino, Kind};
 
 const TRACKED_PREFIXES: NonZero<usize> = NonZero::new(1 << 10).unwrap();
@@ -94,8 +94,8 @@ impl Cache {
     /// For how long the caller may cache `attr`, if at all.
     pub fn grant_attr(&self, attr: &Attr) -> Option<Duration> {
         let keys = &Inode::keys(attr.ino)[..Inode::key_count(attr.kind)];
-        let (records, duration) = self.leased.as_ref()?.grant(keys, Grant::Recallable)?;
-        records_match(records, attr).then_some(duration)
+        let records = self.leased.as_ref()?.grant(keys, CacheGrant::Recallable)?;
+        records_match(records, attr).then_some(CacheGrant::SPAN)
     }
 
     /// For how long the caller may cache a name, with its attributes unless it is a directory's.
@@ -103,11 +103,11 @@ impl Cache {
         let is_directory = attr.kind == Kind::Directory;
         let keys = [keys::entry(dir, name), Part::Iblock.of(attr.ino)];
         let keys = if is_directory { &keys[..1] } else { &keys };
-        let (records, duration) = self.leased.as_ref()?.grant(keys, Grant::Expiring)?;
+        let records = self.leased.as_ref()?.grant(keys, CacheGrant::Firm)?;
         let mut records = records.into_iter();
         let entry = entry_named(name, records.next()?).ok()?;
         (entry.ino == attr.ino && (is_directory || records_match(records, attr)))
-            .then_some(duration)
+            .then_some(CacheGrant::SPAN)
     }
 
     pub fn on_recall(&self, recall: impl Fn(Ino) -> bool + Send + Sync + 'static) {

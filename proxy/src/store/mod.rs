@@ -13,8 +13,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 pub(crate) use weftfs_kv_client::scan::ScanCursor;
 use weftfs_kv_client::{
-    Batch, BlockRef, BlockStatus, BlockStore, Consistency, Cursor, Key, Outcome, Page, Reach,
-    Record, RecordStore, Swept,
+    Batch, BlockRef, BlockStatus, BlockStore, CacheGrant, Consistency, Cursor, Key, Outcome, Page,
+    Reach, Record, RecordStore, Swept,
 };
 
 pub(crate) type StoreResult<T> = std::result::Result<T, weftfs_kv_client::Error>;
@@ -118,15 +118,6 @@ pub(crate) trait Feed: Send + Sync {
     fn cursor(&self) -> &Cursor;
 }
 
-/// How a grant to cache a record ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Grant {
-    /// It is recalled before a write.
-    Recallable,
-    /// It runs out, and a writer waits for that.
-    Expiring,
-}
-
 /// Asks the holder of a grant to drop a record, and returns whether it has.
 pub(crate) type Recall = Box<dyn Fn(&Key) -> bool + Send + Sync>;
 
@@ -136,8 +127,8 @@ pub(crate) trait RecordCache: Send + Sync {
     /// What a read of `key` would return, if that needs no message.
     fn peek(&self, key: &Key) -> Option<Option<Record>>;
 
-    /// If all keys are leased, returns their records and for how long the caller may cache those.
-    fn grant(&self, keys: &[Key], grant: Grant) -> Option<(Vec<Option<Record>>, Duration)>;
+    /// If all keys are leased, returns their records, which the caller may cache for [`CacheGrant::SPAN`].
+    fn grant(&self, keys: &[Key], grant: CacheGrant) -> Option<Vec<Option<Record>>>;
 
     fn on_recall(&self, recall: Recall);
 

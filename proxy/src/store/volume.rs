@@ -12,7 +12,7 @@ use weftfs_kv_client::{
     Leases, Outcome, Page, Reach, Record, SnapshotValues, Swept, Volume,
 };
 
-use super::{Collection, Feed, Grant, Recall, RecordCache, Retained, Store, StoreResult};
+use super::{Collection, Feed, Recall, RecordCache, Retained, Store, StoreResult};
 
 #[async_trait]
 impl Store for Volume {
@@ -163,12 +163,8 @@ impl RecordCache for Leases {
         self.peek(key)
     }
 
-    fn grant(&self, keys: &[Key], grant: Grant) -> Option<(Vec<Option<Record>>, Duration)> {
-        let grant = match grant {
-            Grant::Recallable => CacheGrant::Recallable,
-            Grant::Expiring => CacheGrant::Firm,
-        };
-        Some((self.lend(keys, grant)?, CacheGrant::SPAN))
+    fn grant(&self, keys: &[Key], grant: CacheGrant) -> Option<Vec<Option<Record>>> {
+        self.lend(keys, grant)
     }
 
     fn on_recall(&self, recall: Recall) {

@@ -378,10 +378,13 @@ impl RecordCache for Cache {
         is_leased.then(|| self.0.records.lock().get(key).cloned())
     }
 
-    fn grant(&self, keys: &[Key], grant: Grant) -> Option<(Vec<Option<Record>>, Duration)> {
+    fn grant(&self, keys: &[Key], grant: CacheGrant) -> Option<Vec<Option<Record>>> {
         let records = keys.iter().map(|key| self.peek(key)).collect::<Option<_>>()?;
-        self.1.lock().granted.extend(keys.iter().filter(|_| grant == Grant::Recallable).cloned());
-        Some((records, Duration::from_millis(25)))
+        self.1
+            .lock()
+            .granted
+            .extend(keys.iter().filter(|_| grant == CacheGrant::Recallable).cloned());
+        Some(records)
     }
 
     fn on_recall(&self, recall: Recall) {
