@@ -10,11 +10,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use bytes::Bytes;
 pub(crate) use weftfs_kv_client::scan::ScanCursor;
 use weftfs_kv_client::{
-    Batch, BlockRef, BlockStatus, BlockStore, CacheGrant, Consistency, Cursor, Key, Outcome, Page,
-    Reach, Record, RecordStore, Swept,
+    Announcement, Batch, BlockRef, BlockStatus, BlockStore, CacheGrant, Consistency, Cursor, Key,
+    Outcome, Page, Reach, Record, RecordStore, Swept,
 };
 
 pub(crate) type StoreResult<T> = std::result::Result<T, weftfs_kv_client::Error>;
@@ -106,15 +105,13 @@ pub(crate) trait Collection: Send + Sync {
 /// The announcements of a volume's batches. Those of one partition come in the order of their commits.
 #[async_trait]
 pub(crate) trait Feed: Send + Sync {
-    /// All that were acknowledged before the call and not yet fetched, each with its partition.
-    async fn fetch(&mut self) -> StoreResult<Vec<(u16, Bytes)>>;
+    /// All that were acknowledged before the call and not yet fetched.
+    async fn fetch(&mut self) -> StoreResult<Vec<Announcement>>;
 
     /// Waits until there may be something to fetch.
     async fn wait(&self);
 
-    /// Moves the cursor past the next fetched announcement of `partition`.
-    fn advance(&mut self, partition: u16);
-
+    /// Just after all that has been fetched.
     fn cursor(&self) -> &Cursor;
 }
 

@@ -1,12 +1,10 @@
 //! The store traits for a volume of a cluster. Where a trait's method has the name of one of the
 //! client's own, the call inside it is to the client's.
 
-use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use bytes::Bytes;
 use weftfs_kv_client::{
     Access, Announcement, Batch, BlockRef, BlockStatus, CacheGrant, Consistency, Cursor, Key,
     Leases, Outcome, Page, Reach, Record, SnapshotValues, Swept, Volume,
@@ -42,8 +40,7 @@ impl Store for Volume {
     }
 
     async fn feed(&self, cursor: Option<Cursor>) -> StoreResult<Box<dyn Feed>> {
-        let feed = self.feed(cursor).await?;
-        Ok(Box::new(VolumeFeed { cursor: feed.cursor().clone(), feed, fetched: BTreeMap::new() }))
+        Ok(Box::new(self.feed(cursor).await?))
     }
 
     async fn take_snapshot(&self, number: u32, batch: Batch) -> StoreResult<Outcome> {
@@ -124,36 +121,18 @@ impl Collection for weftfs_kv_client::Collection {
     }
 }
 
-struct VolumeFeed {
-    feed: weftfs_kv_client::Feed,
-    cursor: Cursor,
-    /// By partition, the announcements that the cursor has yet to pass.
-    fetched: BTreeMap<u16, VecDeque<Announcement>>,
-}
-
 #[async_trait]
-impl Feed for VolumeFeed {
-    async fn fetch(&mut self) -> StoreResult<Vec<(u16, Bytes)>> {
-        let mut new = Vec::new();
-        for announcement in self.feed.fetch().await? {
-            new.push((announcement.partition, announcement.bytes.clone()));
-            self.fetched.entry(announcement.partition).or_default().push_back(announcement);
-        }
-        Ok(new)
+impl Feed for weftfs_kv_client::Feed {
+    async fn fetch(&mut self) -> StoreResult<Vec<Announcement>> {
+        self.fetch().await
     }
 
     async fn wait(&self) {
-        self.feed.wait().await;
-    }
-
-    fn advance(&mut self, partition: u16) {
-        if let Some(announcement) = self.fetched.get_mut(&partition).and_then(VecDeque::pop_front) {
-            self.cursor.pass(&announcement);
-        }
+        self.wait().await;
     }
 
     fn cursor(&self) -> &Cursor {
-        &self.cursor
+        self.cursor()
     }
 }
 

@@ -282,15 +282,8 @@ impl Store for Link {
     }
 
     async fn feed(&self, cursor: Option<Cursor>) -> StoreResult<Box<dyn store::Feed>> {
-        let fetched = match cursor {
-            Some(cursor) => indexes(&cursor),
-            None => self.cluster.announced.lock().iter().map(Vec::len).collect(),
-        };
-        Ok(Box::new(Follower {
-            cluster: self.cluster.clone(),
-            cursor: cursor_at(&fetched),
-            fetched,
-        }))
+        let now = || cursor_at(self.cluster.announced.lock().iter().map(Vec::len));
+        Ok(Box::new(Follower { cluster: self.cluster.clone(), cursor: cursor.unwrap_or_else(now) }))
     }
 
     async fn take_snapshot(&self, number: u32, batch: Batch) -> StoreResult<Outcome> {
@@ -399,7 +392,6 @@ impl RecordCache for Cache {
 struct Follower {
     cluster: Arc<Cluster>,
     /// By partition, how many announcements have been fetched.
-    fetched: Vec<usize>,
     cursor: Cursor,
 }
 
@@ -407,29 +399,26 @@ fn indexes(cursor: &Cursor) -> Vec<usize> {
     cursor.to_string().split('.').skip(1).map(|it| usize::from_str_radix(it, 16).unwrap()).collect()
 }
 
-fn cursor_at(indexes: &[usize]) -> Cursor {
-    indexes.iter().fold("1".to_owned(), |text, it| format!("{text}.{it:x}")).parse().unwrap()
+fn cursor_at(indexes: impl Iterator<Item = usize>) -> Cursor {
+    indexes.fold("1".to_owned(), |text, it| format!("{text}.{it:x}")).parse().unwrap()
 }
 
 #[async_trait]
 impl store::Feed for Follower {
-    async fn fetch(&mut self) -> StoreResult<Vec<(u16, Bytes)>> {
+    async fn fetch(&mut self) -> StoreResult<Vec<Announcement>> {
         let (announced, mut new) = (self.cluster.announced.lock(), Vec::new());
-        for ((all, fetched), partition) in announced.iter().zip(&mut self.fetched).zip(0..) {
-            new.extend(all[*fetched..].iter().map(|bytes| (partition, bytes.clone())));
-            *fetched = all.len();
+        for ((all, fetched), partition) in announced.iter().zip(indexes(&self.cursor)).zip(0..) {
+            let unfetched = all.iter().zip(1..).skip(fetched);
+            new.extend(
+                unfetched.map(|(it, index)| Announcement::new(partition, index, it.clone())),
+            );
         }
+        new.iter().for_each(|it| self.cursor.pass(it));
         Ok(new)
     }
 
     async fn wait(&self) {
         tokio::time::sleep(Duration::from_millis(10)).await;
-    }
-
-    fn advance(&mut self, partition: u16) {
-        let mut indexes = indexes(&self.cursor);
-        indexes[usize::from(partition)] += 1;
-        self.cursor = cursor_at(&indexes);
     }
 
     fn cursor(&self) -> &Cursor {

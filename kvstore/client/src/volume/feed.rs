@@ -47,6 +47,14 @@ pub struct Feed {
     _listeners: JoinSet<()>,
 }
 
+impl Announcement {
+    /// For a feed that stands in for a cluster's. `index` is the position in the partition's log.
+    #[doc(hidden)]
+    pub fn new(partition: u16, index: u64, bytes: Bytes) -> Self {
+        Self { partition, bytes, index }
+    }
+}
+
 impl Cursor {
     /// Advances the cursor past `announcement`, and all earlier ones of its partition.
     pub fn pass(&mut self, announcement: &Announcement) {

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use weftfs_kv_client::Cursor;
+use weftfs_kv_client::{Announcement, Cursor};
 
 use self::places::Places;
 use super::tree::path_names;
@@ -66,8 +66,10 @@ pub struct Watch {
     top: Vec<Bytes>,
     feed: Box<dyn Feed>,
     cursor: Cursor,
+    /// Just after the announcements that have left `pending`.
+    passed: Cursor,
     /// Fetched and not yet passed on, in order.
-    pending: VecDeque<(u16, Vec<Notice>)>,
+    pending: VecDeque<(Announcement, Vec<Notice>)>,
     /// Events that the next call returns.
     ready: Vec<Event>,
     places: Places,
@@ -86,7 +88,8 @@ impl Watch {
     ) -> Result<Self> {
         let (top, feed) = (path_names(path)?, store.feed(cursor).await?);
         let (cursor, pending, places) = (feed.cursor().clone(), VecDeque::new(), Places::default());
-        let mut watch = Self { metadata, top, feed, cursor, pending, ready: Vec::new(), places };
+        let (passed, ready) = (cursor.clone(), Vec::new());
+        let mut watch = Self { metadata, top, feed, cursor, passed, pending, ready, places };
         watch.fetch().await.map(|()| watch)
     }
 
@@ -128,29 +131,29 @@ impl Watch {
 
         // A notice leaves `pending` only together with its event, so dropping this future loses none.
         for _ in 0..due {
-            let (before, cursor) = (self.ready.len(), self.feed.cursor().clone());
+            let (before, cursor) = (self.ready.len(), self.passed.clone());
             while let Some(notice) = self.pending[0].1.first().cloned() {
                 let event = self.event(&notice, &cursor).await?;
                 self.ready.extend(event);
                 self.places.pass(&notice);
                 self.pending[0].1.remove(0);
             }
-            self.feed.advance(self.pending[0].0);
+            self.passed.pass(&self.pending[0].0);
             self.pending.pop_front();
             if let [.., last] = &mut self.ready[before..] {
-                last.cursor = self.feed.cursor().clone();
+                last.cursor = self.passed.clone();
             }
         }
-        self.cursor = self.feed.cursor().clone();
+        self.cursor = self.passed.clone();
         Ok(std::mem::take(&mut self.ready))
     }
 
     async fn fetch(&mut self) -> Result<()> {
         let mut partitions = BTreeMap::<u16, VecDeque<_>>::new();
         let new = self.feed.fetch().await?.into_iter();
-        let new = new.map(|(partition, bytes)| Ok((partition, decode::<Vec<Notice>>(&bytes)?)));
+        let new = new.map(|it| decode::<Vec<Notice>>(&it.bytes).map(|notices| (it, notices)));
         for one in self.pending.drain(..).chain(new.collect::<Result<Vec<_>>>()?) {
-            partitions.entry(one.0).or_default().push_back(one);
+            partitions.entry(one.0.partition).or_default().push_back(one);
         }
         while let Some(first) = partitions
             .values_mut()
