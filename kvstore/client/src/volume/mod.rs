@@ -7,7 +7,6 @@ mod snapshots;
 
 use std::collections::BTreeMap;
 use std::ops::Range;
-use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -23,7 +22,7 @@ use weftfs_kv_core::{
 
 pub use self::collection::{Collection, Swept};
 pub use self::feed::{Announcement, Cursor, Feed};
-use self::records::{RaftRecords, Records};
+use self::records::Records;
 pub use self::snapshots::SnapshotValues;
 use crate::block::{BlockStatus, Blocks};
 use crate::cache::Leases;
@@ -37,7 +36,7 @@ pub struct Volume {
     pub(crate) connection: Connection,
     pub(crate) partitions: Partitions,
     info: VolumeInfo,
-    records: Arc<dyn Records>,
+    records: Records,
     reach: Reach,
 }
 
@@ -51,10 +50,7 @@ impl Volume {
             connection: connection.clone(),
             partitions: Partitions { volume: id, count: volume.records.len() as u16 },
             info: volume.info.clone(),
-            records: match volume.info.quorums() {
-                Some(quorums) => Arc::new(quorums),
-                None => Arc::new(RaftRecords),
-            },
+            records: volume.info.quorums().map_or(Records::Raft, Records::Eventual),
             reach: Reach::Quorum,
         })
     }
@@ -90,7 +86,7 @@ impl Volume {
     pub fn with_leases(&self, budget_bytes: usize) -> Option<(Self, Leases)> {
         self.router().map().has_leases(self.id()).then_some(())?;
         let leases = Leases::new(&self.connection, self.partitions, budget_bytes);
-        Some((Self { records: Arc::new(leases.clone()), ..self.clone() }, leases))
+        Some((Self { records: Records::Cached(leases.clone()), ..self.clone() }, leases))
     }
 
     /// The concurrent versions of each key, the last writer's first, which is the one that
@@ -103,9 +99,7 @@ impl Volume {
             positions.push(position);
             names.push(key.name.clone());
         }
-        let reads = wanted.iter().map(|(group, (_, names))| {
-            self.records.siblings(&self.connection, *group, names, self.reach)
-        });
+        let reads = wanted.iter().map(|(group, (_, names))| self.read_group(*group, names));
         let found = try_join_all(reads).await.map_err(|error| self.named(error))?;
         let mut records = vec![Vec::new(); keys.len()];
         let positions = wanted.values().flat_map(|(positions, _)| positions);
@@ -147,8 +141,7 @@ impl Volume {
 
     pub(crate) async fn apply(&self, changeset: Changeset) -> Result<Outcome, Error> {
         self.router().require(self.id(), Access::ReadWrite, "writing")?;
-        let outcome = self.records.commit(&self.connection, self.partitions, changeset).await;
-        outcome.map_err(|error| self.named(error))
+        self.commit_changeset(changeset).await.map_err(|error| self.named(error))
     }
 
     /// Puts the volume's name into `NoSuchVolume`, as the layers below know only its id.
@@ -169,9 +162,8 @@ impl RecordStore for Volume {
 
     async fn scan(&self, prefix: &Key, from: &[u8], limit: u32) -> Result<Page, Error> {
         within("a key", prefix.name.len().max(from.len()), MAX_KEY_BYTES)?;
-        let (group, range) =
-            (self.partitions.of_key(prefix), (prefix.name.clone(), Bytes::copy_from_slice(from)));
-        let page = self.records.scan(&self.connection, group, range, limit, self.reach).await;
+        let (group, from) = (self.partitions.of_key(prefix), Bytes::copy_from_slice(from));
+        let page = self.scan_group(group, prefix.name.clone(), from, limit).await;
         page.map_err(|error| self.named(error))
     }
 
