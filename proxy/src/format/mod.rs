@@ -20,7 +20,8 @@ use std::ops::Deref;
 use bytes::Bytes;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use weftfs_kv_client::{Record, Version};
+pub(crate) use weftfs_kv_client::encoding::decode as from_bytes;
+use weftfs_kv_client::{Record, Version, encoding};
 
 pub(crate) use self::content::{
     CHUNK, Content, Data, INLINE_BYTES, MAX_PATCHES, PATCH_BYTES, Patch,
@@ -45,14 +46,7 @@ const VERSION: u8 = 1;
 
 /// Without a version: for the wire, whose connection has one.
 pub(crate) fn to_bytes(value: &impl Serialize) -> Bytes {
-    postcard::to_stdvec(value).expect("plain data always serialises into a vector").into()
-}
-
-pub(crate) fn from_bytes<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
-    match postcard::take_from_bytes(bytes) {
-        Ok((value, [])) => Some(value),
-        _ => None,
-    }
+    encoding::encode(value).into()
 }
 
 pub(crate) fn encode(value: &impl Serialize) -> Bytes {
