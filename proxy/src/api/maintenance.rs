@@ -10,7 +10,7 @@ use crate::data::{Budget, Keying};
 use crate::error::Result;
 use crate::format::keys;
 use crate::maintenance::{Cloner, Fsck, History, Snapshots, clone_path, collect, visit_extents};
-use crate::metadata::{Committed, SnapshotMethod, get};
+use crate::metadata::{Committed, get};
 use crate::mount::{Mount, Setup};
 use crate::store::Store;
 use crate::{Attr, Check, Checked, Extent, FileVersion, Ino, Options, Progress, Snapshot, Watch};
@@ -103,7 +103,7 @@ impl Maintenance {
     /// Makes the volume's files those of the snapshot again, by ordinary changes to what differs. One
     /// that is cut short can be run again. On an eventual volume it needs every replica.
     pub async fn restore_snapshot(&self, label: &str) -> Result<()> {
-        if self.mount.metadata.strategy.snapshot_method() == SnapshotMethod::Store {
+        if self.mount.metadata.strategy.has_atomic_batches() {
             return self.snapshots_through(&self.mount).restore(label).await;
         }
         // A file of the copy that one replica lacks would be deleted from the volume.

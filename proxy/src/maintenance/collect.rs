@@ -78,7 +78,7 @@ pub(crate) async fn reap(metadata: &Metadata, report: Report<'_>) -> Result<()> 
             reaper::Left::Conflicts => setbacks += 1,
         }
     }
-    if metadata.strategy.has_receipts() {
+    if metadata.strategy.has_atomic_batches() {
         expire_receipts(&*metadata.background, Timestamp::now()).await?;
     }
     Ok(())

@@ -19,7 +19,7 @@ use crate::format::{
     parse,
 };
 use crate::metadata::plans::attach_entry;
-use crate::metadata::{Metadata, SnapshotMethod, check_name, get};
+use crate::metadata::{Metadata, check_name, get};
 use crate::store::{Store, scan_all};
 use crate::{Error, Ino, Kind, MAX_SNAPSHOTS, NewInode, RenameMode, Timestamp};
 
@@ -76,7 +76,7 @@ impl Snapshots<'_> {
                 let listed = Listed { label: label.to_owned(), time: Timestamp::now(), root };
                 batch.expect(key(label), None).put(key(label), encode(&listed));
             };
-            let outcome = if metadata.strategy.snapshot_method() == SnapshotMethod::Copy {
+            let outcome = if !metadata.strategy.has_atomic_batches() {
                 let root = if let Some(root) = copy { root } else { self.copy_tree().await? };
                 name(Frozen::Copy.number(*copy.insert(root)));
                 metadata.records.commit(batch).await?

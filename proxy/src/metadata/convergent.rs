@@ -17,7 +17,7 @@ use weftfs_kv_client::{
 };
 
 use super::strategy::SERIALS_AT_ONCE;
-use super::{Locking, Metadata, SnapshotMethod, Strategy};
+use super::{Locking, Metadata, Strategy};
 use crate::error::Result;
 use crate::format::keys::Place;
 use crate::format::{Content, Iblock, Link, SET_GID, SET_UID, decode, encode, keys};
@@ -84,8 +84,8 @@ impl Strategy for Convergent {
         self.read_quorum > 1
     }
 
-    /// Replicas get a batch's records one by one.
-    fn has_receipts(&self) -> bool {
+    /// Replicas get a batch's records one by one, so there is no instant that all of them share.
+    fn has_atomic_batches(&self) -> bool {
         false
     }
 
@@ -96,11 +96,6 @@ impl Strategy for Convergent {
     /// Two mounts could both win the swap of a lock table.
     fn locking(&self) -> Locking {
         Locking::Local
-    }
-
-    /// There is no instant that all replicas share.
-    fn snapshot_method(&self) -> SnapshotMethod {
-        SnapshotMethod::Copy
     }
 }
 

@@ -32,7 +32,7 @@ pub(crate) use self::inode::{Committed, Overlay, check_name, live_directory};
 use self::placement::Placement;
 use self::snapshots::WithSnapshots;
 use self::strategy::strategy_for;
-pub(crate) use self::strategy::{Locking, SnapshotMethod, Strategy};
+pub(crate) use self::strategy::{Locking, Strategy};
 use crate::error::Result;
 use crate::format::MountId;
 use crate::store::Store;

@@ -33,15 +33,6 @@ pub(crate) enum Locking {
     Reservable,
 }
 
-/// How a snapshot is made.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum SnapshotMethod {
-    /// The store keeps all records as they are at one instant.
-    Store,
-    /// The tree is cloned into a hidden directory.
-    Copy,
-}
-
 /// The rules of one kind of namespace.
 #[async_trait]
 pub(crate) trait Strategy: Send + Sync {
@@ -75,15 +66,14 @@ pub(crate) trait Strategy: Send + Sync {
     /// Whether a session must read the iblock before it merges into it, rather than only after a conflict.
     fn reads_before_merge(&self) -> bool;
 
-    /// Whether a receipt in a batch proves that the rest of the batch was applied.
-    fn has_receipts(&self) -> bool;
+    /// Whether a batch takes effect whole, at one instant. Only then does a receipt in it prove the
+    /// rest, and can the store take a snapshot. Otherwise a snapshot is a clone of the tree.
+    fn has_atomic_batches(&self) -> bool;
 
     /// Whether a key can have siblings, which scans must fetch and a healer must resolve.
     fn has_siblings(&self) -> bool;
 
     fn locking(&self) -> Locking;
-
-    fn snapshot_method(&self) -> SnapshotMethod;
 }
 
 pub(super) fn strategy_for(consistency: Consistency) -> Box<dyn Strategy> {
@@ -144,7 +134,7 @@ impl Strategy for Strong {
         false
     }
 
-    fn has_receipts(&self) -> bool {
+    fn has_atomic_batches(&self) -> bool {
         true
     }
 
@@ -154,9 +144,5 @@ impl Strategy for Strong {
 
     fn locking(&self) -> Locking {
         self.locking
-    }
-
-    fn snapshot_method(&self) -> SnapshotMethod {
-        SnapshotMethod::Store
     }
 }

@@ -45,7 +45,7 @@ impl Receipts {
 
     /// Adds a receipt to the batch that commits the content with `stamp`, if the volume has receipts.
     pub(super) fn add(&self, batch: &mut Batch, ino: Ino, stamp: u64) -> Option<Key> {
-        self.metadata.strategy.has_receipts().then_some(())?;
+        self.metadata.strategy.has_atomic_batches().then_some(())?;
         let partition = keys::partition(ino) % self.metadata.records.partitions();
         let mut all = self.slots.lock();
         let slots = all.entry(partition).or_default();
