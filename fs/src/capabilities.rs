@@ -22,6 +22,8 @@ pub(crate) fn negotiate(config: &mut KernelConfig, proxy: &Proxy, grants: &Grant
         | InitFlags::FUSE_ASYNC_DIO
         | InitFlags::FUSE_POSIX_ACL
         | InitFlags::FUSE_DONT_MASK
+        | InitFlags::FUSE_EXPORT_SUPPORT
+        | InitFlags::FUSE_HAS_IOCTL_DIR
         | InitFlags::FUSE_HANDLE_KILLPRIV_V2
         | InitFlags::FUSE_CACHE_SYMLINKS
         | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;

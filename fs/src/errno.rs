@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use fuser::Errno;
 use parking_lot::Mutex;
-use weftfs_proxy::Error;
+use weftfs_proxy::{Error, ErrorKind};
 
 const LOG_PAUSE: Duration = Duration::from_secs(1);
 
@@ -41,6 +41,10 @@ impl From<Error> for Refusal {
             Error::Full(_) | Error::NameCollision => logged(&error, Errno::ENOSPC),
             Error::Quota(_) => logged(&error, Errno::EDQUOT),
             Error::ReadOnly | Error::Frozen => Errno::EROFS,
+            Error::Protected => Errno::EPERM,
+            Error::Cluster(_) if error.kind() == ErrorKind::Unsupported => {
+                logged(&error, Errno::EOPNOTSUPP)
+            }
             _ => logged(&error, Errno::EIO),
         })
     }

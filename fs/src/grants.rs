@@ -12,9 +12,13 @@ use std::os::fd::OwnedFd;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
+use fuser::INodeNo;
 use lru::LruCache;
 use parking_lot::Mutex;
 use weftfs_proxy::{Attr, DirEntry, Ino, Kind, Proxy};
+
+use crate::nodes::{is_alias, plain_node};
+use crate::views::Entry;
 
 /// A name is in heavy use after this many lookups with less than `PAUSE` between them.
 const FILE_LOOKUPS: u32 = 16;
@@ -40,6 +44,8 @@ impl<T> Cached<T> {
 /// Decides the lifetimes in a mount's replies.
 pub(crate) struct Grants {
     proxy: Proxy,
+    /// The directory that is mounted.
+    root: Ino,
     /// For recently used inodes, the number of lookups in a row and the time of the last.
     lookups: Mutex<LruCache<Ino, (u32, Instant)>>,
     /// Whether attributes that came with a name can be invalidated. Before Linux 6.14, a reply may
@@ -48,9 +54,9 @@ pub(crate) struct Grants {
 }
 
 impl Grants {
-    pub fn new(proxy: Proxy) -> Self {
+    pub fn new(proxy: Proxy, root: Ino) -> Self {
         let lookups = LruCache::new(TRACKED_INODES).into();
-        Self { proxy, lookups, can_invalidate_entries: false.into() }
+        Self { proxy, root, lookups, can_invalidate_entries: false.into() }
     }
 
     /// Counts a lookup, and returns whether the name is in heavy use.
@@ -64,26 +70,36 @@ impl Grants {
 
     /// Has the proxy revoke grants of attributes through `device`, the mount's `/dev/fuse`.
     pub fn revoke_through(&self, device: OwnedFd) {
-        self.proxy.on_recall(move |ino| invalidate_attrs(&device, ino));
+        let root = self.root;
+        self.proxy.on_recall(move |ino| invalidate_attrs(&device, plain_node(root, ino)));
     }
 
-    pub fn with_attr_lifetime(&self, attr: Attr) -> Cached<Attr> {
-        let lifetime =
-            if has_set_id(&attr) { Duration::ZERO } else { self.proxy.grant_attr_cache(&attr) };
-        Cached { attr: lifetime, ..Cached::not(attr) }
+    /// An alias gets no grant, as a revocation goes to the plain node.
+    fn attr_lifetime(&self, node: INodeNo, attr: &Attr) -> Duration {
+        if has_set_id(attr) || is_alias(node) {
+            Duration::ZERO
+        } else {
+            self.proxy.grant_attr_cache(attr)
+        }
     }
 
-    pub fn with_lookup_lifetimes(&self, dir: Ino, name: &[u8], attr: Attr) -> Cached<Attr> {
+    pub fn with_attr_lifetime(&self, node: INodeNo, attr: Attr) -> Cached<Attr> {
+        Cached { attr: self.attr_lifetime(node, &attr), ..Cached::not(attr) }
+    }
+
+    pub fn with_lookup_lifetimes(&self, dir: Ino, name: &[u8], entry: Entry) -> Cached<Entry> {
+        let Entry { node, attr } = entry;
         let is_heavy = !has_set_id(&attr) && self.count_lookup(&attr);
         let name =
             if is_heavy { self.proxy.grant_name_cache(dir, name, &attr) } else { Duration::ZERO };
-        if attr.kind != Kind::Directory && !name.is_zero() {
-            Cached { value: attr, name, attr: name }
+        let attr = if attr.kind != Kind::Directory && !name.is_zero() {
+            name
         } else if self.can_invalidate_entries.load(Ordering::Relaxed) {
-            Cached { name, ..self.with_attr_lifetime(attr) }
+            self.attr_lifetime(node, &attr)
         } else {
-            Cached { name, ..Cached::not(attr) }
-        }
+            Duration::ZERO
+        };
+        Cached { value: entry, name, attr }
     }
 
     pub fn with_listing_lifetimes(&self, dir: Ino, entry: DirEntry) -> Cached<DirEntry> {
@@ -103,11 +119,11 @@ fn has_set_id(attr: &Attr) -> bool {
 ///
 /// If the kernel doesn't have the inode, the reply that brings it may be on its way, and nothing
 /// stops that. fuser's own notification hides this case, so the message is built here.
-fn invalidate_attrs(device: &OwnedFd, ino: Ino) -> bool {
+fn invalidate_attrs(device: &OwnedFd, node: INodeNo) -> bool {
     // These are `fuse_out_header` and `fuse_notify_inval_inode_out`. With no offset the kernel
     // keeps the pages, and so waits for nothing.
     let (unique, no_offset, len) = (0, u64::MAX, 0);
-    let rest = [unique, ino.0, no_offset, len].map(u64::to_ne_bytes);
+    let rest = [unique, node.0, no_offset, len].map(u64::to_ne_bytes);
     let start = [8 + size_of_val(&rest) as u32, FUSE_NOTIFY_INVAL_INODE].map(u32::to_ne_bytes);
     rustix::io::write(device, &[start.as_flattened(), rest.as_flattened()].concat()).is_ok()
 }

@@ -5,22 +5,28 @@
 //! follow a request, start in `requests`.
 
 mod attrs;
+mod caller;
 mod capabilities;
 mod control;
 mod dispatch;
 mod errno;
 mod error;
 mod files;
+mod flags;
 mod grants;
 mod listing;
 mod locks;
 mod mount;
 mod mountpoint;
+mod nodes;
 mod options;
 mod pages;
 mod replies;
 mod requests;
 mod set_id;
+mod tail;
+mod views;
+mod waits;
 mod xattrs;
 
 pub use error::MountError;

@@ -4,9 +4,9 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuser::{Errno, ReplyLock, RequestId};
+use fuser::{Errno, INodeNo, ReplyLock, RequestId};
 use parking_lot::Mutex;
-use weftfs_proxy::{Error, Generation, Handle, Ino, Lock, LockKind, LockSpace, Proxy};
+use weftfs_proxy::{Error, Generation, Handle, Lock, LockKind, LockSpace, Proxy};
 
 use crate::errno::Result;
 use crate::pages::Pages;
@@ -65,13 +65,19 @@ impl Locks {
 
     /// Sets or releases a lock. No interrupt is missed, as the first poll records the waiter before
     /// the kernel's next message is read.
-    pub async fn set(&self, ino: Ino, handle: Handle, lock: Lock, waiter: Waiter) -> Result<()> {
+    pub async fn set(
+        &self,
+        node: INodeNo,
+        handle: Handle,
+        lock: Lock,
+        waiter: Waiter,
+    ) -> Result<()> {
         waiter.map(|request| self.waiters.lock().insert(request, false));
-        self.pages.before_lock(ino, &lock).await;
+        self.pages.before_lock(node, &lock).await;
         let granted = self.acquire(handle, lock, waiter).await;
         waiter.map(|request| self.waiters.lock().remove(&request));
-        self.pages.follow(ino, handle, granted?).await;
-        self.pages.note_lock(ino, &lock);
+        self.pages.follow(node, handle, granted?).await;
+        self.pages.note_lock(node, &lock);
         Ok(())
     }
 

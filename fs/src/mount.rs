@@ -13,7 +13,7 @@ use weftfs_proxy::{DBLOCK_BYTES, Proxy};
 
 use crate::error::{MountError, one_line};
 use crate::mountpoint::{Mounted, Mountpoint};
-use crate::requests::Requests;
+use crate::requests::{Requests, Settings};
 
 /// How long programs get to close their files once the mount is told to stop.
 const GRACE: Duration = Duration::from_secs(2);
@@ -30,7 +30,11 @@ pub struct Mount {
 impl Mount {
     /// Returns once the mount works. `volume` is what `df` shows. On failure the proxy is closed.
     pub async fn start(proxy: Proxy, volume: &str, at: Mountpoint) -> Result<Self, MountError> {
-        let requests = Requests::new(proxy.clone(), at.origin.clone());
+        let requests = Requests::new(
+            proxy.clone(),
+            at.origin.clone(),
+            Settings { root: weftfs_proxy::Ino::ROOT, hard: false },
+        );
         let (parts, config) = (requests.parts.clone(), at.options.config(volume));
         let (path, (end, ended)) = (at.path.clone(), oneshot::channel());
         let mount = move || {

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use fuser::{
-    Errno, FileHandle, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory, ReplyDirectoryPlus,
-    ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite,
-    ReplyXattr, StatxAttr,
+    Errno, FileAttr, FileHandle, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLock, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, StatxAttr,
 };
 use weftfs_proxy::{Attr, DirEntry, Lock, MAX_NAME_BYTES, Usage};
 
@@ -14,6 +14,7 @@ use crate::attrs::{ONLY_GENERATION, file_attr};
 use crate::errno::Result;
 use crate::grants::Cached;
 use crate::pages::OpenFile;
+use crate::views::Entry;
 use crate::{listing, locks};
 
 const STATFS_BLOCK_BYTES: u32 = 4096;
@@ -48,9 +49,13 @@ replies! {
     ReplyWrite: u32 => |reply, len| reply.written(len);
     ReplyLseek: u64 => |reply, offset| reply.offset(offset as i64);
     ReplyAttr: Cached<Attr> => |reply, it| reply.attr(&it.attr, &file_attr(&it.value));
-    ReplyEntry: Cached<Attr> => |reply, it| {
-        reply.entry_with_ttls(&it.attr, &it.name, &file_attr(&it.value), ONLY_GENERATION);
+    ReplyEntry: Cached<Entry> => |reply, it| {
+        // fuser takes the node from `ino`. Where that is not the inode's number, the next `stat` corrects it.
+        let attr = FileAttr { ino: it.value.node, ..file_attr(&it.value.attr) };
+        let lifetime = if attr.ino.0 == it.value.attr.ino.0 { it.attr } else { Duration::ZERO };
+        reply.entry_with_ttls(&lifetime, &it.name, &attr, ONLY_GENERATION);
     };
+    ReplyIoctl: Vec<u8> => |reply, output| reply.ioctl(0, &output);
     ReplyStatx: Attr => |reply, attr| {
         let btime = Some(attr.btime.into());
         reply.statx(&Duration::ZERO, &StatxAttr { btime, ..file_attr(&attr).into() });

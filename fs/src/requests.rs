@@ -9,33 +9,67 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use fuser::{
-    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, KernelConfig,
-    LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData, ReplyDirectory,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyLock, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId, StatxMask, TimeOrNow, WriteFlags,
+    BsdFileFlags, CopyFileRangeFlags, Errno, FileHandle, Filesystem, INodeNo, IoctlFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectory, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLock, ReplyLseek,
+    ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId, StatxMask,
+    TimeOrNow, WriteFlags,
 };
 use tracing::{Instrument, debug_span};
 use weftfs_proxy::{AttrChanges, Handle, Ino, Kind, LockSpace, Proxy, RenameMode};
 
 use crate::attrs::{bytes, kind_of, new_inode, permissions, timestamp};
+use crate::caller::Caller;
 use crate::errno::Result;
 use crate::files::{Files, Write};
+use crate::flags::Ioctl;
 use crate::grants::{Cached, Grants};
 use crate::locks::{self, Locks};
+use crate::nodes::Nodes;
 use crate::pages::Pages;
 use crate::replies::Reply;
-use crate::set_id::{self, Caller};
+use crate::views::Views;
+use crate::waits::Waits;
 use crate::xattrs::Xattrs;
-use crate::{capabilities, dispatch, listing};
+use crate::{capabilities, dispatch, listing, set_id};
+
+/// What a mount's command line has decided for its requests.
+pub(crate) struct Settings {
+    /// The directory that is mounted.
+    pub root: Ino,
+    /// Whether calls wait out an outage.
+    pub hard: bool,
+}
 
 /// The parts of a mount that its requests share.
 pub(crate) struct Parts {
     proxy: Proxy,
     pub pages: Arc<Pages>,
     pub grants: Grants,
+    nodes: Arc<Nodes>,
+    views: Views,
     files: Files,
     locks: Locks,
     xattrs: Xattrs,
+    waits: Waits,
+}
+
+impl Parts {
+    /// Sends the kernel the outcome of `job`, or EINTR if its caller is killed first.
+    async fn answer<R: Reply>(
+        &self,
+        caller: Caller,
+        node: INodeNo,
+        reply: R,
+        job: impl Future<Output = Result<R::Value>>,
+    ) {
+        if let Some(outcome) = self.waits.unless_killed(caller, job).await {
+            return reply.send(outcome);
+        }
+        reply.send(Err(Errno::EINTR.into()));
+        // The proxy runs the call to its end, and may change the file behind the kernel's pages.
+        self.pages.bypassed(node, 0).await;
+    }
 }
 
 pub(crate) struct Requests {
@@ -44,29 +78,48 @@ pub(crate) struct Requests {
 }
 
 impl Requests {
-    pub fn new(proxy: Proxy, origin: Option<Bytes>) -> Self {
-        let (pages, grants) = (Arc::new(Pages::new()), Grants::new(proxy.clone()));
-        let files = Files { proxy: proxy.clone(), pages: pages.clone() };
-        let locks = Locks::new(proxy.clone(), pages.clone());
-        let xattrs = Xattrs { proxy: proxy.clone(), origin };
-        let parts = Arc::new(Parts { proxy, pages, grants, files, locks, xattrs });
-        Self { parts, runtime: tokio::runtime::Handle::current() }
+    pub fn new(proxy: Proxy, origin: Option<Bytes>, Settings { root, hard }: Settings) -> Self {
+        let (pages, nodes) = (Arc::new(Pages::new()), Arc::new(Nodes::new(root)));
+        let parts = Parts {
+            grants: Grants::new(proxy.clone(), root),
+            views: Views { proxy: proxy.clone(), pages: pages.clone(), nodes: nodes.clone() },
+            files: Files { proxy: proxy.clone(), pages: pages.clone(), nodes: nodes.clone() },
+            locks: Locks::new(proxy.clone(), pages.clone()),
+            xattrs: Xattrs { proxy: proxy.clone(), root, origin },
+            waits: Waits::new(hard),
+            proxy,
+            pages,
+            nodes,
+        };
+        Self { parts: parts.into(), runtime: tokio::runtime::Handle::current() }
     }
 
     /// Starts `work` in a tracing span that names the operation and the inode.
-    fn start(&self, op: &str, ino: INodeNo, work: impl Future<Output = ()> + Send + 'static) {
-        dispatch::start(&self.runtime, work.instrument(debug_span!("fuse", op, ino = ino.0)));
+    fn start(&self, op: &str, node: INodeNo, work: impl Future<Output = ()> + Send + 'static) {
+        dispatch::start(&self.runtime, work.instrument(debug_span!("fuse", op, ino = node.0)));
     }
 
-    /// Starts `job` on the inode, and sends the kernel its outcome.
-    fn run<R, F>(&self, op: &str, ino: INodeNo, reply: R, job: impl FnOnce(Arc<Parts>, Ino) -> F)
-    where
+    /// Starts `job` on the node's inode, and sends the kernel its outcome.
+    fn run<R, F>(
+        &self,
+        op: &str,
+        request: &Request,
+        node: INodeNo,
+        reply: R,
+        job: impl FnOnce(Arc<Parts>, Ino) -> F,
+    ) where
         R: Reply,
         F: Future<Output = Result<R::Value>> + Send + 'static,
     {
-        let job = job(self.parts.clone(), Ino(ino.0));
-        self.start(op, ino, async move { reply.send(job.await) });
+        let (parts, caller) = (self.parts.clone(), Caller::of(request));
+        let job = Box::pin(job(parts.clone(), parts.nodes.ino(node)));
+        self.start(op, node, async move { parts.answer(caller, node, reply, job).await });
     }
+}
+
+/// Directories have no handle of their own, and get zero.
+fn handle_of(handle: Option<FileHandle>) -> Option<Handle> {
+    handle.filter(|it| it.0 != 0).map(|it| Handle(it.0))
 }
 
 impl Filesystem for Requests {
@@ -77,43 +130,62 @@ impl Filesystem for Requests {
 
     fn interrupt(&self, _: &Request, request: RequestId) -> std::result::Result<(), Errno> {
         self.parts.locks.interrupt(request);
+        self.parts.waits.interrupt(request);
         Ok(())
     }
 
-    fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let name = bytes(name);
-        self.run("lookup", dir, reply, async move |it, dir| {
-            let attr = it.files.lookup(dir, name.clone()).await?;
-            Ok(it.grants.with_lookup_lifetimes(dir, &name, attr))
+        self.run("lookup", request, dir, reply, async move |it, ino| {
+            Ok(match &name[..] {
+                b"." | b".." => Cached::not(it.views.lookup_dot(dir, name == "..").await?),
+                _ => it.grants.with_lookup_lifetimes(
+                    ino,
+                    &name,
+                    it.views.lookup(ino, name.clone()).await?,
+                ),
+            })
         });
     }
 
-    fn getattr(&self, _: &Request, ino: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
-        self.run("getattr", ino, reply, async move |it, ino| {
-            Ok(it.grants.with_attr_lifetime(match handle {
-                // Directories have no handle of their own, and get zero.
-                Some(handle) if handle.0 != 0 => it.proxy.getattr_open(Handle(handle.0)).await?,
-                _ => it.proxy.getattr(ino).await?,
-            }))
+    fn forget(&self, _: &Request, node: INodeNo, lookups: u64) {
+        if let Some(plain) = self.parts.nodes.forget(node, lookups) {
+            // The file may have been written through its alias.
+            let pages = self.parts.pages.clone();
+            self.start("forget", plain, async move { pages.bypassed(plain, 0).await });
+        }
+    }
+
+    fn getattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: Option<FileHandle>,
+        reply: ReplyAttr,
+    ) {
+        self.run("getattr", request, node, reply, async move |it, _| {
+            Ok(it.grants.with_attr_lifetime(node, it.views.getattr(node, handle_of(handle)).await?))
         });
     }
 
     fn statx(
         &self,
-        _: &Request,
-        ino: INodeNo,
+        request: &Request,
+        node: INodeNo,
         _: Option<FileHandle>,
         _: u32,
         _: StatxMask,
         reply: ReplyStatx,
     ) {
-        self.run("statx", ino, reply, async move |it, ino| Ok(it.proxy.getattr(ino).await?));
+        self.run("statx", request, node, reply, async move |it, _| {
+            it.views.getattr(node, None).await
+        });
     }
 
     fn setattr(
         &self,
         request: &Request,
-        ino: INodeNo,
+        node: INodeNo,
         mode: Option<u32>,
         uid: Option<u32>,
         gid: Option<u32>,
@@ -133,26 +205,31 @@ impl Filesystem for Requests {
         (changes.mode, changes.uid, changes.gid) = (mode.map(permissions), uid, gid);
         (changes.size, changes.atime, changes.mtime) =
             (size, atime.map(timestamp), mtime.map(timestamp));
-        let (handle, caller) = (handle.map(|handle| Handle(handle.0)), Caller::of(request));
-        self.run("setattr", ino, reply, async move |it, ino| {
+        let (handle, caller) = (handle_of(handle), Caller::of(request));
+        self.run("setattr", request, node, reply, async move |it, ino| {
             if changes == AttrChanges::default() {
-                let attr = set_id::set_no_attrs(&it.proxy, &it.pages, ino, caller).await?;
-                return Ok(Cached::not(attr));
+                let attr = set_id::set_no_attrs(&it.proxy, &it.pages, (node, ino), caller).await?;
+                return Ok(Cached::not(it.pages.shown(node, attr)));
+            }
+            if size.is_some() {
+                it.files.end_program(node).await;
             }
             if clears_set_id {
                 set_id::clear(&it.proxy, ino).await?;
             }
-            Ok(Cached::not(it.proxy.setattr(ino, handle, changes).await?))
+            Ok(Cached::not(it.pages.shown(node, it.proxy.setattr(ino, handle, changes).await?)))
         });
     }
 
-    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        self.run("readlink", ino, reply, async move |it, ino| Ok(it.proxy.readlink(ino).await?));
+    fn readlink(&self, request: &Request, node: INodeNo, reply: ReplyData) {
+        self.run("readlink", request, node, reply, async move |it, ino| {
+            Ok(it.proxy.readlink(ino).await?)
+        });
     }
 
     fn mknod(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -162,16 +239,16 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let name = bytes(name);
-        self.run("mknod", dir, reply, async move |it, dir| {
+        self.run("mknod", request, dir, reply, async move |it, dir| {
             let mut new = new_inode(kind_of(mode)?, (mode, umask), owner);
             new.device = device;
-            Ok(Cached::not(it.proxy.make(dir, name, new).await?))
+            Ok(Cached::not(it.views.entry(it.proxy.make(dir, name, new).await?)))
         });
     }
 
     fn mkdir(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -180,14 +257,14 @@ impl Filesystem for Requests {
         reply: ReplyEntry,
     ) {
         let (name, new) = (bytes(name), new_inode(Kind::Directory, (mode, umask), owner));
-        self.run("mkdir", dir, reply, async move |it, dir| {
-            Ok(Cached::not(it.proxy.make(dir, name, new).await?))
+        self.run("mkdir", request, dir, reply, async move |it, dir| {
+            Ok(Cached::not(it.views.entry(it.proxy.make(dir, name, new).await?)))
         });
     }
 
     fn symlink(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         target: &Path,
@@ -196,67 +273,85 @@ impl Filesystem for Requests {
     ) {
         let (name, mut new) = (bytes(name), new_inode(Kind::Symlink, (0o777, 0), owner));
         new.target = bytes(target.as_os_str());
-        self.run("symlink", dir, reply, async move |it, dir| {
-            Ok(Cached::not(it.proxy.make(dir, name, new).await?))
+        self.run("symlink", request, dir, reply, async move |it, dir| {
+            Ok(Cached::not(it.views.entry(it.proxy.make(dir, name, new).await?)))
         });
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        dir: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
         let name = bytes(name);
-        self.run("link", ino, reply, async move |it, ino| {
-            Ok(Cached::not(it.proxy.link(ino, Ino(dir.0), name).await?))
+        self.run("link", request, node, reply, async move |it, ino| {
+            Ok(Cached::not(it.views.entry(it.proxy.link(ino, it.nodes.ino(dir), name).await?)))
         });
     }
 
-    fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = bytes(name);
-        self.run("unlink", dir, reply, async move |it, dir| Ok(it.proxy.unlink(dir, name).await?));
+        self.run("unlink", request, dir, reply, async move |it, dir| {
+            Ok(it.proxy.unlink(dir, name).await?)
+        });
     }
 
-    fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = bytes(name);
-        self.run("rmdir", dir, reply, async move |it, dir| Ok(it.proxy.rmdir(dir, name).await?));
+        self.run("rmdir", request, dir, reply, async move |it, dir| {
+            Ok(it.proxy.rmdir(dir, name).await?)
+        });
     }
 
     fn rename(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         new_dir: INodeNo,
         new_name: &OsStr,
         flags: RenameFlags,
-        _: Option<Owner>,
+        owner: Option<Owner>,
         reply: ReplyEmpty,
     ) {
-        let mode = match flags.bits() {
+        let mode = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => RenameMode::Replace,
             libc::RENAME_NOREPLACE => RenameMode::NoReplace,
             libc::RENAME_EXCHANGE => RenameMode::Exchange,
             _ => return reply.error(Errno::EINVAL),
         };
-        let (name, new_name) = (bytes(name), bytes(new_name));
-        self.run("rename", dir, reply, async move |it, dir| {
-            Ok(it.proxy.rename(dir, name, Ino(new_dir.0), new_name, mode).await?)
+        let (name, to) = (bytes(name), (self.parts.nodes.ino(new_dir), bytes(new_name)));
+        let whiteout = owner.filter(|_| flags.bits() & libc::RENAME_WHITEOUT != 0);
+        self.run("rename", request, dir, reply, async move |it, dir| {
+            let renamed = match whiteout {
+                Some(Owner { uid, gid, .. }) => {
+                    it.proxy.rename_with_whiteout((dir, name), to, mode, (uid, gid)).await
+                }
+                None => it.proxy.rename(dir, name, to.0, to.1, mode).await,
+            };
+            Ok(renamed?)
         });
     }
 
     fn open(
         &self,
-        _: &Request,
-        ino: INodeNo,
+        request: &Request,
+        node: INodeNo,
         flags: OpenFlags,
         clears_set_id: bool,
         reply: ReplyOpen,
     ) {
-        self.run("open", ino, reply, async move |it, ino| {
-            it.files.open(ino, flags.0, clears_set_id).await
+        self.run("open", request, node, reply, async move |it, _| {
+            it.files.open(node, flags.0, clears_set_id).await
         });
     }
 
     fn create(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         name: &OsStr,
         mode: u32,
@@ -267,14 +362,14 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let (name, new) = (bytes(name), new_inode(Kind::File, (mode, umask), owner));
-        self.run("create", dir, reply, async move |it, dir| {
+        self.run("create", request, dir, reply, async move |it, dir| {
             it.files.create(dir, name, new, flags, clears_set_id).await
         });
     }
 
     fn tmpfile(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         mode: u32,
         umask: u32,
@@ -284,15 +379,15 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let new = new_inode(Kind::File, (mode, umask), owner);
-        self.run("tmpfile", dir, reply, async move |it, dir| {
+        self.run("tmpfile", request, dir, reply, async move |it, dir| {
             it.files.tmpfile(dir, new, flags).await
         });
     }
 
     fn read(
         &self,
-        _: &Request,
-        ino: INodeNo,
+        request: &Request,
+        node: INodeNo,
         handle: FileHandle,
         offset: u64,
         len: u32,
@@ -300,19 +395,20 @@ impl Filesystem for Requests {
         owner: Option<LockOwner>,
         reply: ReplyData,
     ) {
-        self.run("read", ino, reply, async move |it, _| {
+        let handle = Handle(handle.0);
+        self.run("read", request, node, reply, async move |it, _| {
             // The kernel names an owner only for a read that goes past its cache.
-            Ok(match owner {
-                Some(_) => it.proxy.read(Handle(handle.0), offset, len).await?,
-                None => it.proxy.read_pages(Handle(handle.0), offset, len).await?,
-            })
+            match owner {
+                Some(_) => it.views.read(node, handle, offset, len).await,
+                None => it.views.read_pages(node, handle, offset, len).await,
+            }
         });
     }
 
     fn write(
         &self,
-        _: &Request,
-        ino: INodeNo,
+        request: &Request,
+        node: INodeNo,
         handle: FileHandle,
         offset: u64,
         data: &[u8],
@@ -321,16 +417,26 @@ impl Filesystem for Requests {
         _: Option<LockOwner>,
         reply: ReplyWrite,
     ) {
-        let (handle, data) = (Handle(handle.0), Bytes::copy_from_slice(data));
-        let write = Write { ino: Ino(ino.0), handle, offset, data, flags: flags.0, how };
-        let parts = self.parts.clone();
-        self.start("write", ino, async move { parts.files.write(write, reply).await });
+        let (handle, len, data) =
+            (Handle(handle.0), data.len() as u32, Bytes::copy_from_slice(data));
+        let write = Write { node, handle, offset, data, flags: flags.0, how };
+        let (parts, caller) = (self.parts.clone(), Caller::of(request));
+        self.start("write", node, async move {
+            let mut wrong_from = None;
+            let job = async {
+                parts.files.write(write).await.map(|from| wrong_from = from).map(|()| len)
+            };
+            parts.answer(caller, node, reply, Box::pin(job)).await;
+            if let Some(offset) = wrong_from {
+                parts.pages.drop_from(node, offset).await;
+            }
+        });
     }
 
     fn fallocate(
         &self,
         request: &Request,
-        ino: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         offset: u64,
         len: u64,
@@ -338,32 +444,34 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         let (handle, caller) = (Handle(handle.0), Caller::of(request));
-        self.run("fallocate", ino, reply, async move |it, _| {
-            set_id::clear_unless_root(&it.proxy, handle, caller).await?;
+        self.run("fallocate", request, node, reply, async move |it, _| {
+            set_id::clear_for(&it.proxy, handle, caller).await?;
             it.files.allocate(handle, offset, len, mode).await
         });
     }
 
     fn lseek(
         &self,
-        _: &Request,
-        ino: INodeNo,
+        request: &Request,
+        node: INodeNo,
         handle: FileHandle,
         to: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
         let handle = Handle(handle.0);
-        self.run("lseek", ino, reply, async move |it, _| it.files.seek(handle, to, whence).await);
+        self.run("lseek", request, node, reply, async move |it, _| {
+            it.files.seek(handle, to, whence).await
+        });
     }
 
     fn copy_file_range(
         &self,
         request: &Request,
-        ino: INodeNo,
+        _: INodeNo,
         source: FileHandle,
         from: u64,
-        _: INodeNo,
+        node: INodeNo,
         target: FileHandle,
         to: u64,
         len: u64,
@@ -372,71 +480,79 @@ impl Filesystem for Requests {
     ) {
         let (source, target, len) = (Handle(source.0), Handle(target.0), len.min(u32::MAX.into()));
         let caller = Caller::of(request);
-        self.run("copy_file_range", ino, reply, async move |it, _| {
-            set_id::clear_unless_root(&it.proxy, target, caller).await?;
+        self.run("copy_file_range", request, node, reply, async move |it, _| {
+            set_id::clear_for(&it.proxy, target, caller).await?;
             Ok(it.proxy.copy(source, from, target, to, len).await? as u32)
         });
     }
 
     fn flush(
         &self,
-        _: &Request,
-        ino: INodeNo,
+        request: &Request,
+        node: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
-        self.run("flush", ino, reply, async move |it, ino| {
-            it.files.flush(ino, Handle(handle.0), owner.0).await
+        self.run("flush", request, node, reply, async move |it, _| {
+            it.files.flush(node, Handle(handle.0), owner.0).await
         });
     }
 
-    fn fsync(&self, _: &Request, ino: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        handle: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
         let handle = Handle(handle.0);
-        self.run("fsync", ino, reply, async move |it, ino| it.files.fsync(ino, handle).await);
+        self.run("fsync", request, node, reply, async move |it, _| {
+            it.files.fsync(node, handle).await
+        });
     }
 
     fn release(
         &self,
-        _: &Request,
-        ino: INodeNo,
+        request: &Request,
+        node: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         owner: Option<LockOwner>,
         _: bool,
         reply: ReplyEmpty,
     ) {
-        owner.inspect(|owner| self.parts.pages.forget_owner(Ino(ino.0), owner.0));
-        let handle = Handle(handle.0);
-        self.parts.pages.release(Ino(ino.0), handle);
-        self.run("release", ino, reply, async move |it, _| Ok(it.proxy.release(handle).await?));
+        self.run("release", request, node, reply, async move |it, _| {
+            it.files.release(node, Handle(handle.0), owner.map(|owner| owner.0)).await
+        });
     }
 
     fn readdir(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         _: FileHandle,
         cursor: u64,
         reply: ReplyDirectory,
     ) {
         let room = reply.remaining_capacity();
-        self.run("readdir", dir, reply, async move |it, dir| {
+        self.run("readdir", request, dir, reply, async move |it, dir| {
             listing::list(&it.proxy, dir, cursor, room).await
         });
     }
 
     fn readdirplus(
         &self,
-        _: &Request,
+        request: &Request,
         dir: INodeNo,
         _: FileHandle,
         cursor: u64,
         reply: ReplyDirectoryPlus,
     ) {
         let room = reply.remaining_capacity();
-        self.run("readdirplus", dir, reply, async move |it, dir| {
-            listing::list_with_attrs(&it.proxy, &it.grants, dir, cursor, room).await
+        self.run("readdirplus", request, dir, reply, async move |it, dir| {
+            listing::list_with_attrs(&it.views, &it.grants, dir, cursor, room).await
         });
     }
 
@@ -445,24 +561,31 @@ impl Filesystem for Requests {
         reply.ok();
     }
 
-    fn syncfs(&self, _: &Request, ino: INodeNo, reply: ReplyEmpty) {
-        self.run("syncfs", ino, reply, async move |it, _| Ok(it.proxy.sync().await?));
+    fn syncfs(&self, request: &Request, node: INodeNo, reply: ReplyEmpty) {
+        self.run("syncfs", request, node, reply, async move |it, _| Ok(it.proxy.sync().await?));
     }
 
-    fn statfs(&self, _: &Request, ino: INodeNo, reply: ReplyStatfs) {
-        self.run("statfs", ino, reply, async move |it, _| Ok(it.proxy.usage().await?));
+    fn statfs(&self, request: &Request, node: INodeNo, reply: ReplyStatfs) {
+        self.run("statfs", request, node, reply, async move |it, _| Ok(it.proxy.usage().await?));
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        name: &OsStr,
+        room: u32,
+        reply: ReplyXattr,
+    ) {
         let name = bytes(name);
-        self.run("getxattr", ino, reply, async move |it, ino| {
+        self.run("getxattr", request, node, reply, async move |it, ino| {
             Ok((it.xattrs.get(ino, name).await?, room))
         });
     }
 
-    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+    fn listxattr(&self, request: &Request, node: INodeNo, room: u32, reply: ReplyXattr) {
         let uid = request.uid();
-        self.run("listxattr", ino, reply, async move |it, ino| {
+        self.run("listxattr", request, node, reply, async move |it, ino| {
             Ok((it.xattrs.list(ino, uid).await?, room))
         });
     }
@@ -470,7 +593,7 @@ impl Filesystem for Requests {
     fn setxattr(
         &self,
         request: &Request,
-        ino: INodeNo,
+        node: INodeNo,
         name: &OsStr,
         value: &[u8],
         flags: i32,
@@ -478,20 +601,39 @@ impl Filesystem for Requests {
         reply: ReplyEmpty,
     ) {
         let (xattr, caller) = ((bytes(name), Bytes::copy_from_slice(value)), Caller::of(request));
-        self.run("setxattr", ino, reply, async move |it, ino| {
+        self.run("setxattr", request, node, reply, async move |it, ino| {
             it.xattrs.set(ino, xattr, flags, caller).await
         });
     }
 
-    fn removexattr(&self, _: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn removexattr(&self, request: &Request, node: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let name = bytes(name);
-        self.run("removexattr", ino, reply, async move |it, ino| it.xattrs.remove(ino, name).await);
+        self.run("removexattr", request, node, reply, async move |it, ino| {
+            it.xattrs.remove(ino, name).await
+        });
+    }
+
+    fn ioctl(
+        &self,
+        request: &Request,
+        node: INodeNo,
+        _: FileHandle,
+        _: IoctlFlags,
+        command: u32,
+        input: &[u8],
+        _: u32,
+        reply: ReplyIoctl,
+    ) {
+        let (ioctl, caller) = (Ioctl::parse(command, input), Caller::of(request));
+        self.run("ioctl", request, node, reply, async move |it, ino| {
+            ioctl?.run(&it.proxy, ino, caller).await
+        });
     }
 
     fn getlk(
         &self,
-        _: &Request,
-        ino: INodeNo,
+        request: &Request,
+        node: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         first: u64,
@@ -501,7 +643,7 @@ impl Filesystem for Requests {
         reply: ReplyLock,
     ) {
         let lock = locks::requested(LockSpace::Range, owner.0, (first, last), kind, pid);
-        self.run("getlk", ino, reply, async move |it, _| {
+        self.run("getlk", request, node, reply, async move |it, _| {
             Ok(it.proxy.test_lock(Handle(handle.0), lock?).await?)
         });
     }
@@ -509,7 +651,7 @@ impl Filesystem for Requests {
     fn setlk(
         &self,
         request: &Request,
-        ino: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         first: u64,
@@ -521,15 +663,15 @@ impl Filesystem for Requests {
     ) {
         let (handle, waiter) = (Handle(handle.0), waits.then(|| request.request_id()));
         let lock = locks::requested(LockSpace::Range, owner.0, (first, last), kind, pid);
-        self.run("setlk", ino, reply, async move |it, ino| {
-            it.locks.set(ino, handle, lock?, waiter).await
+        self.run("setlk", request, node, reply, async move |it, _| {
+            it.locks.set(node, handle, lock?, waiter).await
         });
     }
 
     fn flock(
         &self,
         request: &Request,
-        ino: INodeNo,
+        node: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         kind: i32,
@@ -539,8 +681,8 @@ impl Filesystem for Requests {
     ) {
         let (handle, waiter) = (Handle(handle.0), waits.then(|| request.request_id()));
         let lock = locks::requested(LockSpace::File, owner.0, locks::WHOLE_FILE, kind, pid);
-        self.run("flock", ino, reply, async move |it, ino| {
-            it.locks.set(ino, handle, lock?, waiter).await
+        self.run("flock", request, node, reply, async move |it, _| {
+            it.locks.set(node, handle, lock?, waiter).await
         });
     }
 }

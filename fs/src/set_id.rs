@@ -4,54 +4,15 @@
 //! each write. It flags a write, a truncation or a `chown` that must clear them. It has no such flag
 //! for `fallocate`, `copy_file_range`, `chown(path, -1, -1)` or a new access control list.
 
-use fuser::{Errno, Request};
+use fuser::{Errno, INodeNo};
 use weftfs_proxy::{Attr, AttrChanges, Handle, Ino, Kind, Proxy};
 
+use crate::caller::Caller;
 use crate::errno::Result;
 use crate::pages::Pages;
 
-const CAP_FSETID: u32 = 4;
-
-/// The thread that has made a request.
-#[derive(Clone, Copy)]
-pub(crate) struct Caller {
-    uid: Option<u32>,
-    gid: Option<u32>,
-    /// The thread's id, or zero if it is outside the mount's PID namespace.
-    thread: u32,
-}
-
-impl Caller {
-    pub fn of(request: &Request) -> Self {
-        Self { uid: request.uid(), gid: request.gid(), thread: request.pid() }
-    }
-
-    fn is_root(self) -> bool {
-        self.uid == Some(0)
-    }
-
-    /// Whether the caller may keep the set-group-id bit of a file of `group`.
-    fn may_keep_set_gid(self, group: u32) -> bool {
-        self.gid == Some(group) || self.has_group_or_capability(group).unwrap_or(self.is_root())
-    }
-
-    /// A request names neither supplementary groups nor capabilities, and fuser doesn't pass on the
-    /// kernel's own verdict. `None` if `/proc` doesn't show the thread.
-    fn has_group_or_capability(self, group: u32) -> Option<bool> {
-        let status = std::fs::read(format!("/proc/{}/status", self.thread)).ok()?;
-        let status = String::from_utf8_lossy(&status);
-        let field = |name| status.lines().find_map(|line| line.strip_prefix(name));
-        // The `/proc` of another PID namespace has some other thread under this number.
-        if field("Uid:")?.split_whitespace().last()?.parse().ok() != self.uid {
-            return None;
-        }
-        let users = |process: &str| std::fs::read_link(format!("/proc/{process}/ns/user")).ok();
-        let capabilities = u64::from_str_radix(field("CapEff:")?.trim(), 16).ok()?;
-        let is_capable =
-            capabilities >> CAP_FSETID & 1 == 1 && users(&self.thread.to_string()) == users("self");
-        Some(is_capable || field("Groups:")?.split_whitespace().any(|it| it.parse() == Ok(group)))
-    }
-}
+const SET_UID: u16 = libc::S_ISUID as u16;
+const SET_GID: u16 = libc::S_ISGID as u16;
 
 /// The bits that an unprivileged change takes from the file.
 fn bits_to_clear(attr: &Attr) -> u16 {
@@ -75,12 +36,14 @@ pub(crate) async fn clear(proxy: &Proxy, ino: Ino) -> Result<()> {
 }
 
 /// Clears the bits before a `fallocate` or `copy_file_range`, for which the kernel sends no flag.
-pub(crate) async fn clear_unless_root(proxy: &Proxy, handle: Handle, caller: Caller) -> Result<()> {
-    if caller.is_root() {
+pub(crate) async fn clear_for(proxy: &Proxy, handle: Handle, caller: Caller) -> Result<()> {
+    let attr = proxy.getattr_open(handle).await?;
+    if attr.mode & (SET_UID | SET_GID) == 0 || caller.may_keep_set_id() {
         return Ok(());
     }
-    let attr = proxy.getattr_open(handle).await?;
-    if bits_to_clear(&attr) == 0 { Ok(()) } else { clear(proxy, attr.ino).await }
+    let attr = proxy.getattr(attr.ino).await?;
+    let outsider = if caller.is_in_group(attr.gid) { 0 } else { SET_GID };
+    clear_bits(proxy, &attr, bits_to_clear(&attr) | outsider).await
 }
 
 /// Answers a SETATTR that sets nothing. The kernel sends one, without a check of permissions, both
@@ -88,7 +51,7 @@ pub(crate) async fn clear_unless_root(proxy: &Proxy, handle: Handle, caller: Cal
 pub(crate) async fn set_no_attrs(
     proxy: &Proxy,
     pages: &Pages,
-    ino: Ino,
+    (node, ino): (INodeNo, Ino),
     caller: Caller,
 ) -> Result<Attr> {
     let attr = proxy.getattr(ino).await?;
@@ -96,7 +59,7 @@ pub(crate) async fn set_no_attrs(
     if bits == 0 || caller.is_root() || caller.uid == Some(attr.uid) {
         clear_bits(proxy, &attr, bits).await?;
         Ok(proxy.setattr(ino, None, AttrChanges::default()).await?)
-    } else if pages.has_writer(ino) {
+    } else if pages.has_writer(node) {
         // If a change to the bytes follows, that clears the bits itself.
         Ok(attr)
     } else {
@@ -106,9 +69,9 @@ pub(crate) async fn set_no_attrs(
 
 /// A new access list changes the mode, and so takes the set-group-id bit as a `chmod` would.
 pub(crate) async fn clear_set_gid_for_acl(proxy: &Proxy, ino: Ino, caller: Caller) -> Result<()> {
-    let (attr, set_gid) = (proxy.getattr(ino).await?, libc::S_ISGID as u16);
-    if attr.mode & set_gid != 0 && !caller.may_keep_set_gid(attr.gid) {
-        clear_bits(proxy, &attr, set_gid).await?;
+    let attr = proxy.getattr(ino).await?;
+    if attr.mode & SET_GID != 0 && !(caller.is_in_group(attr.gid) || caller.may_keep_set_id()) {
+        clear_bits(proxy, &attr, SET_GID).await?;
     }
     Ok(())
 }

@@ -4,9 +4,10 @@ use bytes::Bytes;
 use fuser::Errno;
 use weftfs_proxy::{Ino, Proxy, XattrMode};
 
+use crate::caller::Caller;
 use crate::control;
 use crate::errno::Result;
-use crate::set_id::{self, Caller};
+use crate::set_id;
 
 /// The namespaces that are stored. Of "system." only the ACLs are, which the kernel enforces.
 const NAMESPACES: [&str; 3] = ["user.", "trusted.", "security."];
@@ -26,12 +27,14 @@ fn supported(name: Bytes) -> Result<Bytes> {
 /// A mount's extended attributes: the stored ones, and the reserved ones of [`control`].
 pub(crate) struct Xattrs {
     pub proxy: Proxy,
+    /// The directory that is mounted.
+    pub root: Ino,
     pub origin: Option<Bytes>,
 }
 
 impl Xattrs {
     pub async fn get(&self, ino: Ino, name: Bytes) -> Result<Bytes> {
-        if ino == Ino::ROOT && name == control::COMMIT {
+        if ino == self.root && name == control::COMMIT {
             return Ok(control::answer(&self.proxy).await);
         }
         // Any inode answers, as a bind mount may show only a part of the volume.

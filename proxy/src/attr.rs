@@ -127,6 +127,16 @@ pub struct AttrChanges {
     pub mtime: Option<Timestamp>,
 }
 
+/// The flags of `chattr`, which only files and directories have. Even root must clear one to get past it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct InodeFlags {
+    /// Its bytes, entries, names and attributes can't change.
+    pub is_immutable: bool,
+    /// As `is_immutable`, but bytes can be appended and entries added.
+    pub is_append_only: bool,
+}
+
 /// An inode to be made. In a set-group-id directory it takes the directory's group.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]

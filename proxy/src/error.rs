@@ -109,6 +109,8 @@ pub enum Error {
     NoSuchVersion,
     #[error("{0}")]
     CursorTooOld(String),
+    #[error("the file or its directory is immutable or append-only; clear that with chattr")]
+    Protected,
 }
 
 /// The class of an [`Error`], for a caller that maps errors to statuses or decides whether to retry.
@@ -151,7 +153,7 @@ impl Error {
             NotDirectory | IsDirectory | NameTooLong | BadName | Loop | WrongKind
             | TooManyLinks | FileTooLarge | RequestTooLarge | XattrsTooLarge | BadRange
             | NotEncrypted | BadAcl | BadLabel => ErrorKind::InvalidInput,
-            NotWritable | ReadOnly | NoKey | WrongKey | Frozen => ErrorKind::Denied,
+            NotWritable | ReadOnly | NoKey | WrongKey | Frozen | Protected => ErrorKind::Denied,
             NotEmpty | NameCollision | WouldBlock | TooManyLocks | Overtaken | InUse
             | TooManySnapshots => ErrorKind::Conflict,
             Stale | BadHandle | LockLost | CursorTooOld(_) => ErrorKind::Stale,
@@ -191,6 +193,8 @@ impl Error {
 
 pub(crate) const NEVER_MOUNTED: &str =
     "the volume has never been mounted; do that with a credential that may write";
+const NODE_IS_TOO_OLD: &str = "the proxy's node is too old";
+pub(crate) const NODE_LACKS_CALL: &str = "the proxy's node is too old for this call; upgrade it";
 pub(crate) const NODE_HAS_NO_TIMER: &str = "the proxy's node is too old to commit open files by itself; upgrade it, or commit them only on close";
 
 /// Released nodes send a cluster's error to a thin mount as text, so the text is all there is to go by.
@@ -203,7 +207,7 @@ fn kind_of_cluster_error(message: &str) -> ErrorKind {
         ("the cursor is not one of this volume", ErrorKind::InvalidInput),
         ("an eventual volume has no order of changes", ErrorKind::Unsupported),
         (NEVER_MOUNTED, ErrorKind::Denied),
-        (NODE_HAS_NO_TIMER, ErrorKind::Unsupported),
+        (NODE_IS_TOO_OLD, ErrorKind::Unsupported),
     ];
     let message = match message.split_once(' ') {
         Some((node, rest)) if node.parse::<SocketAddr>().is_ok() => rest,

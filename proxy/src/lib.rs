@@ -37,7 +37,7 @@ pub mod fuzz;
 mod tests;
 
 pub use api::{Collector, Maintenance, MemoryBudget, Proxy, ProxyBuilder, Upkeep};
-pub use attr::{Attr, AttrChanges, DirEntry, Ino, Kind, NewInode, Timestamp};
+pub use attr::{Attr, AttrChanges, DirEntry, Ino, InodeFlags, Kind, NewInode, Timestamp};
 pub use cipher::EncryptionKey;
 pub use error::{Error, ErrorKind};
 pub use format::Features;
@@ -48,6 +48,7 @@ pub use maintenance::{
 };
 pub use options::{CommitAfter, Options};
 pub use request::{
-    Allocation, Generation, Handle, OpenMode, Opened, Position, RenameMode, Seek, Usage, XattrMode,
+    Allocation, Followed, Generation, Handle, OpenMode, Opened, Position, RenameMode, Seek, Usage,
+    XattrMode,
 };
 pub use rpc::Service;

@@ -23,6 +23,16 @@ pub enum OpenMode {
     Write,
     /// Reading and writing, starting from no bytes.
     Truncate,
+    /// Reading, and writing at the end. An append-only file allows no other way of writing.
+    Append,
+    /// Reading, of the content that is committed now, whatever is committed later.
+    Execute,
+}
+
+impl OpenMode {
+    pub(crate) fn writes(self) -> bool {
+        !matches!(self, Self::Read | Self::Execute)
+    }
 }
 
 /// A file that has just been opened.
@@ -35,6 +45,18 @@ pub struct Opened {
     pub attr: Attr,
     /// The generation of its bytes.
     pub generation: Generation,
+}
+
+/// An open file after [`Proxy::follow`](crate::Proxy::follow).
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Followed {
+    /// Its attributes now.
+    pub attr: Attr,
+    /// The generation of its bytes.
+    pub generation: Generation,
+    /// Whether the session has stayed on bytes that another mount has changed.
+    pub is_behind: bool,
 }
 
 /// Where a write goes.

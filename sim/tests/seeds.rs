@@ -70,4 +70,5 @@ seeds! {
     an_idle_client_finds_the_successors_of_all_its_replicas: 1226600373,
     a_drain_waits_for_the_only_node_that_can_complete_a_block: 1226603274,
     a_put_that_is_sent_again_takes_effect_once: 1226702548,
+    a_commit_that_is_sent_again_does_not_undo_later_ones: 1231000512,
 }

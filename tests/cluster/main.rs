@@ -10,6 +10,7 @@ mod compare;
 mod credentials;
 mod damage;
 mod eventual;
+mod everyday;
 mod fault_run;
 mod faults;
 mod fixtures;

@@ -93,7 +93,7 @@ impl ProxyBuilder {
     }
 
     /// Sets the size of each linearizable volume's record cache, which comes on top of the budget.
-    /// Zero means none. The default is 64 MiB, or none with a shared budget.
+    /// The records of snapshots get a quarter as much again. Zero means none. The default is 64 MiB, or none with a shared budget.
     pub fn record_cache_bytes(mut self, bytes: usize) -> Self {
         self.record_cache_bytes = Some(bytes);
         self

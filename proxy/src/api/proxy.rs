@@ -17,8 +17,8 @@ use crate::mount::Mount;
 use crate::rpc::remote::Remote;
 use crate::rpc::{Call, Effect, operations};
 use crate::{
-    Allocation, Attr, AttrChanges, DirEntry, Error, Generation, Handle, Ino, Lock, NewInode,
-    OpenMode, Opened, Options, Position, RenameMode, Seek, Usage, XattrMode,
+    Allocation, Attr, AttrChanges, DirEntry, Error, Followed, Generation, Handle, Ino, InodeFlags,
+    Lock, NewInode, OpenMode, Opened, Options, Position, RenameMode, Seek, Usage, XattrMode,
 };
 
 const CALL_SECONDS: &str = "weftfs_mount_call_duration_seconds";

@@ -41,6 +41,10 @@ impl Divergence {
         }
     }
 
+    pub fn differs(&self) -> bool {
+        self.origin != self.theirs
+    }
+
     /// Puts their bytes wherever `ours` still has the origin's. Returns the runs of such bytes in
     /// which that made a difference.
     pub fn merge_into(&self, ours: &mut [u8]) -> Vec<Range<u64>> {

@@ -9,13 +9,17 @@ use weftfs_kv_client::Key;
 
 use super::{Content, Stored, decode, keys};
 use crate::error::Result;
-use crate::{Attr, AttrChanges, Ino, Kind, NewInode, Timestamp};
+use crate::{Attr, AttrChanges, Error, Ino, InodeFlags, Kind, NewInode, Timestamp};
 
 const DIRECTORY_BYTES: u64 = 4096;
 pub(crate) const SET_UID: u16 = 0o4000;
 pub(crate) const SET_GID: u16 = 0o2000;
 pub(crate) const MODE_BITS: u16 = 0o7777;
 const GROUP_EXECUTE: u16 = 0o010;
+/// The upper half of `device` when its lower half holds flags.
+const HAS_FLAGS: u32 = 0xf1a6 << 16;
+const IMMUTABLE: u32 = 1;
+const APPEND_ONLY: u32 = 2;
 
 /// An inode's record. A directory's entries, mtime and link count are kept apart from it, so that
 /// changes to one directory don't conflict.
@@ -27,6 +31,7 @@ pub(crate) struct Iblock {
     pub gid: u32,
     /// How many entries name it.
     pub links: u32,
+    /// A device's number, or the flags of a file or directory. Release 0.1.0 keeps those unread.
     pub device: u32,
     /// A directory's parent.
     pub parent: Ino,
@@ -85,6 +90,32 @@ impl Iblock {
         self.kind == Kind::Directory
     }
 
+    pub fn can_have_flags(&self) -> bool {
+        matches!(self.kind, Kind::File | Kind::Directory)
+    }
+
+    fn has_flags(&self) -> bool {
+        self.can_have_flags() && self.device & !0xffff == HAS_FLAGS
+    }
+
+    pub fn flags(&self) -> InodeFlags {
+        let has = |bit| self.has_flags() && self.device & bit != 0;
+        InodeFlags { is_immutable: has(IMMUTABLE), is_append_only: has(APPEND_ONLY) }
+    }
+
+    pub fn with_flags(self, flags: InodeFlags) -> Self {
+        let bit = |is_set, bit| if is_set { HAS_FLAGS | bit } else { 0 };
+        let bits = bit(flags.is_immutable, IMMUTABLE) | bit(flags.is_append_only, APPEND_ONLY);
+        Self { device: if bits != 0 || self.has_flags() { bits } else { self.device }, ..self }
+    }
+
+    /// Fails if the flags forbid a change. One that `only_adds` appends bytes or makes an entry.
+    pub fn check_flags(&self, only_adds: bool) -> Result<()> {
+        let flags = self.flags();
+        let is_forbidden = flags.is_immutable || (flags.is_append_only && !only_adds);
+        if is_forbidden { Err(Error::Protected) } else { Ok(()) }
+    }
+
     /// The mode after an unprivileged write. Set-group-id on a file that the group can't run grants
     /// nothing, and stays.
     pub fn unprivileged_mode(&self) -> u16 {
@@ -94,7 +125,8 @@ impl Iblock {
 
     /// For a directory, as if it had no other records.
     pub fn attr(&self, ino: Ino) -> Attr {
-        let Self { kind, mode, uid, gid, links, device, atime, mtime, ctime, btime, .. } = *self;
+        let Self { kind, mode, uid, gid, links, atime, mtime, ctime, btime, .. } = *self;
+        let device = if self.has_flags() { 0 } else { self.device };
         let (links, size, allocated) = match kind {
             Kind::Directory => (links.min(1) * 2, DIRECTORY_BYTES, DIRECTORY_BYTES),
             _ => (links, self.content.size, self.content.allocated()),

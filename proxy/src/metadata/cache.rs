@@ -16,8 +16,8 @@ use weftfs_kv_client::{CacheGrant, Key, Record, RecordStore};
 
 use super::inode::{Inode, entry_named};
 use crate::error::Result;
-use crate::format::keys;
 use crate::format::keys::Part;
+use crate::format::{Listed, SNAPSHOTS, keys, parse};
 use crate::store::RecordCache;
 use crate::{Attr, Ino, Kind};
 
@@ -26,6 +26,8 @@ const MISSES_BEFORE_PREFETCH: u32 = 2;
 const MISSES_BETWEEN_LISTINGS: u32 = 64;
 const MISSES_BETWEEN_RUNS: u32 = 256;
 const RUNS_AT_ONCE: usize = 4;
+/// What is in a snapshot never changes. A program that is inside one learns of its deletion this late.
+const FROZEN_GRANT: Duration = Duration::from_secs(1);
 
 pub(crate) struct Cache {
     records: Arc<dyn RecordStore>,
@@ -93,6 +95,9 @@ impl Cache {
 
     /// For how long the caller may cache `attr`, if at all.
     pub fn grant_attr(&self, attr: &Attr) -> Option<Duration> {
+        if attr.ino.is_frozen() {
+            return self.is_enabled().then_some(FROZEN_GRANT);
+        }
         let keys = &Inode::keys(attr.ino)[..Inode::key_count(attr.kind)];
         let records = self.leased.as_ref()?.grant(keys, CacheGrant::Recallable)?;
         records_match(records, attr).then_some(CacheGrant::SPAN)
@@ -100,6 +105,15 @@ impl Cache {
 
     /// For how long the caller may cache a name, with its attributes unless it is a directory's.
     pub fn grant_name(&self, dir: Ino, name: &[u8], attr: &Attr) -> Option<Duration> {
+        if dir == SNAPSHOTS {
+            let label = keys::listed(&keys::entry(dir, name));
+            let mut records = self.leased.as_ref()?.grant(&[label], CacheGrant::Firm)?;
+            return (parse::<Listed>(records.pop()?).ok()??.root == attr.ino)
+                .then_some(CacheGrant::SPAN);
+        }
+        if attr.ino.is_frozen() {
+            return self.is_enabled().then_some(FROZEN_GRANT);
+        }
         let is_directory = attr.kind == Kind::Directory;
         let keys = [keys::entry(dir, name), Part::Iblock.of(attr.ino)];
         let keys = if is_directory { &keys[..1] } else { &keys };

@@ -2,12 +2,12 @@
 
 use bytes::Bytes;
 
-use super::plans::{CAPABILITY, XattrChange};
+use super::plans::{CAPABILITY, Renaming, XattrChange};
 use super::{Metadata, Overlay, acl, check_name, plans};
 use crate::error::Result;
 use crate::format::{Iblock, Versioned, keys};
 use crate::store::first_key;
-use crate::{Attr, AttrChanges, Error, Ino, Kind, NewInode, RenameMode};
+use crate::{Attr, AttrChanges, Error, Ino, InodeFlags, Kind, NewInode, RenameMode};
 
 const MAX_TARGET_BYTES: usize = 4095;
 
@@ -47,11 +47,11 @@ impl Metadata {
     }
 
     pub async fn unlink(&self, dir: Ino, name: Bytes) -> Result<()> {
-        self.committer.run(|_| plans::remove(self, dir, &name, false)).await
+        self.committer.run(|attempt| plans::remove(self, attempt, dir, &name, false)).await
     }
 
     pub async fn rmdir(&self, dir: Ino, name: Bytes) -> Result<()> {
-        self.committer.run(|_| plans::remove(self, dir, &name, true)).await
+        self.committer.run(|attempt| plans::remove(self, attempt, dir, &name, true)).await
     }
 
     pub async fn rename(
@@ -62,10 +62,37 @@ impl Metadata {
         new_name: Bytes,
         mode: RenameMode,
     ) -> Result<()> {
-        check_name(&new_name)?;
-        self.committer
-            .run(|_| plans::rename(self, (dir, &name), (new_dir, &new_name), mode))
-            .await?
+        self.apply_rename(Renaming {
+            from: (dir, name),
+            to: (new_dir, new_name),
+            mode,
+            whiteout: None,
+        })
+        .await
+    }
+
+    pub async fn rename_with_whiteout(
+        &self,
+        from: (Ino, Bytes),
+        to: (Ino, Bytes),
+        mode: RenameMode,
+        (uid, gid): (u32, u32),
+    ) -> Result<()> {
+        if mode == RenameMode::Exchange {
+            return Err(Error::WrongKind);
+        }
+        let new = NewInode::new(Kind::CharDevice, 0, uid, gid);
+        let whiteout = Some((self.new_ino(from.0, new.kind).await?, new));
+        self.apply_rename(Renaming { from, to, mode, whiteout }).await
+    }
+
+    async fn apply_rename(&self, renaming: Renaming) -> Result<()> {
+        check_name(&renaming.to.1)?;
+        self.committer.run(|attempt| plans::rename(self, attempt, &renaming)).await?
+    }
+
+    pub async fn set_flags(&self, ino: Ino, flags: InodeFlags) -> Result<Versioned<Iblock>> {
+        self.committer.run(|_| plans::set_flags(self, ino, flags)).await
     }
 
     /// Sets any attributes but the size.

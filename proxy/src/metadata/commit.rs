@@ -20,6 +20,8 @@ use crate::format::keys::Part;
 use crate::format::{Iblock, MountId, Notice, Versioned, encode, keys};
 use crate::{Error, Ino};
 
+/// A new stamp is one to two steps, in nanoseconds, past the last. The random part keeps stamps distinct.
+const STAMP_STEP: u64 = 1 << 14;
 const CONFLICTS_BEFORE_TURN: u32 = 3;
 /// A turn that is held for this long is taken to be a dead mount's.
 const LONGEST_TURN: Duration = Duration::from_millis(200);
@@ -119,7 +121,15 @@ impl Committer {
     /// that of the content that it replaces.
     pub fn stamp_after(&self, replaced: u64) -> u64 {
         let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        (now.as_nanos() as u64).max(replaced).saturating_add(1 + self.unique() % 1024)
+        (now.as_nanos() as u64)
+            .max(replaced)
+            .saturating_add(STAMP_STEP + self.unique() % STAMP_STEP)
+    }
+
+    /// The stamp for a content that is sent again. It stays below that of any new content which replaces
+    /// the same one.
+    pub fn stamp_just_after(&self, replaced: u64) -> u64 {
+        replaced.saturating_add(1 + self.unique() % (STAMP_STEP / 16))
     }
 }
 

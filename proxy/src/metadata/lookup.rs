@@ -14,7 +14,7 @@ use crate::format::{
     Entry, Iblock, SNAPSHOTS, SNAPSHOTS_NAME, Versioned, Xattrs, decode, keys, parse,
 };
 use crate::store::ScanCursor;
-use crate::{Attr, DirEntry, Error, Ino, Kind};
+use crate::{Attr, DirEntry, Error, Ino, InodeFlags, Kind};
 
 const MAX_PAGE_ENTRIES: u32 = 1024;
 /// How often a name may be replaced between the reads of its entry and of its iblock.
@@ -193,6 +193,10 @@ impl Metadata {
             true => Ok(Acl::parse(&value)?.with_mode(self.iblock(ino).await?.mode)),
             false => Ok(value),
         }
+    }
+
+    pub async fn flags(&self, ino: Ino) -> Result<InodeFlags> {
+        Ok(self.iblock(ino).await?.flags())
     }
 
     pub async fn list_xattrs(&self, ino: Ino) -> Result<Vec<Bytes>> {

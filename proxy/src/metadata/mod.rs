@@ -14,6 +14,7 @@ mod inode;
 mod lookup;
 mod placement;
 pub(crate) mod plans;
+mod snapshot_cache;
 mod snapshots;
 mod strategy;
 
@@ -30,6 +31,7 @@ pub(crate) use self::convergent::merge_iblocks;
 use self::hints::Hints;
 pub(crate) use self::inode::{Committed, Overlay, check_name, live_directory};
 use self::placement::Placement;
+use self::snapshot_cache::SnapshotCache;
 use self::snapshots::WithSnapshots;
 use self::strategy::strategy_for;
 pub(crate) use self::strategy::{Locking, Strategy};
@@ -61,7 +63,9 @@ impl Metadata {
         let background = store.with_timeout(timeout);
         let (cached, leased) = cache_bytes.and_then(|bytes| store.with_cache(bytes)).unzip();
         let live = strategy.records(cached.unwrap_or_else(|| store.clone()));
-        let records = Arc::new(WithSnapshots { live, snapshots: store.clone() });
+        let snapshot_bytes = cache_bytes.filter(|_| leased.is_some()).map_or(0, |bytes| bytes / 4);
+        let snapshots = SnapshotCache::new(store.clone(), live.clone(), snapshot_bytes);
+        let records = Arc::new(WithSnapshots { live, snapshots });
         let (hints, is_read_only) = (Arc::new(Hints::new()), store.is_read_only());
         Self {
             mount,

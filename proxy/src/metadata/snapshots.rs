@@ -7,14 +7,15 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use weftfs_kv_client::{Batch, Key, Outcome, Page, Record, RecordStore, Version};
 
+use super::snapshot_cache::SnapshotCache;
 use crate::format::keys::Part;
-use crate::format::{Entry, Frozen, Iblock, Listed, SNAPSHOTS, decode, encode, keys};
-use crate::store::{Store, StoreResult};
+use crate::format::{COPIES, Entry, Frozen, Iblock, Listed, SNAPSHOTS, decode, encode, keys};
+use crate::store::StoreResult;
 use crate::{Ino, Kind, NewInode, Timestamp};
 
-pub(crate) struct WithSnapshots {
+pub(super) struct WithSnapshots {
     pub live: Arc<dyn RecordStore>,
-    pub snapshots: Arc<dyn Store>,
+    pub snapshots: SnapshotCache,
 }
 
 /// Where a key's record is.
@@ -37,19 +38,33 @@ fn find(key: &Key) -> (Layer, Key) {
     }
 }
 
-/// The record as it is to be seen at `key`. One that can't be decoded is left for its reader to refuse.
-fn shown(layer: Layer, key: &Key, record: Record) -> Record {
-    let value = match layer {
-        Layer::Frozen(frozen) if keys::is_iblock(key) => decode(&record.value)
-            .map(|it: Iblock| encode(&Iblock { parent: frozen.number(it.parent), ..it })),
-        Layer::Frozen(frozen) if keys::entry_dir(key).is_some() => decode(&record.value)
-            .map(|it: Entry| encode(&Entry { ino: frozen.number(it.ino), ..it })),
-        Layer::Listed => decode(&record.value).map(|it: Listed| {
-            encode(&Entry { name: it.label.into(), ino: it.root, kind: Kind::Directory })
-        }),
-        _ => return record,
-    };
-    Record { value: value.unwrap_or(record.value), version: record.version }
+/// The parent of an inode of a snapshot. That of the snapshot's top directory is `.snapshots`.
+fn frozen_parent(frozen: Frozen, key: &Key, parent: Ino) -> Ino {
+    let shown = frozen.number(parent);
+    if parent == COPIES || keys::owner(key) == Some(shown) { SNAPSHOTS } else { shown }
+}
+
+impl WithSnapshots {
+    /// The record as it is to be seen at `key`. One that can't be decoded is left for its reader to refuse.
+    fn shown(&self, layer: Layer, key: &Key, record: Record) -> Record {
+        let value = match layer {
+            Layer::Frozen(frozen) if keys::is_iblock(key) => {
+                decode(&record.value).map(|it: Iblock| {
+                    encode(&Iblock { parent: frozen_parent(frozen, key, it.parent), ..it })
+                })
+            }
+            Layer::Frozen(frozen) if keys::entry_dir(key).is_some() => decode(&record.value)
+                .map(|it: Entry| encode(&Entry { ino: frozen.number(it.ino), ..it })),
+            Layer::Listed => decode(&record.value).map(|it: Listed| {
+                if let Some((Frozen::Snapshot(number), _)) = it.root.thawed() {
+                    self.snapshots.note_label(number.get(), keys::listed(key), record.version);
+                }
+                encode(&Entry { name: it.label.into(), ino: it.root, kind: Kind::Directory })
+            }),
+            _ => return record,
+        };
+        Record { value: value.unwrap_or(record.value), version: record.version }
+    }
 }
 
 fn top(key: &Key) -> Option<Record> {
@@ -73,14 +88,14 @@ impl RecordStore for WithSnapshots {
             let stored: Vec<_> = run.iter().map(|(_, key)| key.clone()).collect();
             records.extend(match run[0].0 {
                 Layer::Frozen(Frozen::Snapshot(number)) => {
-                    self.snapshots.get_at(number.get().into(), &stored).await?
+                    self.snapshots.get(number.get(), &stored).await?
                 }
                 Layer::Top => stored.iter().map(top).collect(),
                 _ => self.live.get(&stored).await?,
             });
         }
         let each = keys.iter().zip(places).zip(records);
-        Ok(each.map(|((key, (layer, _)), record)| Some(shown(layer, key, record?))).collect())
+        Ok(each.map(|((key, (layer, _)), record)| Some(self.shown(layer, key, record?))).collect())
     }
 
     async fn scan(&self, prefix: &Key, from: &[u8], limit: u32) -> StoreResult<Page> {
@@ -88,7 +103,7 @@ impl RecordStore for WithSnapshots {
         let mut page = match layer {
             Layer::Live => return self.live.scan(prefix, from, limit).await,
             Layer::Frozen(Frozen::Snapshot(number)) => {
-                self.snapshots.scan_at(number.get().into(), &stored, from, limit).await?
+                self.snapshots.scan(number.get(), &stored, from, limit).await?
             }
             Layer::Top => Page::default(),
             _ => self.live.scan(&stored, from, limit).await?,
@@ -96,7 +111,7 @@ impl RecordStore for WithSnapshots {
         for (name, record) in &mut page.records {
             let rest = name.get(stored.name.len()..).unwrap_or_default();
             *name = Bytes::from([&prefix.name, rest].concat());
-            *record = shown(layer, &Key::new(prefix.partition, name.clone()), record.clone());
+            *record = self.shown(layer, &Key::new(prefix.partition, name.clone()), record.clone());
         }
         Ok(page)
     }

@@ -10,8 +10,8 @@ use crate::error::Result;
 use crate::format::to_bytes;
 use crate::mount::Mount;
 use crate::{
-    Allocation, AttrChanges, Handle, Ino, Lock, NewInode, OpenMode, Position, RenameMode, Seek,
-    XattrMode,
+    Allocation, AttrChanges, Handle, Ino, InodeFlags, Lock, NewInode, OpenMode, Position,
+    RenameMode, Seek, XattrMode,
 };
 
 /// What a caller must do about a call whose answer it never saw.
@@ -139,6 +139,20 @@ macro_rules! operations {
             /// Writes cached pages back, and returns `offset`. Bytes that are as they were read count as not
             /// written, and so don't replace another mount's.
             Once [sessions] fn write_pages(handle: Handle, offset: u64, data: Bytes) -> u64;
+
+            /// Moves a session that has nothing to commit onto the committed content, if that only adds
+            /// bytes at the end, or in any case with `past_rewrites`.
+            Repeatable [sessions] fn follow(handle: Handle, past_rewrites: bool) -> Followed;
+
+            /// As [`rename`](Self::rename) without an exchange. In the same step the old name goes to a new
+            /// whiteout, a character device with number zero, of the given user and group.
+            Once [metadata] fn rename_with_whiteout(from: (Ino, Bytes), to: (Ino, Bytes), mode: RenameMode, owner: (u32, u32)) -> ();
+
+            /// The flags of a file or directory.
+            Repeatable [metadata] fn flags(ino: Ino) -> InodeFlags;
+
+            /// Sets the flags of a file or directory. All mounts enforce them, but for those of release 0.1.0.
+            Once [sessions] fn set_flags(ino: Ino, flags: InodeFlags) -> ();
         }
     };
 }

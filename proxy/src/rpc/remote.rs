@@ -20,16 +20,16 @@ use weftfs_kv_client::ClusterFile;
 use weftfs_kv_client::net::{Caller, Dialed, NetError, Service, negotiate};
 
 use super::{Call, Effect};
-use crate::error::{NODE_HAS_NO_TIMER, Result};
+use crate::error::{NODE_HAS_NO_TIMER, NODE_LACKS_CALL, Result};
 use crate::format::from_bytes;
-use crate::{CommitAfter, Error, Opened, Options, Position};
+use crate::{CommitAfter, Error, OpenMode, Opened, Options, Position};
 
 const PING_PAUSE: Duration = Duration::from_secs(1);
 const LONGEST_SILENCE: Duration = Duration::from_secs(10);
 pub(crate) const LONGEST_TIMEOUT: Duration = Duration::from_hours(24 * 365);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
-/// The first wire version whose proxy has a commit timer, and merges cached pages.
-const TIMER_WIRE: u16 = 5;
+/// The first wire version whose proxy has a commit timer, and the calls from `read_pages` on.
+pub(super) const TIMER_WIRE: u16 = 5;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -60,17 +60,22 @@ impl Request {
         }
     }
 
-    /// `call` as a node that speaks `wire` knows it.
-    fn call(call: Call, wire: u16) -> Self {
-        Self::Call(match call {
-            Call::read_pages { handle, offset, len } if wire < TIMER_WIRE => {
-                Call::read { handle, offset, len }
-            }
-            Call::write_pages { handle, offset, data } if wire < TIMER_WIRE => {
+    /// `call` as a node that speaks `wire` knows it, if it does.
+    fn call(call: Call, wire: u16) -> Option<Self> {
+        Some(Self::Call(match call {
+            call if wire >= TIMER_WIRE => call,
+            Call::read_pages { handle, offset, len } => Call::read { handle, offset, len },
+            Call::write_pages { handle, offset, data } => {
                 Call::write { handle, position: Position::At(offset), data, unprivileged: false }
             }
+            Call::open { ino, mode: OpenMode::Append } => Call::open { ino, mode: OpenMode::Write },
+            Call::open { ino, mode: OpenMode::Execute } => Call::open { ino, mode: OpenMode::Read },
+            Call::follow { .. }
+            | Call::rename_with_whiteout { .. }
+            | Call::flags { .. }
+            | Call::set_flags { .. } => return None,
             call => call,
-        })
+        }))
     }
 }
 
@@ -91,12 +96,15 @@ impl Connection {
     async fn call(self: Arc<Self>, call: Call, deadline: Instant) -> NetResult<Answer> {
         let opens = call.effect() == Effect::Opens;
         let closes = matches!(call, Call::flush { .. } | Call::release { .. });
+        let Some(request) = Request::call(call, self.wire) else {
+            return Ok(Err(Error::Cluster(NODE_LACKS_CALL.to_owned())));
+        };
         let (this, is_sent) = (self.clone(), Arc::new(AtomicBool::new(false)));
         let sending = is_sent.clone();
         let mut exchange = Box::pin(async move {
             let _turn = this.order.read().await;
             sending.store(true, Ordering::Relaxed);
-            this.send(&Request::call(call, this.wire)).await
+            this.send(&request).await
         });
         let silence = async {
             sleep_until(deadline).await;
@@ -285,8 +293,8 @@ async fn another_answers(silent: SocketAddr, cluster: &ClusterFile) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::Handle;
     use crate::format::to_bytes;
+    use crate::{Handle, Ino};
 
     #[test]
     fn a_node_gets_only_requests_that_it_knows_and_no_flag_is_ignored() {
@@ -305,10 +313,14 @@ mod tests {
         assert_eq!(all.map(|it| attach(it, 4)), [Some(default), Some(default), None]);
 
         let (handle, offset, len) = (Handle(1), 2, 3);
-        let read = |wire| Request::call(Call::read_pages { handle, offset, len }, wire);
+        let read = |wire| Request::call(Call::read_pages { handle, offset, len }, wire).unwrap();
         assert!(matches!(read(4), Request::Call(Call::read { offset: 2, len: 3, .. })));
         assert!(matches!(read(5), Request::Call(Call::read_pages { .. })));
-        let write = Request::call(Call::write_pages { handle, offset, data: "x".into() }, 4);
+        let write =
+            Request::call(Call::write_pages { handle, offset, data: "x".into() }, 4).unwrap();
         assert!(matches!(write, Request::Call(Call::write { position: Position::At(2), .. })));
+        let open = Request::call(Call::open { ino: Ino::ROOT, mode: OpenMode::Append }, 4).unwrap();
+        assert!(matches!(open, Request::Call(Call::open { mode: OpenMode::Write, .. })));
+        assert!(Request::call(Call::flags { ino: Ino::ROOT }, 4).is_none());
     }
 }

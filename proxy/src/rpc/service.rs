@@ -9,7 +9,7 @@ use tokio::task::JoinSet;
 use weftfs_kv_client::net::{NetError, Requests, Responder};
 use weftfs_kv_client::{Client, ClusterFile, ProxiedClient};
 
-use super::remote::{Answer, LONGEST_TIMEOUT, Request};
+use super::remote::{Answer, LONGEST_TIMEOUT, Request, TIMER_WIRE};
 use crate::data::Budget;
 use crate::error::Result;
 use crate::mount::{Mount, Setup};
@@ -37,6 +37,7 @@ impl Default for Service {
 struct Peer {
     service: Service,
     cluster: Arc<ClusterFile>,
+    wire: u16,
 }
 
 impl Service {
@@ -44,13 +45,13 @@ impl Service {
     /// committed is dropped, as if it had been a mount that crashed.
     pub async fn serve(
         mut self,
-        ProxiedClient { stream, cluster, seat: _seat, .. }: ProxiedClient,
+        ProxiedClient { stream, cluster, seat: _seat, wire, .. }: ProxiedClient,
     ) {
         if cluster.access().is_some() {
             self.client = Arc::default();
         }
         let (attached, mut calls) = (Arc::new(OnceCell::new()), JoinSet::new());
-        let peer = Peer { service: self, cluster: cluster.into() };
+        let peer = Peer { service: self, cluster: cluster.into(), wire };
         match peer.answer(Requests::new(stream), &attached, &mut calls).await {
             NetError::Closed => {}
             error => tracing::warn!("closed a mount's connection: {error}"),
@@ -99,6 +100,11 @@ impl Peer {
                 Err(Error::Cluster("a connection attaches once, before its first call".to_owned()))
             }
         };
+        // A mount gets no error that its release can't decode.
+        let answer = answer.map_err(|error| match error {
+            Error::Protected if self.wire < TIMER_WIRE => Error::ReadOnly,
+            error => error,
+        });
         responder.send(&answer, Bytes::new());
     }
 

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::format::{Iblock, MODE_BITS};
 use crate::metadata::Overlay;
 use crate::metadata::plans::{CAPABILITY, XattrChange};
-use crate::{Attr, AttrChanges, DirEntry, Error, Handle, Ino, Kind, XattrMode};
+use crate::{Attr, AttrChanges, DirEntry, Error, Handle, Ino, InodeFlags, Kind, XattrMode};
 
 /// Whether it changes only the mtime and ctime, which a draft has its own of and commits with its bytes.
 /// Programs that unpack or copy files ask for that, and for the owner that a file has anyway.
@@ -71,13 +71,15 @@ impl Sessions {
         self.flusher.settle_draft(&mut state).await?;
         if state.is_dirty() {
             let iblock = self.metadata.iblock(ino).await?;
-            if changes_only_times_of_content(&changes, &iblock) {
+            // Flags would refuse the commit of a draft that carried these changes, and the draft would be lost.
+            let is_free = iblock.check_flags(false).is_ok();
+            if is_free && changes_only_times_of_content(&changes, &iblock) {
                 state.touch(changes.mtime);
                 drop(state);
                 return Ok(self.table.attr(ino, iblock));
             }
             // A program that unpacks or copies a file sets its mode last, which leaves `close` nothing to do.
-            if state.is_filling() {
+            if is_free && state.is_filling() {
                 self.flusher.commit_with(&mut state, changes).await?;
                 drop(state);
                 return self.table.session_attr(&session);
@@ -89,6 +91,15 @@ impl Sessions {
             attr.mtime = mtime;
         }
         Ok(attr)
+    }
+
+    pub async fn set_flags(&self, ino: Ino, flags: InodeFlags) -> Result<()> {
+        let session = self.table.hold(ino);
+        // Writes that this mount has accepted come before the flags that would refuse them.
+        let mut state = session.lock().await;
+        self.flusher.commit(&mut state).await?;
+        session.observe(self.metadata.set_flags(ino, flags).await?);
+        Ok(())
     }
 
     pub async fn get_xattr(&self, ino: Ino, name: Bytes) -> Result<Bytes> {

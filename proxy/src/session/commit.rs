@@ -9,6 +9,7 @@ use weftfs_kv_client::{Batch, Version};
 
 use super::failure::Doubt;
 use super::lock_state::adopt_locks;
+use super::overtaken::is_overtaken;
 use super::pages::merge_pages;
 use super::state::Pending;
 use super::{Flusher, Guard};
@@ -32,8 +33,18 @@ impl Flusher {
     }
 
     async fn rebase(&self, state: &mut Guard<'_>, latest: &Versioned<Iblock>) -> Result<()> {
+        self.end_if_overtaken(state, latest).await?;
         state.move_onto(latest, self.metadata.committer.unique())?;
         if state.is_dirty() { Box::pin(merge_pages(&self.dblocks, state)).await } else { Ok(()) }
+    }
+
+    async fn end_if_overtaken(&self, state: &mut Guard<'_>, latest: &Iblock) -> Result<()> {
+        if state.is_dirty() && Box::pin(is_overtaken(&self.dblocks, state, &latest.content)).await?
+        {
+            self.end_draft(state);
+            state.session.uploads.abandon();
+        }
+        Ok(())
     }
 
     /// Comes before any change to a draft, as its last commit may have been applied after all.
@@ -116,13 +127,21 @@ impl Flusher {
         let mut made: Option<(u64, Arc<Content>)> = None;
         loop {
             let old = session.latest().ok_or(Error::Stale)?;
-            if merges {
+            if !merges {
+                self.end_if_overtaken(state, &old).await?;
+            }
+            if merges || !state.is_dirty() {
                 self.rebase(state, &old).await?;
             }
-            let stamp = committer.stamp_after(old.content.stamp.max(state.sent_stamp));
+            let replaced = old.content.stamp.max(state.sent_stamp);
+            let stamp = match state.pending.as_ref().is_some_and(|it| it.is_repeat) {
+                true => committer.stamp_just_after(replaced),
+                false => committer.stamp_after(replaced),
+            };
             let is_under_lock = state.is_under_lock();
             let base = state.base.clone();
             let Some(pending) = &mut state.pending else { return Ok(()) };
+            old.check_flags(pending.appends)?;
             let mut content = match made.take().filter(|(stamp, _)| *stamp == base.stamp) {
                 Some((_, content)) => content,
                 None => {
@@ -152,6 +171,7 @@ impl Flusher {
             let contents = [&*old.content, &new.content];
             let safe_epoch = self.fences.pass_fence(&mut batch, ino, contents, safe_epoch).await?;
             state.sent_stamp = stamp;
+            state.pending.iter_mut().for_each(|it| it.is_repeat = strategy.has_siblings());
             if let Some(pending) = state.pending.as_mut().filter(|pending| pending.is_accepted) {
                 let receipt = self.receipts.add(&mut batch, ino, new.content.stamp);
                 pending.doubt =

@@ -1,5 +1,6 @@
 //! The life of a handle: open, flush, fsync and release.
 
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use bytes::Bytes;
@@ -12,13 +13,15 @@ use super::table::Hold;
 use super::write::{Change, Edit};
 use super::{COMMITS_AT_ONCE, Guard, Sessions};
 use crate::error::Result;
-use crate::format::{Held, Iblock, Versioned};
+use crate::format::{Content, Held, Iblock, Versioned};
 use crate::{
     Attr, Error, Generation, Handle, Ino, Kind, LockSpace, NewInode, OpenMode, Opened, Timestamp,
 };
 
 pub(super) struct OpenFile {
     pub session: Hold,
+    /// The content that a handle for execution reads, wherever its session has moved.
+    pub program: Option<Arc<Content>>,
     pub is_writable: bool,
     /// Whether this handle has written since its last commit.
     pub has_written: AtomicBool,
@@ -52,12 +55,13 @@ impl OpenFile {
 
 impl Sessions {
     pub async fn open(&self, ino: Ino, mode: OpenMode) -> Result<Opened> {
-        if mode != OpenMode::Read {
+        if mode.writes() {
             self.metadata.committer.check_writable(ino)?;
         }
         let session = self.table.hold(ino);
         let iblock = self.metadata.open_file(ino).await?;
-        if mode != OpenMode::Read {
+        if mode.writes() {
+            iblock.check_flags(mode == OpenMode::Append)?;
             self.metadata.save_first_version(ino, &iblock).await?;
         }
         self.begin(session, iblock, mode).await
@@ -88,9 +92,14 @@ impl Sessions {
             return Err(error);
         }
         self.flusher.catch_up(&mut state, iblock).await?;
-        state.pages.is_tracked |= mode != OpenMode::Read && self.table.close_to_open;
+        state.pages.is_tracked |= mode.writes() && self.table.close_to_open;
         if mode == OpenMode::Truncate {
             self.apply(&mut state, Edit::new(Change::Truncate(0))).await?;
+        }
+        let mut program = None;
+        if mode == OpenMode::Execute {
+            self.flusher.commit(&mut state).await?;
+            program = Some(state.keep_base());
         }
         let (generation, failures) = (state.generation, state.failures.count);
         drop(state);
@@ -98,7 +107,8 @@ impl Sessions {
             (Handle(self.metadata.committer.unique()), self.table.session_attr(&session)?);
         let file = OpenFile {
             session,
-            is_writable: mode != OpenMode::Read,
+            program,
+            is_writable: mode.writes(),
             has_written: (mode == OpenMode::Truncate).into(),
             owes_version: (mode == OpenMode::Truncate).into(),
             version: Timestamp::now().nanos(),
@@ -117,19 +127,6 @@ impl Sessions {
         } else {
             self.getattr(session.ino).await
         }
-    }
-
-    pub async fn refresh(&self, handle: Handle) -> Result<Opened> {
-        let session = &self.table.file(handle)?.session;
-        let latest = session.latest().ok_or(Error::Stale)?;
-        if session.summary().is_some_and(|it| !it.is_dirty && it.stamp != latest.content.stamp) {
-            let mut state = session.lock().await;
-            if state.pending.is_none() {
-                self.flusher.catch_up(&mut state, latest).await?;
-            }
-        }
-        let generation = session.summary().ok_or(Error::Stale)?.generation;
-        Ok(Opened { handle, attr: self.table.session_attr(session)?, generation })
     }
 
     /// Fails also if earlier writes were lost, which this handle has yet to report.
@@ -171,7 +168,9 @@ impl Sessions {
         let outcome = self.commit_for(&file, &mut state, false).await;
         // Any other loss gives EIO, as an outage does. A program that tries again must not be told
         // that all is well, so the handle goes on failing.
-        if outcome.as_ref().is_err_and(|it| it.is_lack_of_space() || *it == Error::Stale)
+        if outcome
+            .as_ref()
+            .is_err_and(|it| it.is_lack_of_space() || matches!(it, Error::Stale | Error::Protected))
             && outcome.as_ref().err() == state.failures.last.as_ref()
         {
             file.reported.store(state.failures.count, Ordering::Relaxed);

@@ -12,10 +12,12 @@
 mod attributes;
 mod commit;
 mod failure;
+mod follow;
 mod handles;
 pub(crate) mod lease;
 mod lock_state;
 mod locking;
+mod overtaken;
 mod pages;
 mod pins;
 mod read;
@@ -29,8 +31,8 @@ mod write;
 
 use std::collections::HashMap;
 use std::ops::{Deref, DerefMut};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -143,6 +145,7 @@ impl Session {
         links.extend(state.pending.iter().flat_map(|it| it.draft.links()));
         links.extend(state.doubt().iter().flat_map(|it| it.new.content.links()));
         links.extend(state.pages.links());
+        links.extend(state.programs.iter().filter_map(Weak::upgrade).flat_map(|it| it.links()));
         links.dedup();
         links
     }

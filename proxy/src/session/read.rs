@@ -32,6 +32,9 @@ impl Visible<'_> {
 
 impl Sessions {
     pub(super) async fn visible<'a>(&self, file: &'a OpenFile) -> Result<Visible<'a>> {
+        if let Some(program) = &file.program {
+            return Ok(Visible::Committed(program.clone()));
+        }
         if self.table.close_to_open {
             let state = file.session.lock().await;
             file.check_reads(&state)?;
@@ -85,7 +88,7 @@ impl Sessions {
         }
         let (file, range) = (self.table.file(handle)?, offset..offset.saturating_add(len.into()));
         let ahead = file.read_ahead.lock().note(range.clone(), self.dblocks.budget.window_bytes());
-        let visible = match is_cached {
+        let visible = match is_cached && file.program.is_none() {
             true => self.visible_pages(&file, range.clone()).await?,
             false => self.visible(&file).await?,
         };

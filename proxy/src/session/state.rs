@@ -1,7 +1,7 @@
 //! What a session knows of its file, and what it has yet to commit.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use tokio::time::Instant;
@@ -30,6 +30,8 @@ pub(super) struct Pending {
     /// How often that has been put off.
     pub failures: u32,
     pub doubt: Option<Box<Doubt>>,
+    /// On an eventual volume, whether it has been sent, and nothing has been written since.
+    pub is_repeat: bool,
     /// Whether a `close` has failed to commit it, and nothing has been written since.
     pub has_failed_close: bool,
     /// Locks that it was written under and that were given up. The table has them until it is committed.
@@ -82,6 +84,8 @@ pub(crate) struct State {
     pub(super) failures: Failures,
     pub(super) locks: Locks,
     pub(super) pages: Pages,
+    /// The contents that handles for execution read.
+    pub(super) programs: Vec<Weak<Content>>,
     /// On an eventual volume, the stamp of the last content that it sent. That may still arrive.
     pub(super) sent_stamp: u64,
 }
@@ -129,6 +133,7 @@ impl State {
             failures: Failures::default(),
             locks: Locks::default(),
             pages: Pages::default(),
+            programs: Vec::new(),
             sent_stamp: 0,
         }
     }
@@ -162,6 +167,14 @@ impl State {
     pub(super) fn stand_on(&mut self, iblock: &Versioned<Iblock>) {
         (self.version, self.stamp) = (Some(iblock.version), Some(iblock.content.stamp));
         (self.base, self.mtime, self.ctime) = (iblock.content.clone(), iblock.mtime, iblock.ctime);
+    }
+
+    /// Returns the base, whose blocks the session pins for as long as the caller keeps it.
+    pub(super) fn keep_base(&mut self) -> Arc<Content> {
+        let base = Arc::downgrade(&self.base);
+        self.programs.retain(|it| it.strong_count() > 0 && !it.ptr_eq(&base));
+        self.programs.push(base);
+        self.base.clone()
     }
 
     pub(super) fn doubt(&self) -> Option<&Doubt> {

@@ -152,6 +152,7 @@ impl Sessions {
         }
         let session = self.table.hold(ino);
         let iblock = self.metadata.open_file(ino).await?;
+        iblock.check_flags(false)?;
         self.metadata.save_first_version(ino, &iblock).await?;
         let mut state = session.lock().await;
         self.flusher.catch_up(&mut state, iblock).await?;
@@ -196,6 +197,13 @@ impl Sessions {
     pub(super) async fn apply(&self, state: &mut Guard<'_>, edit: Edit) -> Result<()> {
         let Edit { mut change, unprivileged, mtime, is_alone } = edit;
         let (session, close_to_open) = (state.session, self.table.close_to_open);
+        let appends = matches!(change, Change::Append(_));
+        if session.latest().is_some_and(|it| it.check_flags(appends).is_err()) {
+            // Another mount may have cleared the flag since.
+            session
+                .observe(Box::pin(self.metadata.iblock(session.ino)).await?)
+                .check_flags(appends)?;
+        }
         if session.latest().is_some_and(|it| it.has_xattrs) {
             Box::pin(self.change_xattr(session.ino, XattrChange::DropCapabilities)).await?;
         }
@@ -204,7 +212,6 @@ impl Sessions {
         // A store through a mapping has succeeded long before its page is written.
         let is_pages = matches!(change, Change::Pages(..));
         let mut is_accepted = !(at_once || is_alone) || is_pages;
-        let appends = matches!(change, Change::Append(_));
         // Appends move with the end of the file and other writes don't, so no draft has both.
         if state.pending.as_ref().is_some_and(|it| it.appends != appends || !is_accepted) {
             let empties = matches!(change, Change::Truncate(0));
@@ -248,6 +255,7 @@ impl Sessions {
             replaces: earlier.replaces || (is_accepted && matches!(change, Change::Truncate(_))),
             is_accepted,
             due,
+            is_repeat: false,
             has_failed_close: false,
             unprivileged: unprivileged && at_once,
             mtime: mtime.unwrap_or(now),

@@ -3,6 +3,8 @@
 mod api;
 mod caches;
 mod contents;
+mod flags;
+mod following;
 mod garbage;
 mod locks;
 mod merges;
@@ -18,6 +20,7 @@ mod wire;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use weftfs_kv_client::Quorums;
 
 use self::store::{Cluster, Link};
 use crate::*;
@@ -59,6 +62,10 @@ async fn mount_from(cluster: &Arc<Cluster>, builder: &ProxyBuilder) -> Mount {
 async fn mounts(close_to_open: bool) -> [Mount; 2] {
     let cluster = Arc::new(Cluster::default());
     [mount(&cluster, close_to_open).await, mount(&cluster, close_to_open).await]
+}
+
+fn both_strategies() -> [Arc<Cluster>; 2] {
+    [Arc::default(), Cluster::eventual(Quorums::new(3, 2, 2).unwrap())]
 }
 
 fn block_on<T>(test: impl Future<Output = T>) -> T {

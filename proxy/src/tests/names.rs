@@ -261,3 +261,23 @@ async fn an_unpacked_tree_stays_in_one_partition_and_siblings_made_in_a_row_do_n
     }
     assert_eq!(used.len(), 4);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_rename_leaves_a_whiteout() {
+    for cluster in both_strategies() {
+        let a = mount(&cluster, true).await;
+        let (ino, dir) = (a.file("f", "text").await, a.mkdir(Ino::ROOT, "d").await);
+        let rename = |to: (Ino, &'static str), mode| {
+            a.rename_with_whiteout((Ino::ROOT, "f".into()), (to.0, to.1.into()), mode, (7, 8))
+        };
+        assert_eq!(rename((Ino::ROOT, "d"), RenameMode::NoReplace).await, Err(Error::Exists));
+        rename((dir, "g"), RenameMode::Replace).await.unwrap();
+        assert_eq!(a.find("d/g").await, Ok(ino));
+        let Attr { kind, device, uid, gid, .. } = a.lookup(Ino::ROOT, "f".into()).await.unwrap();
+        assert_eq!((kind, device, uid, gid), (Kind::CharDevice, 0, 7, 8));
+        assert_eq!(
+            a.maintenance().await.check(Check::default(), &drop).await.unwrap().problems,
+            []
+        );
+    }
+}

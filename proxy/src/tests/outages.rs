@@ -398,3 +398,31 @@ async fn a_failed_upload_does_not_bring_the_timer_forward() {
     wait(10.0).await;
     assert_eq!(b.content(ino).await, b"old");
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_repeated_commit_on_an_eventual_volume_does_not_undo_a_later_one() {
+    let cases = [
+        (Mishap::LostAnswer, OpenMode::Write, 0, "bb.."),
+        (Mishap::LostAnswer, OpenMode::Truncate, 0, "bb"),
+        (Mishap::LostAnswer, OpenMode::Write, 2, "aabb"),
+        (Mishap::LostRequest, OpenMode::Write, 0, "bb.."),
+        (Mishap::LostRequest, OpenMode::Write, 2, "aabb"),
+    ];
+    for (mishap, mode, later_at, expected) in cases {
+        let [_, cluster] = both_strategies();
+        let [a, b] = [mount(&cluster, true).await, mount(&cluster, true).await];
+        let ino = a.file("f", "....").await;
+        let first = a.open(ino, mode).await.unwrap().handle;
+        a.put(first, 0, "aa").await;
+        *a.link.mishap.lock() = Some(mishap);
+        assert!(a.fsync(first).await.is_err());
+        // Stamps come from the real clock.
+        std::thread::sleep(Duration::from_millis(1));
+        let later = b.writer(ino).await;
+        b.put(later, later_at, "bb").await;
+        b.shut(later).await;
+        a.fsync(first).await.unwrap();
+        assert_eq!(a.all(first).await, expected.as_bytes(), "{mishap:?}, {mode:?}");
+        assert_eq!(b.content(ino).await, expected.as_bytes(), "{mishap:?}, {mode:?}");
+    }
+}

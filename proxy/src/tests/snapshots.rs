@@ -3,13 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
-use weftfs_kv_client::Quorums;
-
 use super::*;
-
-fn both_strategies() -> [Arc<Cluster>; 2] {
-    [Arc::default(), Cluster::eventual(Quorums::new(3, 2, 2).unwrap())]
-}
 
 #[tokio::test(start_paused = true)]
 async fn a_snapshot_is_read_only_and_can_be_cloned_restored_and_deleted() {
@@ -38,6 +32,29 @@ async fn a_snapshot_is_read_only_and_can_be_cloned_restored_and_deleted() {
         assert_eq!(a.find(".snapshots/s").await, Err(Error::NotFound));
         assert_eq!(maintenance.check(Check::default(), &drop).await.unwrap().problems, []);
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_snapshot_is_read_from_the_cache_until_it_is_deleted() {
+    let cluster = Arc::default();
+    let [a, b] = [mount_from(&cluster, &Proxy::builder()).await, mount(&cluster, true).await];
+    let (dir, maintenance) = (b.mkdir(Ino::ROOT, "d").await, b.maintenance().await);
+    for name in 0..200 {
+        b.make(dir, name.to_string().into(), new(Kind::File)).await.unwrap();
+    }
+    maintenance.take_snapshot("s").await.unwrap();
+    let (top, dir) =
+        (a.find(".snapshots/s").await.unwrap(), a.find(".snapshots/s/d").await.unwrap());
+    assert_eq!(Ok(a.list(top, 9).await[1].ino), a.find(".snapshots").await);
+    let before = cluster.messages();
+    for name in 0..200 {
+        assert_eq!(a.content(a.lookup(dir, name.to_string().into()).await.unwrap().ino).await, b"");
+    }
+    assert_eq!(a.list(dir, 7).await.len(), 202);
+    assert!(cluster.messages() - before < 30, "{}", cluster.messages() - before);
+
+    maintenance.delete_snapshot("s").await.unwrap();
+    assert_eq!(a.lookup(dir, "7".into()).await, Err(Error::NotFound));
 }
 
 #[tokio::test(start_paused = true)]

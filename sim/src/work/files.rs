@@ -76,8 +76,16 @@ impl Worker<'_> {
         }
         for (file, name) in REGISTERS.into_iter().enumerate().filter(|_| random_bool(0.7)) {
             let read = async |id| {
-                let (call, read) = (history.begin(id), async |it| proxy.read(it, 0, 1 << 20).await);
-                let bytes = session(proxy, (name, OpenMode::Read), read).await?;
+                let (call, way) = (history.begin(id), random_range(0..8));
+                let read = async |it| {
+                    if way < 2 {
+                        // A node of the first release refuses this.
+                        let _ = proxy.follow(it, way == 0).await;
+                    }
+                    proxy.read(it, 0, 1 << 20).await
+                };
+                let mode = if way == 2 { OpenMode::Execute } else { OpenMode::Read };
+                let bytes = session(proxy, (name, mode), read).await?;
                 self.run.end_read(call, file, &bytes);
                 Ok::<_, Error>(())
             };

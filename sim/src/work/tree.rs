@@ -69,6 +69,13 @@ impl Worker<'_> {
             (0..3, 'd') => proxy.make(dir, from, new(Kind::Directory)).await.map(drop),
             (0..2, _) => proxy.make(dir, from, new(Kind::File)).await.map(drop),
             (2, _) => proxy.link(proxy.lookup(dir, from).await?.ino, other, to).await.map(drop),
+            (3, 'f')
+                if mode != RenameMode::Exchange
+                    && self.run.plan.old_nodes.is_empty()
+                    && !self.run.plan.has_old_clients =>
+            {
+                proxy.rename_with_whiteout((dir, from), (other, to), mode, (0, 0)).await
+            }
             (3..6, _) => proxy.rename(dir, from, other, to, mode).await,
             (6..9, 'd') => proxy.rmdir(dir, from).await,
             (6..9, _) => proxy.unlink(dir, from).await,

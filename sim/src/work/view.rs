@@ -32,9 +32,9 @@ pub async fn walk(proxy: &Proxy, top: Ino) -> Result<View, String> {
                     dirs.push(ino);
                 }
                 let find = async {
-                    if is_directory {
+                    if entry.kind != Kind::File {
                         let links = proxy.getattr(ino).await?.links;
-                        return Ok(Found { ino, links, data: None });
+                        return Ok(Found { ino, links, data: (!is_directory).then(Bytes::new) });
                     }
                     let opened = proxy.open(ino, OpenMode::Read).await?;
                     let data =

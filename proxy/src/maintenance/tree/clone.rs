@@ -1,4 +1,5 @@
-//! Making inodes that are clones of others, many to a commit. A clone shares its source's blocks.
+//! Making inodes that are clones of others, many to a commit. A clone shares its source's blocks,
+//! and like any copy it has none of its source's flags.
 
 use bytes::Bytes;
 use weftfs_kv_client::Batch;
@@ -9,7 +10,7 @@ use crate::format::keys::Part;
 use crate::format::{Content, Entry, Iblock, Notice, What, encode, keys, parse};
 use crate::metadata::plans::attach_entry;
 use crate::metadata::{Attempt, Metadata, Plan, announce, get, live_directory};
-use crate::{Error, Ino, Timestamp};
+use crate::{Error, Ino, InodeFlags, Timestamp};
 
 /// Half the limit of a batch, which leaves room for the lists that a collection asks for.
 const BATCH_BYTES: usize = 256 << 10;
@@ -92,7 +93,9 @@ impl Cloner<'_> {
         }
         let [parent] = get(&*self.metadata.records, [Part::Iblock.of(dir)]).await?;
         let (mut batch, mut notices, mut bytes) = (Batch::default(), Vec::new(), 0);
-        batch.expect(Part::Iblock.of(dir), Some(live_directory(parent)?.version));
+        let parent = live_directory(parent)?;
+        parent.check_flags(true)?;
+        batch.expect(Part::Iblock.of(dir), Some(parent.version));
         for (clone, &ino) in clones.iter().zip(inodes) {
             if bytes > BATCH_BYTES {
                 break;
@@ -107,7 +110,7 @@ impl Cloner<'_> {
                 linkable: false,
                 ctime: now,
                 btime: now,
-                ..iblock.clone()
+                ..iblock.clone().with_flags(InodeFlags::default())
             };
             let entry = Entry { name: name.clone(), ino, kind: new.kind };
             batch.expect(keys::entry(dir, name), None);

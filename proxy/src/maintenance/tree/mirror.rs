@@ -35,7 +35,8 @@ struct Mirror<'a> {
 impl Original {
     fn is_like(&self, other: &Self) -> bool {
         let Iblock { parent, ctime, btime, atime, .. } = other.iblock;
-        Iblock { parent, ctime, btime, atime, ..self.iblock.clone() } == other.iblock
+        let iblock = self.iblock.clone().with_flags(other.iblock.flags());
+        Iblock { parent, ctime, btime, atime, ..iblock } == other.iblock
             && self.xattrs == other.xattrs
     }
 }
@@ -194,6 +195,7 @@ async fn plan_attrs(metadata: &Metadata, dir: Ino, original: &Original) -> Resul
         return Ok(Plan::Done(()));
     }
     let (old, mut batch) = (metadata.iblock(dir).await?, Batch::default());
+    old.check_flags(false)?;
     let Iblock { mode, uid, gid, mtime, .. } = original.iblock;
     let (has_xattrs, ctime) = (original.xattrs.is_some(), Timestamp::now());
     let new = Iblock { mode, uid, gid, mtime, has_xattrs, ctime, ..old.value.clone() };

@@ -196,6 +196,7 @@ impl History<'_> {
     ) -> Result<Plan<()>> {
         let (old, now, mut batch) =
             (self.0.metadata.iblock(ino).await?, Timestamp::now(), Batch::default());
+        old.check_flags(false)?;
         let stamp = self.0.metadata.committer.stamp_after(old.content.stamp);
         let content = Content { stamp, ..content.clone() }.into();
         let (mode, mtime, ctime) = (old.unprivileged_mode(), now, now);

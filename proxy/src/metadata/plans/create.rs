@@ -3,8 +3,8 @@
 use bytes::Bytes;
 use weftfs_kv_client::Batch;
 
-use super::attach_entry;
 use super::xattrs::inherit;
+use super::{attach_entry, hinted_directory};
 use crate::error::{NEVER_MOUNTED, Result};
 use crate::format::keys::Part;
 use crate::format::{
@@ -38,6 +38,16 @@ pub(crate) async fn format(metadata: &Metadata, (uid, gid): (u32, u32)) -> Resul
     Ok(Plan::commit(batch, &[], |_, _| false))
 }
 
+/// The iblock of a new inode in `dir`, whose iblock is `parent`.
+pub(super) fn child_of(dir: Ino, parent: &Iblock, new: &NewInode, now: Timestamp) -> Iblock {
+    let mut iblock = Iblock::new(new, dir, now);
+    if parent.mode & SET_GID != 0 {
+        iblock.gid = parent.gid;
+        iblock.mode |= if iblock.is_directory() { SET_GID } else { 0 };
+    }
+    iblock
+}
+
 /// An inode without a name starts as an orphan.
 pub(crate) async fn create(
     metadata: &Metadata,
@@ -49,11 +59,7 @@ pub(crate) async fn create(
 ) -> Result<Plan<Versioned<Iblock>>> {
     let (mut batch, now) = (Batch::default(), Timestamp::now());
     let parent = vacancy(metadata, &mut batch, dir, name.map(|it| &it[..]), attempt).await?;
-    let mut iblock = Iblock::new(new, dir, now);
-    if parent.mode & SET_GID != 0 {
-        iblock.gid = parent.gid;
-        iblock.mode |= if iblock.is_directory() { SET_GID } else { 0 };
-    }
+    let mut iblock = child_of(dir, &parent, new, now);
     let xattrs = inherit(metadata, dir, &parent, &mut iblock, new.umask).await?;
     if let Some(name) = name.cloned() {
         let entry = Entry { name, ino, kind: new.kind };
@@ -84,8 +90,7 @@ async fn vacancy(
 ) -> Result<Versioned<Iblock>> {
     name.map(check_name).transpose()?;
     let key = keys::entry(dir, name.unwrap_or_default());
-    let hint = metadata.hints.directories.lock().get(&dir).cloned();
-    let parent = match hint.filter(|parent| attempt == Attempt::First && parent.links > 0) {
+    let parent = match hinted_directory(metadata, dir, attempt) {
         Some(parent) => parent,
         None => {
             let [parent, entry] =
@@ -100,6 +105,7 @@ async fn vacancy(
             parent
         }
     };
+    parent.check_flags(true)?;
     batch.expect(Part::Iblock.of(dir), Some(parent.version));
     if name.is_some() {
         batch.expect(key, None);
@@ -123,6 +129,7 @@ pub(crate) async fn link(
     if old.links == 0 && !old.linkable {
         return Err(Error::NotFound);
     }
+    old.check_flags(false)?;
     let links = old.links.checked_add(1).ok_or(Error::TooManyLinks)?;
     let new = Iblock { links, linkable: false, ctime: now, ..old.value.clone() };
     swap(&mut batch, ino, &old, &new);

@@ -8,16 +8,44 @@ mod xattrs;
 
 use weftfs_kv_client::Batch;
 
-pub(super) use self::attributes::{change_attrs, open_file, save_version};
+pub(super) use self::attributes::{change_attrs, open_file, save_version, set_flags};
 pub(super) use self::create::{create, format, link};
 pub(super) use self::remove::remove;
-pub(super) use self::rename::rename;
+pub(super) use self::rename::{Renaming, rename};
 pub(super) use self::xattrs::change_xattr;
 pub(crate) use self::xattrs::{CAPABILITY, XattrChange};
-use super::Metadata;
+use super::{Attempt, Metadata, get};
+use crate::error::Result;
 use crate::format::keys::{Part, Place};
-use crate::format::{Entry, Former, Iblock, Versioned, encode, keys};
+use crate::format::{Entry, Former, Iblock, Versioned, encode, keys, parse};
 use crate::{Ino, Kind, Timestamp};
+
+/// What a first attempt may take `dir` to be. A hint is never a reason to refuse.
+fn hinted_directory(metadata: &Metadata, dir: Ino, attempt: Attempt) -> Option<Versioned<Iblock>> {
+    let hint = metadata.hints.directories.lock().get(&dir).cloned();
+    hint.filter(|it| attempt == Attempt::First && it.links > 0 && it.check_flags(false).is_ok())
+}
+
+/// Makes `batch` depend on `dir` having no flag that keeps its entries. On an eventual volume an entry may
+/// arrive before its directory, which then has no iblock to return.
+async fn allow_removal(
+    metadata: &Metadata,
+    batch: &mut Batch,
+    dir: Ino,
+    attempt: Attempt,
+) -> Result<Option<Versioned<Iblock>>> {
+    let mut parent = hinted_directory(metadata, dir, attempt);
+    if parent.is_none() {
+        let [record] = get(&*metadata.records, [Part::Iblock.of(dir)]).await?;
+        parent = parse(record)?;
+    }
+    if let Some(parent) = &parent {
+        metadata.hints.directories.lock().put(dir, parent.clone());
+        parent.check_flags(false)?;
+        batch.expect(Part::Iblock.of(dir), Some(parent.version));
+    }
+    Ok(parent)
+}
 
 /// Puts an entry, with what that means for its directory.
 pub(crate) fn attach_entry(

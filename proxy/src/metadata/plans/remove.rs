@@ -3,15 +3,16 @@
 use bytes::Bytes;
 use weftfs_kv_client::{Batch, Condition};
 
-use super::{detach_entry, save_former_name};
+use super::{allow_removal, detach_entry, save_former_name};
 use crate::error::Result;
 use crate::format::{Iblock, Notice, Versioned, What, keys};
-use crate::metadata::{Metadata, Plan, announce, swap};
+use crate::metadata::{Attempt, Metadata, Plan, announce, swap};
 use crate::store::first_key;
 use crate::{Error, Ino, Timestamp};
 
 pub(crate) async fn remove(
     metadata: &Metadata,
+    attempt: Attempt,
     dir: Ino,
     name: &[u8],
     directory: bool,
@@ -19,6 +20,7 @@ pub(crate) async fn remove(
     let (entry, inode) = metadata.resolve_claimed(dir, name).await?;
     let (mut batch, now) = (Batch::default(), Timestamp::now());
     detach_entry(metadata, &mut batch, dir, &entry, now);
+    allow_removal(metadata, &mut batch, dir, attempt).await?;
     let left = drop_link(metadata, &mut batch, entry.ino, &inode.iblock, directory, now).await?;
     save_former_name(metadata, &mut batch, dir, &entry, &inode.iblock, false);
     announce(&mut batch, dir, &[Notice::of(What::Removed, dir, &entry)]);
@@ -39,6 +41,7 @@ pub(super) async fn drop_link(
     directory: bool,
     now: Timestamp,
 ) -> Result<Iblock> {
+    old.check_flags(false)?;
     match (directory, old.is_directory()) {
         (false, true) => return Err(Error::IsDirectory),
         (true, false) => return Err(Error::NotDirectory),

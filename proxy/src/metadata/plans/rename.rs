@@ -5,14 +5,15 @@ use std::collections::HashSet;
 use bytes::Bytes;
 use weftfs_kv_client::Batch;
 
+use super::create::child_of;
 use super::remove::drop_link;
-use super::{attach_entry, detach_entry, save_former_name};
+use super::{allow_removal, attach_entry, detach_entry, save_former_name};
 use crate::error::Result;
 use crate::format::keys::Part;
-use crate::format::{Entry, Iblock, Notice, SNAPSHOTS_NAME, Versioned, What, keys, parse};
+use crate::format::{Entry, Iblock, Notice, SNAPSHOTS_NAME, Versioned, What, encode, keys, parse};
 use crate::metadata::inode::occupant;
-use crate::metadata::{Metadata, Plan, announce, get, live_directory, swap};
-use crate::{Error, Ino, RenameMode, Timestamp};
+use crate::metadata::{Attempt, Metadata, Plan, announce, get, live_directory, swap};
+use crate::{Error, Ino, NewInode, RenameMode, Timestamp};
 
 /// A name and its inode, as they were read.
 struct Named {
@@ -21,13 +22,23 @@ struct Named {
     iblock: Versioned<Iblock>,
 }
 
+/// The arguments of a rename.
+pub(crate) struct Renaming {
+    pub from: (Ino, Bytes),
+    pub to: (Ino, Bytes),
+    pub mode: RenameMode,
+    /// An inode to make under the old name.
+    pub whiteout: Option<(Ino, NewInode)>,
+}
+
 /// The result is itself a `Result`, as some refusals hold only once their conditions have been checked.
 pub(crate) async fn rename(
     metadata: &Metadata,
-    (dir, name): (Ino, &Bytes),
-    (new_dir, new_name): (Ino, &Bytes),
-    mode: RenameMode,
+    attempt: Attempt,
+    renaming: &Renaming,
 ) -> Result<Plan<Result<()>>> {
+    let Renaming { from: (dir, ref name), to: (new_dir, ref new_name), mode, ref whiteout } =
+        *renaming;
     let (mut batch, now) = (Batch::default(), Timestamp::now());
     let source = metadata.resolve_claimed(dir, name);
     let (source, target) =
@@ -48,6 +59,10 @@ pub(crate) async fn rename(
         return Ok(Plan::commit(batch, &[], |_, _| outcome));
     }
     metadata.strategy.begin_rename(&mut batch, source.entry.ino);
+    let parent = allow_removal(metadata, &mut batch, dir, attempt).await?;
+    if target.is_some() && new_dir != dir {
+        allow_removal(metadata, &mut batch, new_dir, attempt).await?;
+    }
     for named in [&source].into_iter().chain(&target) {
         detach_entry(metadata, &mut batch, named.dir, &named.entry, now);
     }
@@ -62,7 +77,17 @@ pub(crate) async fn rename(
             unlinked = Some((ino, left.await?));
         }
     }
-    note_rename(metadata, &mut batch, &source, target.as_ref(), (new_dir, new_name), mode);
+    let mut notices =
+        note_rename(metadata, &mut batch, &source, target.as_ref(), (new_dir, new_name), mode);
+    if let Some((ino, new)) = whiteout {
+        let entry = Entry { name: name.clone(), ino: *ino, kind: new.kind };
+        let iblock = child_of(dir, &parent.ok_or(Error::NotFound)?.value, new, now);
+        batch.put(Part::Iblock.of(*ino), encode(&iblock));
+        batch.add(keys::inode_count(keys::partition(*ino)), 1);
+        attach_entry(metadata, &mut batch, dir, &entry, now);
+        notices.push(Notice::of(What::Created, dir, &entry));
+    }
+    announce(&mut batch, new_dir, &notices);
     let swapped: Vec<_> = target.iter().chain([&source]).map(|it| it.entry.ino).collect();
     let (ino, key) = (source.entry.ino, keys::entry(new_dir, new_name));
     Ok(Plan::commit(batch, &swapped, move |hints, _| {
@@ -72,7 +97,7 @@ pub(crate) async fn rename(
     }))
 }
 
-/// Announces the rename to watchers, and records the former names for versions.
+/// Records the former names for versions, and returns what watchers are to be told.
 fn note_rename(
     metadata: &Metadata,
     batch: &mut Batch,
@@ -80,7 +105,7 @@ fn note_rename(
     target: Option<&Named>,
     (new_dir, new_name): (Ino, &Bytes),
     mode: RenameMode,
-) {
+) -> Vec<Notice> {
     let moved = |it: &Named, dir, name: &Bytes| {
         let entry = Entry { name: name.clone(), ..it.entry.value.clone() };
         Notice::of(What::MovedFrom((it.dir, it.entry.name.clone())), dir, &entry)
@@ -90,15 +115,11 @@ fn note_rename(
         true => moved(it, source.dir, &source.entry.name),
         false => Notice::of(What::Removed, it.dir, &it.entry),
     });
-    announce(
-        batch,
-        new_dir,
-        &Vec::from_iter(displaced.into_iter().chain([moved(source, new_dir, new_name)])),
-    );
     save_former_name(metadata, batch, source.dir, &source.entry, &source.iblock, true);
     target.inspect(|it| {
         save_former_name(metadata, batch, it.dir, &it.entry, &it.iblock, is_exchange)
     });
+    displaced.into_iter().chain([moved(source, new_dir, new_name)]).collect()
 }
 
 /// What has the new name. `batch` comes to depend on that, and on the directory being there.
@@ -111,7 +132,9 @@ async fn read_target(
     let keys = [Part::Iblock.of(dir), keys::entry(dir, name)];
     let [parent, entry] = get(&*metadata.records, keys.clone()).await?;
     let [parent_key, entry_key] = keys;
-    batch.expect(parent_key, Some(live_directory(parent)?.version));
+    let parent = live_directory(parent)?;
+    parent.check_flags(true)?;
+    batch.expect(parent_key, Some(parent.version));
     let occupant = occupant(name, entry)?;
     if occupant.is_none() && (dir, name) == (Ino::ROOT, SNAPSHOTS_NAME.as_bytes()) {
         return Err(Error::Frozen);
@@ -137,6 +160,7 @@ async fn place(
     now: Timestamp,
 ) -> Result<()> {
     let Entry { ino, kind, .. } = *moved.entry;
+    moved.iblock.check_flags(false)?;
     if moved.iblock.is_directory() && moved.dir != dir {
         keep_outside(metadata, batch, ino, dir).await?;
     }

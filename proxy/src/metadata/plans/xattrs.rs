@@ -75,6 +75,7 @@ pub(crate) async fn change_xattr(
     let [old, xattrs] = get(&*metadata.records, keys).await?;
     let old = parse::<Iblock>(old)?.ok_or(Error::Stale)?;
     let mut xattrs = parse::<Xattrs>(xattrs)?.map(|it| it.value).unwrap_or_default();
+    old.check_flags(matches!(change, XattrChange::DropCapabilities))?;
     let mut new = old.value.clone();
     change.apply(&mut xattrs, &mut new)?;
     let (record, has_xattrs) = (encode(&xattrs), !xattrs.is_empty());
