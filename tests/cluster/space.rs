@@ -8,7 +8,7 @@ use std::process::{Command, Stdio};
 
 use rustix::io::Errno;
 
-use crate::rig::{Rig, assert_holds, errno, eventually, noise};
+use crate::rig::{Rig, assert_holds, errno, eventually, noise, read_write};
 
 const MIB: usize = 1 << 20;
 
@@ -90,6 +90,24 @@ fn kills_in_the_middle_of_a_collection_lose_nothing_and_space_returns_automatica
     rig.run("status --wait-healthy 2m");
     rig.run("fsck vol");
     assert_holds(rig.mount("b", "").join("kept"), &kept);
+}
+
+#[test]
+#[ignore = "slow"]
+fn space_returns_after_an_overwrite_a_truncation_and_a_deletion_though_nobody_collects() {
+    for level in ["linearizable", "eventual"] {
+        let rig = Rig::with(3, &format!("2+1 --consistency {level}"));
+        let (file, kept) = (rig.mount("a", "").join("f"), noise(16 * MIB));
+        let falls_to = |mib: u64| eventually(|| rig.stored_bytes() <= (mib << 20) * 3 / 2 + 50_000);
+        save(&file, &noise(32 * MIB)).unwrap();
+        read_write(&file).write_all(&kept).unwrap();
+        falls_to(32);
+        read_write(&file).set_len(kept.len() as u64).unwrap();
+        falls_to(16);
+        assert_holds(rig.mount("b", "").join("f"), &kept);
+        fs::remove_file(&file).unwrap();
+        falls_to(0);
+    }
 }
 
 #[test]

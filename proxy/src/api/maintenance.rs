@@ -6,14 +6,19 @@ use std::time::Duration;
 
 use weftfs_kv_client::{Client, Cursor, Reach, Swept};
 
-use crate::data::{Budget, Keying};
+use crate::data::{Budget, Keying, garbage};
 use crate::error::Result;
 use crate::format::keys;
-use crate::maintenance::{Cloner, Fsck, History, Snapshots, clone_path, collect, visit_extents};
+use crate::maintenance::collect::Grace;
+use crate::maintenance::{
+    Cloner, Fsck, History, Report, Snapshots, clone_path, collect, visit_extents,
+};
 use crate::metadata::{Committed, get};
 use crate::mount::{Mount, Setup};
 use crate::store::Store;
-use crate::{Attr, Check, Checked, Extent, FileVersion, Ino, Options, Progress, Snapshot, Watch};
+use crate::{
+    Attr, Check, Checked, Error, Extent, FileVersion, Ino, Options, Progress, Snapshot, Watch,
+};
 
 const BUDGET_BYTES: usize = 16 << 20;
 
@@ -65,6 +70,14 @@ impl Maintenance {
         grace: Duration,
         report: &(dyn Fn(Progress) + Sync),
     ) -> Result<Swept> {
+        // A node may begin a collection of its own at the same moment. It doesn't try again.
+        match self.collect_once(Grace::Always(grace), report).await {
+            Err(Error::Overtaken) => self.collect_once(Grace::Always(grace), report).await,
+            outcome => outcome,
+        }
+    }
+
+    pub(crate) async fn collect_once(&self, grace: Grace, report: Report<'_>) -> Result<Swept> {
         collect::run(&self.mount.metadata, &self.mount.dblocks, &*self.store, grace, report).await
     }
 
@@ -97,7 +110,11 @@ impl Maintenance {
 
     /// Deletes a snapshot. The blocks that only it had go at the next collection.
     pub async fn delete_snapshot(&self, label: &str) -> Result<()> {
-        self.snapshots_through(&self.mount).delete(label).await
+        self.snapshots_through(&self.mount).delete(label).await?;
+        if let Err(error) = garbage::count_unknown(&*self.store).await {
+            tracing::debug!("the snapshot's blocks are left to the periodic collection: {error}");
+        }
+        Ok(())
     }
 
     /// Makes the volume's files those of the snapshot again, by ordinary changes to what differs. One

@@ -8,7 +8,7 @@ use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -20,7 +20,7 @@ use crate::Error;
 use crate::error::Result;
 use crate::format::Dblock;
 
-/// A written block up to this size stays cached: it is an index block, or likely to be merged.
+/// A written block up to this size stays cached: it is an index block, or likely to be repacked.
 const KEEP_BYTES: u32 = 256 << 10;
 
 /// A block that the cluster may not have yet. It is read from memory for as long as this lives.
@@ -80,9 +80,23 @@ type Running = JoinHandle<std::result::Result<(), (Error, Upload)>>;
 pub(crate) struct Uploads {
     running: Mutex<VecDeque<Running>>,
     failed: Mutex<Vec<Upload>>,
+    added_bytes: AtomicU64,
 }
 
 impl Uploads {
+    /// How much the session has stored in blocks, or copied from other files, since its last commit.
+    pub fn added_bytes(&self) -> u64 {
+        self.added_bytes.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn note_added(&self, bytes: u64) {
+        self.added_bytes.fetch_add(bytes, Ordering::Relaxed);
+    }
+
+    pub fn note_commit(&self) {
+        self.added_bytes.store(0, Ordering::Relaxed);
+    }
+
     /// Whether any has failed and has yet to be sent again. It doesn't wait for those that run.
     pub async fn have_failed(&self) -> bool {
         self.join(JoinHandle::is_finished).await.is_err() || !self.failed.lock().is_empty()
@@ -166,6 +180,7 @@ impl Dblocks {
         let plain_len = packed.as_ref().map(|_| bytes.len() as u32);
         let block = Block::new(packed.unwrap_or_else(|| bytes.clone()))?;
         let name = Dblock { stored: block.reference(), plain_len };
+        uploads.note_added(name.len().into());
         self.uploading.lock().entry(name).or_insert((bytes, 0)).1 += 1;
         Upload { dblocks: self.clone(), name, block, unsent_bytes: 0 }.start(uploads).await;
         Ok(name)

@@ -84,8 +84,10 @@ impl Draft {
         uploads: &Uploads,
     ) -> Result<()> {
         self.extend(span.range.end);
-        self.written = self.written.saturating_add(if span.is_hole() { 0 } else { span.len() });
+        let data_bytes = if span.is_hole() { 0 } else { span.len() };
+        self.written = self.written.saturating_add(data_bytes);
         let Source::Memory(mut rest) = span.source else {
+            uploads.note_added(data_bytes);
             self.spans.insert(span);
             return Ok(());
         };
@@ -222,7 +224,7 @@ impl Draft {
             return Ok(Content { stamp, size, data });
         }
         all.seal(dblocks, uploads).await?;
-        let root = Rewrite { dblocks, uploads, changes: &all.spans }.root(root, size).await?;
+        let root = Rewrite { dblocks, uploads, changes: &all.spans, size }.root(root).await?;
         Ok(Content { stamp, size, data: Data::Tree(root) })
     }
 }

@@ -2,17 +2,19 @@
 //!
 //! A *span* is a range of a file with the place that its bytes come from. A *draft* is the spans
 //! that a session has written and not committed, and a *view* is a draft laid over committed content.
-//! Small writes become extents of a small dblock, so no large one is rewritten. Truncating, punching
-//! and copying move no data at all.
+//! Small writes become extents of a small dblock, and a large one is rewritten only after many of them.
+//! Truncating, punching and copying move no data at all.
 
 mod budget;
 mod dblocks;
 mod draft;
 mod fence;
+pub(crate) mod garbage;
 mod index;
 mod merge;
 mod packing;
 mod patches;
+mod repack;
 mod rewrite;
 mod settings;
 mod spans;

@@ -8,13 +8,12 @@ use futures_util::{FutureExt, StreamExt, TryStreamExt, stream};
 
 use super::spans::Spans;
 use super::view::assemble;
-use super::{Dblocks, Source, Span, Uploads, chunk_end};
+use super::{Dblocks, Source, Span, Uploads, chunk_end, repack};
 use crate::error::Result;
 use crate::format::{CHUNK, Child, Extent, FANOUT, Node, encode, slot_range, width};
 
-/// A chunk with more extents has the cheapest run of them merged, which leaves about half as many.
-/// This bounds the size of a leaf, and the reads that a chunk takes.
-const MAX_CHUNK_EXTENTS: usize = 32;
+/// A leaf with more extents is not kept in the iblock, which every commit sends whole.
+const MAX_ROOT_EXTENTS: usize = 256;
 const LEAVES_AT_ONCE: usize = 8;
 
 pub(super) struct Rewrite<'a> {
@@ -22,12 +21,14 @@ pub(super) struct Rewrite<'a> {
     pub uploads: &'a Uploads,
     /// Holes and blocks only. Whatever the old content has past the new size is under a hole.
     pub changes: &'a Spans,
+    /// The file's new size.
+    pub size: u64,
 }
 
 impl Rewrite<'_> {
-    pub async fn root(&self, mut root: Node, size: u64) -> Result<Node> {
+    pub async fn root(&self, mut root: Node) -> Result<Node> {
         while let Node::Branch { level, children } = &root
-            && size <= width(level - 1)
+            && self.size <= width(level - 1)
         {
             root = match children.first().filter(|child| child.slot == 0) {
                 Some(child) => Node::load(self.dblocks, child, level - 1, 0).await?,
@@ -36,10 +37,18 @@ impl Rewrite<'_> {
         }
         let end = self.changes.iter().rfind(|span| !span.is_hole()).map_or(0, |it| it.range.end);
         while width(root.level()) < end {
-            let children = self.store(&root, 0).await?.into_iter().collect();
-            root = Node::Branch { level: root.level() + 1, children };
+            root = self.parent_of(&root).await?;
         }
-        self.node(root, 0).await
+        let root = self.node(root, 0).await?;
+        match &root {
+            Node::Leaf(extents) if extents.len() > MAX_ROOT_EXTENTS => self.parent_of(&root).await,
+            _ => Ok(root),
+        }
+    }
+
+    async fn parent_of(&self, root: &Node) -> Result<Node> {
+        let children = self.store(root, 0).await?.into_iter().collect();
+        Ok(Node::Branch { level: root.level() + 1, children })
     }
 
     /// `None` for an empty node.
@@ -97,26 +106,35 @@ impl Rewrite<'_> {
         let spans: Spans = old.iter().map(Span::from).chain(changes).collect();
         let mut extents = Vec::new();
         for chunk in (start..start + width(0)).step_by(CHUNK as usize) {
-            let mut in_chunk = joined(spans.within(chunk..chunk_end(chunk)));
-            if in_chunk.len() > MAX_CHUNK_EXTENTS {
-                self.merge(&mut in_chunk).await?;
+            let range = chunk..chunk_end(chunk);
+            let mut in_chunk = joined(spans.within(range.clone()));
+            let writes = self.changes.within(range).map(|change| !change.is_hole());
+            if let Some(is_written) = writes.max()
+                && let Some(due) = repack::due(&in_chunk, self.size, is_written)
+            {
+                let repacked = self.repack(&in_chunk[due.clone()]).await?;
+                in_chunk.splice(due, repacked);
             }
             extents.append(&mut in_chunk);
         }
         Ok(Node::Leaf(extents))
     }
 
-    async fn merge(&self, extents: &mut Vec<Extent>) -> Result<()> {
-        let count = extents.len() - MAX_CHUNK_EXTENTS / 2;
-        let covered = |first: usize| extents[first].start..extents[first + count - 1].end();
-        let cost = |first: &usize| covered(*first).end - covered(*first).start;
-        let first = (0..=extents.len() - count).min_by_key(cost).unwrap_or(0);
-        let (run, range) = (first..first + count, covered(first));
-        let spans = extents[run.clone()].iter().map(Span::from).collect();
-        let bytes = assemble(self.dblocks, spans, range.clone(), false).await?;
+    /// Stores the bytes of `extents`, which are of one chunk, as one dblock.
+    async fn repack(&self, extents: &[Extent]) -> Result<Vec<Extent>> {
+        let (mut spans, mut places, mut end) = (Vec::new(), Vec::new(), 0);
+        for run in repack::runs(extents) {
+            let (start, len) = (run[0].start, run[run.len() - 1].end() - run[0].start);
+            spans.extend(run.iter().map(|extent| Span::from(extent).moved(start, end)));
+            places.push((start, len as u32, end as u32));
+            end += len;
+        }
+        let bytes = assemble(self.dblocks, spans, 0..end, false).await?;
         let block = self.dblocks.put(bytes, self.uploads).await?;
-        extents.splice(run, [Extent { start: range.start, len: block.len(), block, skip: 0 }]);
-        Ok(())
+        Ok(places
+            .into_iter()
+            .map(|(start, len, skip)| Extent { start, len, block, skip })
+            .collect())
     }
 }
 

@@ -5,11 +5,14 @@
 //! | `s` | 0 | the superblock |
 //! | `a` | 0 | a counter: the inode serial numbers handed out |
 //! | `m` mount | 0 | a lease |
+//! | `M` mount | 0 | an absence: when another mount ended that mount's lease |
 //! | `n` | each | a counter: the inodes here that have a name |
 //! | `i` ino part | the inode's | the iblock, or another [`Part`] of the inode |
 //! | `o` ino | the inode's | nothing: the inode has no name |
 //! | `e` ino hash | the directory's | an entry |
 //! | `c` | each | the fence of the last collection of garbage |
+//! | `C` | 0 | the outcome of the last collection to finish |
+//! | `G` | each | a counter: the bytes of garbage that batches here have ever made |
 //! | `g` epoch kind number | each | blocks for that collection to [`Keep`] |
 //! | `r` mount slot | each | the receipt of one of that mount's commits |
 //! | `f` | 0 | the features |
@@ -98,6 +101,14 @@ pub fn lease(mount: MountId) -> Key {
     numbered(0, b'm', mount.0, &[])
 }
 
+pub fn absences() -> Key {
+    Key::new(0, "M")
+}
+
+pub fn absence(mount: MountId) -> Key {
+    numbered(0, b'M', mount.0, &[])
+}
+
 pub fn receipts(partition: u16) -> Key {
     Key::new(partition, "r")
 }
@@ -124,6 +135,14 @@ pub fn orphan(ino: Ino) -> Key {
 
 pub fn fence(partition: u16) -> Key {
     Key::new(partition, "c")
+}
+
+pub fn collected() -> Key {
+    Key::new(0, "C")
+}
+
+pub fn garbage(partition: u16) -> Key {
+    Key::new(partition, "G")
 }
 
 /// What a list of blocks to keep is of.

@@ -8,6 +8,7 @@ mod content;
 mod index;
 mod inode;
 pub(crate) mod keys;
+mod lease;
 mod locks;
 mod notice;
 mod records;
@@ -32,10 +33,13 @@ pub(crate) use self::index::{
 pub(crate) use self::inode::{
     Entry, Former, Iblock, MODE_BITS, SET_GID, SET_UID, Xattrs, content_of,
 };
+#[cfg(any(test, fuzzing))]
+pub(crate) use self::lease::fingerprint;
+pub(crate) use self::lease::{Lease, OpenInodes};
 pub(crate) use self::locks::{Held, granted};
 pub(crate) use self::notice::{Notice, Spot, What};
 pub use self::records::Features;
-pub(crate) use self::records::{Fence, Lease, MountId, Phase, Receipt, Superblock, fingerprint};
+pub(crate) use self::records::{Collected, Fence, MountId, Phase, Receipt, Superblock};
 pub(crate) use self::snapshot::{
     COPIES, COPIES_NAME, Frozen, Listed, MAX_COUNTED_INO, SNAPSHOTS, SNAPSHOTS_NAME,
 };

@@ -1,11 +1,11 @@
-//! The records that belong to a whole volume or to a mount: settings, leases, receipts and fences.
+//! The records that belong to a whole volume or to a mount: settings, receipts and the state of collection.
 
 use serde::{Deserialize, Serialize};
 use weftfs_kv_client::Retention;
 
 use super::Stored;
+use crate::Timestamp;
 use crate::cipher::KeyCheck;
-use crate::{Ino, Timestamp};
 
 /// Written once, together with the top directory.
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,25 +35,6 @@ impl Stored for Features {
 /// A mount's identity: random, and new for each run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct MountId(pub u64);
-
-/// A mount's sign of life.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) struct Lease {
-    pub mount: MountId,
-    /// Counts its renewals.
-    pub beat: u64,
-    /// The [`fingerprint`] of each inode that it had open when it began this renewal.
-    pub open: Vec<u16>,
-}
-
-impl Stored for Lease {
-    const WHAT: &str = "a mount's lease";
-}
-
-/// Short, so that a lease has a bounded size. A clash only puts off the deletion of an orphan.
-pub(crate) fn fingerprint(ino: Ino) -> u16 {
-    (ino.0.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 48) as u16
-}
 
 /// Put with a commit of a file's content, so that its mount can find out whether that was applied.
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -87,4 +68,17 @@ pub(crate) struct Fence {
 
 impl Stored for Fence {
     const WHAT: &str = "the state of collection";
+}
+
+/// What the last collection to finish has left, for deciding when the next is due.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Collected {
+    /// The sum of the counters of garbage when the last collection without a grace began.
+    pub garbage: i64,
+    pub free_bytes: u64,
+    pub had_grace: bool,
+}
+
+impl Stored for Collected {
+    const WHAT: &str = "the outcome of the last collection";
 }

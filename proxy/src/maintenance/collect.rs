@@ -28,12 +28,12 @@ use super::scan::Scanner;
 use super::snapshots::erase_stray_copies;
 use super::versions::trim_versions;
 use super::{Progress, Report, reaper};
-use crate::data::{Dblocks, walk};
+use crate::data::{Dblocks, garbage, walk};
 use crate::error::Result;
 use crate::format::keys::Keep;
-use crate::format::{Fence, Iblock, Link, MountId, Phase, decode, encode, keys};
-use crate::metadata::Metadata;
-use crate::session::expire_receipts;
+use crate::format::{Collected, Fence, Iblock, Link, MountId, Phase, decode, encode, keys};
+use crate::metadata::{Metadata, get};
+use crate::session::{expire_receipts, lease};
 use crate::store::{Store, scan_all};
 use crate::{Error, Features, Kind, Timestamp};
 
@@ -42,15 +42,32 @@ const PIN_PAUSE: Duration = Duration::from_millis(100);
 /// Longer than the calls that a mount waits for, and than a dead mount's lease.
 const PIN_TIMEOUT: Duration = Duration::from_mins(3);
 const REAPING_SETBACKS: u32 = 3;
+/// The longest grace of a collection that nobody asked for, and so how long an absence matters.
+pub(crate) const LONGEST_GRACE: Duration = Duration::from_mins(10);
 
 type Mark<'a> = &'a (dyn Fn(BlockRef) + Sync);
+
+/// For how long before a collection a block must have been stored, to be deleted. Safety doesn't rest on it.
+#[derive(Clone, Copy)]
+pub(crate) enum Grace {
+    Always(Duration),
+    /// None, unless a mount has lost its lease of late. That mount may yet come back to commit.
+    ForAbsentMounts(Duration),
+}
+
+impl Grace {
+    pub fn longest(self) -> Duration {
+        let (Self::Always(grace) | Self::ForAbsentMounts(grace)) = self;
+        grace
+    }
+}
 
 /// One whole collection. `store` is the volume, with a timeout of its own.
 pub(crate) async fn run(
     metadata: &Metadata,
     dblocks: &Dblocks,
     store: &dyn Store,
-    grace: Duration,
+    grace: Grace,
     report: Report<'_>,
 ) -> Result<Swept> {
     store.may_collect()?;
@@ -59,12 +76,36 @@ pub(crate) async fn run(
     erase_stray_copies(metadata, &*all.records).await?;
     store.trim_retained().await?;
     reap(metadata, report).await?;
+    // Before the epoch begins, so that a mount which counts as back is asked for its pins.
+    lease::end_absences(&*all.records, Timestamp::now(), LONGEST_GRACE).await?;
+    let counted = garbage::total(&*all.records).await?;
     let collection = Mutex::new(store.begin_collection().await?);
     let epoch = collection.lock().epoch();
     let keep = |block| collection.lock().mark(block);
     let logical_bytes = mark(metadata, dblocks, &all, epoch, &keep, report).await?;
-    let swept = |done| report(Progress { stage: "sweeping", done, total: 256 });
-    Ok(collection.into_inner().sweep(grace, logical_bytes, &swept).await?)
+    // After the pins, as this collection may itself have waited for a lease to end.
+    let grace = match grace {
+        Grace::ForAbsentMounts(_) if !lease::has_absences(&*all.records).await? => Duration::ZERO,
+        grace => grace.longest(),
+    };
+    let progress = |done| report(Progress { stage: "sweeping", done, total: 256 });
+    let swept = collection.into_inner().sweep(grace, logical_bytes, &progress).await?;
+    note_outcome(&all, grace.is_zero().then_some(counted)).await.map(|()| swept)
+}
+
+/// Records what decides when the next collection is due. `counted` is the garbage that is now gone,
+/// or `None` if a grace may have spared it.
+async fn note_outcome(all: &Scanner, counted: Option<i64>) -> Result<()> {
+    let [last] = get(&*all.records, [keys::collected()]).await?;
+    let last = last.and_then(|it| decode::<Collected>(&it.value).ok());
+    let outcome = Collected {
+        garbage: counted.or(last.map(|it| it.garbage)).unwrap_or(0),
+        free_bytes: all.store.space().await?.free_bytes,
+        had_grace: counted.is_none(),
+    };
+    let mut batch = Batch::default();
+    batch.put(keys::collected(), encode(&outcome));
+    Ok(all.records.commit(batch).await.map(drop)?)
 }
 
 /// Deletes the unlinked files that nobody has open, so that their blocks go in this collection.

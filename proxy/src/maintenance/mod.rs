@@ -9,6 +9,7 @@ mod healer;
 mod layout;
 pub(crate) mod reaper;
 pub(crate) mod scan;
+pub(crate) mod schedule;
 mod snapshots;
 mod tree;
 mod versions;

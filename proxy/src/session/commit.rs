@@ -13,6 +13,7 @@ use super::overtaken::is_overtaken;
 use super::pages::merge_pages;
 use super::state::Pending;
 use super::{Flusher, Guard};
+use crate::data::garbage;
 use crate::error::Result;
 use crate::format::keys::Part;
 use crate::format::{Content, Iblock, Notice, Versioned, What, encode, keys, parse};
@@ -169,6 +170,7 @@ impl Flusher {
             }
             let safe_epoch = session.safe_epoch.load(Ordering::SeqCst);
             let contents = [&*old.content, &new.content];
+            garbage::count_swap(&mut batch, ino, contents, session.uploads.added_bytes());
             let safe_epoch = self.fences.pass_fence(&mut batch, ino, contents, safe_epoch).await?;
             state.sent_stamp = stamp;
             state.pending.iter_mut().for_each(|it| it.is_repeat = strategy.has_siblings());
@@ -195,6 +197,7 @@ impl Flusher {
 
     pub(super) fn note_commit(&self, state: &mut Guard<'_>, new: Versioned<Iblock>) {
         self.end_draft(state);
+        state.session.uploads.note_commit();
         state.stand_on(&new);
         state.publish();
         state.session.observe(new);

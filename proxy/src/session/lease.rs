@@ -3,6 +3,9 @@
 //! No clock is compared with another. A mount that finds a lease unchanged many times in a row
 //! deletes it. Safety doesn't rest on that being right: a holder of a lock commits only while the
 //! lock is still in the file's table.
+//!
+//! The mount that ends another's lease records an *absence*. The absent mount may only be cut off, with
+//! blocks that it has stored and not committed, so collections that nobody asked for spare recent blocks.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -12,10 +15,11 @@ use tokio::time::{sleep, timeout};
 use weftfs_kv_client::{Batch, RecordStore, Version};
 
 use super::table::Table;
+use crate::Timestamp;
 use crate::error::Result;
-use crate::format::{Lease, MountId, Versioned, encode, keys};
+use crate::format::{Lease, MountId, Versioned, decode, encode, keys};
 use crate::metadata::{Metadata, get};
-use crate::store::{first_key, scan_all};
+use crate::store::{ScanCursor, first_key, scan_all};
 
 pub(crate) const RENEWAL: Duration = Duration::from_secs(2);
 const MISSED_RENEWALS: u32 = 8;
@@ -33,6 +37,32 @@ pub(super) async fn is_alive(store: &dyn RecordStore, mount: MountId) -> Result<
 /// Whether this mount has the first lease, and so does the background work that one mount does for all.
 pub(crate) async fn is_first(metadata: &Metadata) -> Result<bool> {
     Ok(first_key(&*metadata.background, keys::leases()).await? == Some(keys::lease(metadata.mount)))
+}
+
+pub(crate) async fn has_absences(store: &dyn RecordStore) -> Result<bool> {
+    Ok(first_key(store, keys::absences()).await?.is_some())
+}
+
+/// Deletes the absences of mounts that are back, and those that are further than `limit` from `now`.
+pub(crate) async fn end_absences(
+    store: &dyn RecordStore,
+    now: Timestamp,
+    limit: Duration,
+) -> Result<()> {
+    let mut scan = ScanCursor::new(keys::absences());
+    while let Some(page) = scan.next(store).await? {
+        for (key, record) in page {
+            let since: Timestamp = decode(&record.value)?;
+            let is_old = now.since(since).or(since.since(now)).is_some_and(|age| age > limit);
+            let Some(mount) = keys::last_number(&key.name).map(MountId) else { continue };
+            if is_old || is_alive(store, mount).await? {
+                let mut batch = Batch::default();
+                batch.expect(key.clone(), Some(record.version)).delete(key);
+                let _ = store.commit(batch).await?;
+            }
+        }
+    }
+    Ok(())
 }
 
 /// This mount's own lease.
@@ -67,7 +97,7 @@ impl MountLease {
     }
 
     pub async fn renew(&self, beat: u64) -> Result<()> {
-        let lease = Lease { mount: self.metadata.mount, beat, open: self.table.fingerprints() };
+        let lease = Lease::new(self.metadata.mount, beat, &self.table.inodes());
         let mut batch = Batch::default();
         batch.put(keys::lease(self.metadata.mount), encode(&lease));
         Ok(self.metadata.background.commit(batch).await.map(drop)?)
@@ -84,6 +114,7 @@ impl MountLease {
             if missed >= MISSED_RENEWALS {
                 let (mut batch, key) = (Batch::default(), keys::lease(lease.mount));
                 batch.expect(key.clone(), Some(lease.version)).delete(key);
+                batch.put(keys::absence(lease.mount), encode(&Timestamp::now()));
                 let _ = self.metadata.background.commit(batch).await?;
             }
         }

@@ -1,7 +1,7 @@
 //! The sessions and handles of one mount.
 
+use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::collections::{BTreeSet, HashMap};
 use std::num::NonZero;
 use std::ops::Deref;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use super::state::{State, Summary};
 use super::{Guard, Session};
 use crate::data::Fences;
 use crate::error::Result;
-use crate::format::{Iblock, Versioned, fingerprint};
+use crate::format::{Iblock, Versioned};
 use crate::metadata::Overlay;
 use crate::{Attr, Error, Handle, Ino};
 
@@ -154,10 +154,8 @@ impl Table {
         self.handles.lock().values().any(|file| file.is_writable && file.session.ino == ino)
     }
 
-    pub fn fingerprints(&self) -> Vec<u16> {
-        let open: BTreeSet<_> =
-            self.sessions.lock().live.keys().copied().map(fingerprint).collect();
-        open.into_iter().collect()
+    pub fn inodes(&self) -> Vec<Ino> {
+        self.sessions.lock().live.keys().copied().collect()
     }
 }
 

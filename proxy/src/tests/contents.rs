@@ -9,7 +9,7 @@ const MIB: usize = 1 << 20;
 #[derive(Clone, Debug)]
 enum Step {
     Write(usize, usize),
-    /// Enough small writes in one chunk to have its extents merged.
+    /// Enough small writes in one chunk to have it repacked.
     Scatter(usize),
     Append(usize),
     Truncate(usize),
@@ -82,7 +82,7 @@ async fn follow(steps: Vec<Step>, close_to_open: bool) {
                 mount.put(handle, at as u64, noise(seed, len)).await;
             }
             Step::Scatter(first) => {
-                for at in (first..).step_by(700).take(40) {
+                for at in (first..).step_by(700).take(140) {
                     model.write(at, &noise(seed + at, 300));
                     mount.put(handle, at as u64, noise(seed + at, 300)).await;
                 }

@@ -45,11 +45,11 @@ impl Mount {
         Ok(())
     }
 
-    async fn collect(&self) {
+    pub(super) async fn collect(&self) {
         self.collect_with(async {}).await.unwrap();
     }
 
-    async fn filled(&self, dir: Ino, name: &str, bytes: &[u8]) -> Opened {
+    pub(super) async fn filled(&self, dir: Ino, name: &str, bytes: &[u8]) -> Opened {
         let opened = self.create(dir, Some(name.to_owned().into()), new(Kind::File)).await.unwrap();
         for (at, part) in bytes.chunks(MIB).enumerate() {
             self.put(opened.handle, (at * MIB) as u64, part.to_vec()).await;
@@ -57,33 +57,33 @@ impl Mount {
         opened
     }
 
-    async fn saved(&self, dir: Ino, name: &str, bytes: &[u8]) -> Ino {
+    pub(super) async fn saved(&self, dir: Ino, name: &str, bytes: &[u8]) -> Ino {
         let opened = self.filled(dir, name, bytes).await;
         self.shut(opened.handle).await;
         opened.attr.ino
     }
 
-    async fn empty(&self, ino: Ino) {
+    pub(super) async fn empty(&self, ino: Ino) {
         self.shut(self.open(ino, OpenMode::Truncate).await.unwrap().handle).await;
     }
 
     /// Through a mount that has nothing cached.
-    async fn assert_stored(&self, ino: Ino, bytes: &[u8]) {
+    pub(super) async fn assert_stored(&self, ino: Ino, bytes: &[u8]) {
         assert!(mount(&self.link.cluster, true).await.content(ino).await == bytes);
     }
 
-    fn stored_bytes(&self) -> usize {
+    pub(super) fn stored_bytes(&self) -> usize {
         self.link.cluster.blocks.lock().keys().map(|block| block.len as usize).sum()
     }
 }
 
 /// Two mounts, of which the first keeps its drafts until it is asked to commit.
-async fn mounts_without_timer() -> [Mount; 2] {
+pub(super) async fn mounts_without_timer() -> [Mount; 2] {
     let cluster = Arc::new(Cluster::default());
     [mount_that_commits(&cluster, CommitAfter::Close).await, mount(&cluster, true).await]
 }
 
-fn bytes(seed: u8, len: usize) -> Vec<u8> {
+pub(super) fn bytes(seed: u8, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
     blake3::Hasher::new().update(&[seed]).finalize_xof().fill(&mut bytes);
     bytes

@@ -13,6 +13,7 @@ mod outages;
 mod races;
 mod sessions;
 mod snapshots;
+mod space;
 pub(crate) mod store;
 mod watches;
 mod wire;
