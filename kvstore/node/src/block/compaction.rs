@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering;
 
 use weftfs_kv_core::error::At;
 use weftfs_kv_core::ids::{PieceId, VolumeId};
-use weftfs_kv_core::platform::disk;
+use weftfs_kv_core::platform::{Opening, disk};
 use weftfs_kv_core::{BlockHash, NodeError};
 
 use super::segments::{Location, segment_numbers, segment_path};
@@ -17,7 +17,8 @@ use super::{PieceStore, Pieces};
 use crate::disk::PutError;
 use crate::engine::keys;
 
-/// A segment is compacted once its dead bytes exceed both this and a quarter of its allocated size.
+/// A segment is compacted once its dead bytes exceed both this and a sixteenth of its allocated size. A
+/// quarter of what was written to it must be deleted too, so that a deleted byte costs at most three copied.
 const SLACK_BYTES: u64 = 256 << 10;
 
 impl Pieces {
@@ -34,16 +35,23 @@ impl Pieces {
         let folder = self.folder(volume);
         // Sizes are measured before the index is read, so that concurrent appends don't count as waste.
         let taken = |number| disk().allocated_bytes(&segment_path(&folder, number));
+        let written = |number| {
+            let file = disk().open(&segment_path(&folder, number), Opening::Read);
+            file.and_then(|it| it.size_bytes()).unwrap_or(0)
+        };
+        let measure = |number| (number, (taken(number), written(number), 0));
         let mut sizes: BTreeMap<_, _> =
-            segment_numbers(&folder)?.into_iter().map(|it| (it, (taken(it), 0))).collect();
+            segment_numbers(&folder)?.into_iter().map(measure).collect();
         let newest = sizes.keys().last().copied();
         for entry in self.entries(volume) {
             let (_, at) = entry?;
-            sizes.entry(at.segment).and_modify(|(_, live)| *live += at.frame_bytes());
+            sizes.entry(at.segment).and_modify(|(.., live)| *live += at.frame_bytes());
         }
-        sizes.retain(|number, (taken, live)| {
+        sizes.retain(|number, (taken, written, live)| {
             let is_empty = *live == 0 && Some(*number) != newest;
-            is_empty || taken.saturating_sub(*live) > SLACK_BYTES.max(*taken / 4)
+            let is_worth_copying = *live < (*written).max(*taken) / 4 * 3;
+            let is_wasteful = taken.saturating_sub(*live) > SLACK_BYTES.max(*taken / 16);
+            is_empty || (is_wasteful && is_worth_copying)
         });
         Ok(sizes.into_keys().collect())
     }
@@ -105,6 +113,22 @@ mod tests {
 
     use crate::block::DeleteRule;
     use crate::block::store::tests::{EPOCH, VOLUME, map, opener, put_of};
+
+    #[test]
+    fn the_pages_that_punching_leaves_are_compacted_once_a_quarter_is_deleted() {
+        for (words, count, dead_of_five, is_due) in [(5000, 400u32, 2, true), (250, 3000, 1, false)]
+        {
+            let (_, _, open) = opener();
+            let puts = (0..count).map(|at| put_of(at.to_le_bytes().repeat(words).into()));
+            let (mut store, puts) = (open(), puts.collect::<Vec<_>>());
+            store.put_all(&puts).unwrap();
+            store.follow(&map(EPOCH + 1, None)).unwrap();
+            let dead = puts.chunks(5).flat_map(|five| &five[..dead_of_five]);
+            let dead: Vec<_> = dead.map(|put| (put.piece.hash, put.piece.part)).collect();
+            store.delete(VOLUME, &dead, DeleteRule::Before(EPOCH + 1)).unwrap();
+            assert_eq!(store.pieces.wasteful_segments(VOLUME).unwrap().len(), usize::from(is_due));
+        }
+    }
 
     #[test]
     fn small_pieces_give_their_space_back_and_the_rest_survive_a_crash_at_any_step() {
