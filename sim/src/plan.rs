@@ -117,6 +117,8 @@ pub struct Plan {
     pub old_nodes: Vec<u8>,
     /// Whether every second client stays on the first release.
     pub has_old_clients: bool,
+    /// Whether the client that would collect garbage makes some instead, for the nodes to find.
+    pub makes_garbage: bool,
 }
 
 fn one_of<T: Copy, const N: usize>(choices: [T; N]) -> T {
@@ -186,6 +188,7 @@ impl Plan {
             compresses: random_bool(0.2),
             old_nodes: Vec::new(),
             has_old_clients: random_bool(0.15),
+            makes_garbage: false,
         };
         plan.with_upgrades_and_losses()
     }
@@ -201,6 +204,9 @@ impl Plan {
         }
         self.faults.extend(kinds.into_iter().map(|kind| Fault::draw(kind, self.storm)));
         self.faults.sort_by_key(|fault| fault.at);
+        let is_strong =
+            matches!(self.subject, Subject::Volume(..)) && self.level().model != Model::Eventual;
+        self.makes_garbage = is_strong && random_bool(0.2);
         self
     }
 

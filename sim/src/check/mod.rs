@@ -92,6 +92,10 @@ pub async fn all(run: &Run, client: &Client) -> Result<(), Failure> {
     let (history, level) = (&run.history, run.plan.level());
     let is_atomic = level.model != Model::Eventual;
     check_accesses(&history.accesses.borrow(), level).map_err(Failure::History)?;
+    if run.plan.makes_garbage && level.model == Model::Linearizable {
+        let collect = async || work::collect_beside_orphan(run, client).await;
+        wait_for("a collection beside an open orphan", collect).await?;
+    }
     wait_for("a collection", async || work::collect(run, client).await).await?;
     let calls = REGISTERS.map(|_| history.begin((Host(0), 0)));
     let view = checked_view(run, client, is_atomic).await?;

@@ -6,6 +6,7 @@
 mod files;
 mod keys;
 mod open_files;
+mod scratch;
 mod snapshots;
 mod tree;
 mod view;
@@ -18,6 +19,7 @@ use rand::random_range;
 use weftfs_kvstore::{Client, Protocol};
 use weftfs_proxy::{Features, Options, Proxy, Upkeep};
 
+pub use self::scratch::collect_beside_orphan;
 pub use self::view::{look, walk};
 use crate::history::{ClientId, Ledger};
 use crate::plan::{Plan, Subject};
@@ -122,7 +124,13 @@ pub async fn client(run: Rc<Run>, host: Host) {
                     .await;
             }
         };
-        tokio::join!(worker.repeat("collecting", async || round().await.map(drop)), snapshots);
+        let garbage = async {
+            match run.plan.makes_garbage {
+                true => worker.repeat("garbage", async || scratch::make_garbage(&run).await).await,
+                false => worker.repeat("collecting", async || round().await.map(drop)).await,
+            }
+        };
+        tokio::join!(garbage, snapshots);
         run.history.finish(host);
         return std::future::pending().await;
     }
