@@ -92,6 +92,13 @@ impl Caller {
         fate_of(&self.read("status")?, &self.read("stat")?)
     }
 
+    /// Whether the lock that it waits for is to belong to an open file rather than a process. FUSE doesn't
+    /// say, so this looks at the arguments of its `fcntl`. If it is hidden, the answer is no.
+    pub fn locks_for_open_file(self) -> bool {
+        let command = format!("{:#x}", libc::F_OFD_SETLKW);
+        self.read("syscall").is_some_and(|call| call.split(' ').nth(2) == Some(command.as_str()))
+    }
+
     /// Whether it has `CAP_FSETID`. If it is hidden, only root is taken to have that.
     pub fn may_keep_set_id(self) -> bool {
         let users = |process: &str| fs::read_link(format!("/proc/{process}/ns/user")).ok();

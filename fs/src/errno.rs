@@ -37,6 +37,7 @@ impl From<Error> for Refusal {
             Error::Stale => Errno::ESTALE,
             Error::NotWritable => Errno::EBADF,
             Error::WouldBlock => Errno::EAGAIN,
+            Error::Deadlock => Errno::EDEADLK,
             Error::TooManyLocks => Errno::ENOLCK,
             Error::Full(_) | Error::NameCollision => logged(&error, Errno::ENOSPC),
             Error::Quota(_) => logged(&error, Errno::EDQUOT),

@@ -6,13 +6,16 @@ use std::time::Duration;
 
 use fuser::{Errno, INodeNo, ReplyLock, RequestId};
 use parking_lot::Mutex;
+use tokio::sync::Notify;
+use tokio::time::sleep;
 use weftfs_proxy::{Error, Generation, Handle, Lock, LockKind, LockSpace, Proxy};
 
+use crate::caller::Caller;
 use crate::errno::Result;
 use crate::pages::Pages;
 
-/// A wait is a series of proxy calls of this length, so that an interrupt drops no call half done.
-const WAIT_STEP: Duration = Duration::from_millis(100);
+/// The end of a wait may reach the proxy before the wait does, so it is repeated this often.
+const END_PAUSE: Duration = Duration::from_millis(50);
 /// The range of a `flock`.
 pub(crate) const WHOLE_FILE: (u64, u64) = (0, i64::MAX as u64);
 
@@ -41,16 +44,22 @@ pub(crate) fn send(reply: ReplyLock, blocker: Option<Lock>) {
     reply.locked(first, last, kind, lock.pid);
 }
 
-/// The id of a request that waits until it gets its lock, or `None` if the request doesn't wait.
-type Waiter = Option<RequestId>;
+/// A request's entry among the waiters, which goes even if the request is dropped.
+struct Listed<'a>(&'a Locks, RequestId);
+
+impl Drop for Listed<'_> {
+    fn drop(&mut self) {
+        self.0.waiters.lock().remove(&self.1);
+    }
+}
 
 /// Takes and releases a mount's locks.
 pub(crate) struct Locks {
     proxy: Proxy,
     pages: Arc<Pages>,
-    /// The requests that wait for a lock, each with whether the kernel has interrupted it. There is
-    /// at most one for each blocked thread.
-    waiters: Mutex<HashMap<RequestId, bool>>,
+    /// The requests that wait for a lock, each with what tells it of an interrupt. There is at most
+    /// one for each blocked thread.
+    waiters: Mutex<HashMap<RequestId, Arc<Notify>>>,
 }
 
 impl Locks {
@@ -60,7 +69,7 @@ impl Locks {
 
     /// Ends a request's wait for a lock. Any other request is left to run to its end.
     pub fn interrupt(&self, request: RequestId) {
-        self.waiters.lock().entry(request).and_modify(|is_interrupted| *is_interrupted = true);
+        self.waiters.lock().get(&request).inspect(|interrupt| interrupt.notify_one());
     }
 
     /// Sets or releases a lock. No interrupt is missed, as the first poll records the waiter before
@@ -70,29 +79,59 @@ impl Locks {
         node: INodeNo,
         handle: Handle,
         lock: Lock,
-        waiter: Waiter,
+        waiter: Option<Caller>,
     ) -> Result<()> {
-        waiter.map(|request| self.waiters.lock().insert(request, false));
+        let interrupt = Arc::new(Notify::new());
+        let _listed = waiter.map(|waiter| {
+            self.waiters.lock().insert(waiter.request, interrupt.clone());
+            Listed(self, waiter.request)
+        });
         self.pages.before_lock(node, &lock).await;
-        let granted = self.acquire(handle, lock, waiter).await;
-        waiter.map(|request| self.waiters.lock().remove(&request));
+        let granted = match waiter {
+            Some(waiter) => self.wait(handle, lock, waiter, &interrupt).await,
+            None => self.proxy.set_lock(handle, lock, Duration::ZERO).await.map_err(Into::into),
+        };
         self.pages.follow(node, handle, granted?).await;
         self.pages.note_lock(node, &lock);
         Ok(())
     }
 
-    async fn acquire(&self, handle: Handle, lock: Lock, waiter: Waiter) -> Result<Generation> {
-        let Some(request) = waiter else {
-            return Ok(self.proxy.set_lock(handle, lock, Duration::ZERO).await?);
-        };
+    /// An interrupt drops no call of the proxy, as that could then take a lock that its caller doesn't know of.
+    async fn wait(
+        &self,
+        handle: Handle,
+        lock: Lock,
+        waiter: Caller,
+        interrupt: &Notify,
+    ) -> Result<Generation> {
+        let (number, mut is_interrupted, mut finds_deadlocks) = (waiter.request.0, false, None);
         loop {
-            match self.proxy.set_lock(handle, lock, WAIT_STEP).await {
-                Err(Error::WouldBlock) if self.waiters.lock().get(&request) == Some(&true) => {
+            let step = self.proxy.wait_lock(handle, lock, number, finds_deadlocks == Some(true));
+            let end_when_interrupted = async {
+                interrupt.notified().await;
+                is_interrupted = true;
+                loop {
+                    let _ = self.proxy.end_lock_wait(handle, number).await;
+                    sleep(END_PAUSE).await;
+                }
+            };
+            let outcome = tokio::select! {
+                biased;
+                outcome = step => outcome,
+                never = end_when_interrupted => never,
+            };
+            match outcome {
+                Err(Error::WouldBlock) if is_interrupted => {
+                    let _ = self.proxy.end_lock_wait(handle, number).await;
                     return Err(Errno::EINTR.into());
                 }
                 Err(Error::WouldBlock) => {}
                 outcome => return Ok(outcome?),
             }
+            // As on Linux, only the locks that a process owns are checked for deadlocks.
+            finds_deadlocks.get_or_insert_with(|| {
+                lock.space == LockSpace::Range && !waiter.locks_for_open_file()
+            });
         }
     }
 }

@@ -661,7 +661,7 @@ impl Filesystem for Requests {
         waits: bool,
         reply: ReplyEmpty,
     ) {
-        let (handle, waiter) = (Handle(handle.0), waits.then(|| request.request_id()));
+        let (handle, waiter) = (Handle(handle.0), waits.then(|| Caller::of(request)));
         let lock = locks::requested(LockSpace::Range, owner.0, (first, last), kind, pid);
         self.run("setlk", request, node, reply, async move |it, _| {
             it.locks.set(node, handle, lock?, waiter).await
@@ -679,7 +679,7 @@ impl Filesystem for Requests {
         waits: bool,
         reply: ReplyEmpty,
     ) {
-        let (handle, waiter) = (Handle(handle.0), waits.then(|| request.request_id()));
+        let (handle, waiter) = (Handle(handle.0), waits.then(|| Caller::of(request)));
         let lock = locks::requested(LockSpace::File, owner.0, locks::WHOLE_FILE, kind, pid);
         self.run("flock", request, node, reply, async move |it, _| {
             it.locks.set(node, handle, lock?, waiter).await

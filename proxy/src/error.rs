@@ -111,6 +111,8 @@ pub enum Error {
     CursorTooOld(String),
     #[error("the file or its directory is immutable or append-only; clear that with chattr")]
     Protected,
+    #[error("the lock's holder waits for a lock of this owner; release that one, and try again")]
+    Deadlock,
 }
 
 /// The class of an [`Error`], for a caller that maps errors to statuses or decides whether to retry.
@@ -155,7 +157,7 @@ impl Error {
             | NotEncrypted | BadAcl | BadLabel => ErrorKind::InvalidInput,
             NotWritable | ReadOnly | NoKey | WrongKey | Frozen | Protected => ErrorKind::Denied,
             NotEmpty | NameCollision | WouldBlock | TooManyLocks | Overtaken | InUse
-            | TooManySnapshots => ErrorKind::Conflict,
+            | TooManySnapshots | Deadlock => ErrorKind::Conflict,
             Stale | BadHandle | LockLost | CursorTooOld(_) => ErrorKind::Stale,
             Full(_) | Quota(_) => ErrorKind::NoSpace,
             Contended | Unpinned(_) => ErrorKind::Unavailable,

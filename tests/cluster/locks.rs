@@ -68,3 +68,65 @@ fn a_lock_ends_with_its_mount() {
     rig.signal("a.pid", Signal::KILL);
     eventually(|| b.try_lock().is_ok());
 }
+
+/// Runs a Python program, whose arguments are one file's paths on two mounts.
+fn run_on_two_mounts(program: &str) {
+    let rig = Rig::new();
+    let paths = rig.pair("").map(|mount| mount.join("f"));
+    drop(read_write(&paths[0]));
+    assert!(Command::new("python3").args(["-c", program]).args(paths).status().unwrap().success());
+}
+
+#[test]
+#[ignore = "needs Python"]
+fn crossing_waits_are_a_deadlock_only_for_the_locks_of_processes() {
+    run_on_two_mounts(
+        "import errno, fcntl, os, signal, struct, sys
+def cross(paths, command, seconds):
+    pipes, children = [os.pipe(), os.pipe()], []
+    for me, path in enumerate(paths):
+        children.append(os.fork())
+        if children[-1]: continue
+        signal.alarm(seconds)
+        file = os.open(path, os.O_RDWR)
+        lock = lambda at: fcntl.fcntl(file, command, struct.pack('hhqqi4x', fcntl.F_WRLCK, 0, at, 1, 0))
+        lock(me)
+        os.write(pipes[1 - me][1], b'.')
+        os.read(pipes[me][0], 1)
+        try: lock(1 - me)
+        except OSError as error: os._exit(error.errno)
+        os._exit(0)
+    return sorted(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) for child in children)
+for paths in sys.argv[1:2] * 2, sys.argv[1:]:
+    assert cross(paths, fcntl.F_SETLKW, 60) == [0, errno.EDEADLK]
+    # Only root is sure to see which command a blocked thread has given.
+    if os.geteuid() == 0:
+        assert errno.EDEADLK not in cross(paths, fcntl.F_OFD_SETLKW, 4)",
+    );
+}
+
+#[test]
+#[ignore = "needs Python"]
+fn a_handled_signal_fails_no_thread_that_waits_for_a_lock() {
+    run_on_two_mounts(
+        "import ctypes, fcntl, os, signal, sys, threading, time
+libc, results = ctypes.CDLL(None), []
+signal.signal(signal.SIGUSR1, lambda *_: None)
+signal.siginterrupt(signal.SIGUSR1, False)
+def wait():
+    with open(sys.argv[1]) as file: results.append(libc.flock(file.fileno(), fcntl.LOCK_EX))
+def pester(held):
+    for _ in range(10):
+        time.sleep(0.1)
+        os.kill(os.getpid(), signal.SIGUSR1)
+    held.close()
+for path in sys.argv[1:]:
+    held = open(path)
+    fcntl.flock(held, fcntl.LOCK_EX)
+    threads = [threading.Thread(target=it) for it in (wait, wait, wait, lambda: pester(held))]
+    for thread in threads: thread.start()
+    wait()
+    for thread in threads: thread.join()
+assert results == [0] * 8, results",
+    );
+}

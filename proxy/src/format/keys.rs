@@ -15,6 +15,8 @@
 //! | `G` | each | a counter: the bytes of garbage that batches here have ever made |
 //! | `g` epoch kind number | each | blocks for that collection to [`Keep`] |
 //! | `r` mount slot | each | the receipt of one of that mount's commits |
+//! | `d` | 0 | the waits for locks that have lasted long enough to be checked for deadlocks |
+//! | `b` ino number | the inode's | never stored: deleting it wakes the waiter whose ticket has that number |
 //! | `f` | 0 | the features |
 //! | `t` hash | 0 | a snapshot's label |
 //! | `T` | 0 | a counter: the number of the last snapshot |
@@ -49,11 +51,23 @@ pub enum Part {
     Locks = 4,
     /// A mount that keeps losing the swap of the iblock asks writers to wait.
     Turn = 5,
+    /// The tickets of those that wait for a lock.
+    LockQueue = 6,
+    /// The tickets of the mounts that wait to commit content.
+    CommitQueue = 7,
 }
 
 impl Part {
-    pub const ALL: [Self; 6] =
-        [Self::Iblock, Self::Modified, Self::Subdirectories, Self::Xattrs, Self::Locks, Self::Turn];
+    pub const ALL: [Self; 8] = [
+        Self::Iblock,
+        Self::Modified,
+        Self::Subdirectories,
+        Self::Xattrs,
+        Self::Locks,
+        Self::Turn,
+        Self::LockQueue,
+        Self::CommitQueue,
+    ];
 
     pub fn of(self, ino: Ino) -> Key {
         numbered(partition(ino), b'i', ino.0, &[self as u8])
@@ -107,6 +121,14 @@ pub fn absences() -> Key {
 
 pub fn absence(mount: MountId) -> Key {
     numbered(0, b'M', mount.0, &[])
+}
+
+pub fn long_waits() -> Key {
+    Key::new(0, "d")
+}
+
+pub fn bell(ino: Ino, ticket: u64) -> Key {
+    numbered(partition(ino), b'b', ino.0, &ticket.to_be_bytes())
 }
 
 pub fn receipts(partition: u16) -> Key {

@@ -1,9 +1,10 @@
-//! A file's lock table: one record, with an entry for each range that an owner holds.
+//! A file's lock table: one record, with an entry for each range that an owner holds. A queue
+//! is another record, with a ticket for each waiter.
 
 use serde::{Deserialize, Serialize};
 
 use super::{MountId, Stored};
-use crate::{Handle, Lock, LockKind};
+use crate::{Handle, Ino, Lock, LockKind};
 
 /// An entry of a file's table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,8 +23,22 @@ impl Stored for Vec<Held> {
     }
 }
 
+/// A waiter's entry in a queue.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) struct Ticket {
+    /// Random, and new for each wait.
+    pub number: u64,
+    pub ino: Ino,
+    /// A waiter for a commit asks for all of the file.
+    pub wanted: Held,
+}
+
+impl Stored for Vec<Ticket> {
+    const WHAT: &str = "a queue of waiters";
+}
+
 impl Held {
-    fn has_owner_of(&self, other: &Self) -> bool {
+    pub fn has_owner_of(&self, other: &Self) -> bool {
         (self.mount, self.lock.owner, self.lock.space)
             == (other.mount, other.lock.owner, other.lock.space)
     }

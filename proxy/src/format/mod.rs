@@ -36,7 +36,7 @@ pub(crate) use self::inode::{
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::lease::fingerprint;
 pub(crate) use self::lease::{Lease, OpenInodes};
-pub(crate) use self::locks::{Held, granted};
+pub(crate) use self::locks::{Held, Ticket, granted};
 pub(crate) use self::notice::{Notice, Spot, What};
 pub use self::records::Features;
 pub(crate) use self::records::{Collected, Fence, MountId, Phase, Receipt, Superblock};

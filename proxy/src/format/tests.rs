@@ -105,6 +105,28 @@ fn a_receipt_is_pinned() {
 }
 
 #[test]
+fn a_queue_is_pinned() {
+    let (ino, lock) = (keys::ino(1, 2), Lock::new(LockSpace::File, 4, LockKind::Shared));
+    let wanted = Held { mount: MountId(7), handle: Handle(3), lock: Lock { last: 5, ..lock } };
+    assert_eq!(pinned(vec![Ticket { number: 9, ino, wanted }]), "01010982020703010400050100");
+    let keys = [
+        Part::LockQueue.of(ino),
+        Part::CommitQueue.of(ino),
+        keys::long_waits(),
+        keys::bell(ino, 9),
+    ];
+    assert_eq!(
+        keys.map(|key| hex(&key.name)),
+        [
+            "69000000000000010206",
+            "69000000000000010207",
+            "64",
+            "6200000000000001020000000000000009"
+        ]
+    );
+}
+
+#[test]
 fn an_unknown_version_is_refused_by_name() {
     let error = decode::<Iblock>(&[9, 0]).unwrap_err().to_string();
     assert_eq!(

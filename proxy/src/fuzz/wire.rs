@@ -92,6 +92,8 @@ pub fn samples() -> Vec<Vec<u8>> {
         ],
         vec![
             Call::set_lock { handle, lock, wait: Duration::from_secs(1) },
+            Call::wait_lock { handle, lock, waiter: 1, finds_deadlocks: true },
+            Call::end_lock_wait { handle, waiter: 1 },
             Call::test_lock { handle, lock },
             Call::release { handle },
             Call::open { ino, mode: OpenMode::Truncate },

@@ -45,6 +45,11 @@ impl Cache {
         self.leased.is_some()
     }
 
+    /// Whether a read of `key` would need no message.
+    pub fn is_leased(&self, key: &Key) -> bool {
+        self.leased.as_ref().is_some_and(|it| it.peek(key).is_some())
+    }
+
     /// The inode, if its iblock is cached and it is not a directory.
     pub(super) fn file(&self, ino: Ino) -> Result<Option<Inode>> {
         let record = self.leased.as_ref().and_then(|it| it.peek(&Part::Iblock.of(ino))).flatten();

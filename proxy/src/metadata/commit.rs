@@ -3,7 +3,8 @@
 //! A mount that writes a file in a tight loop knows the iblock's version, and would win every
 //! compare-and-swap against one that has to read it first. So a mount that keeps losing takes the
 //! inode's *turn*: a record that asks other writers to wait. A turn is only advice, and safety rests
-//! on the versions.
+//! on the versions. Mounts that commit a file's content also queue among themselves, so they need a
+//! turn only against writers that don't.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -63,7 +64,7 @@ pub(crate) enum Attempt {
 pub(crate) struct Committer {
     records: Arc<dyn RecordStore>,
     hints: Arc<Hints>,
-    timeout: Duration,
+    pub timeout: Duration,
     pub is_read_only: bool,
     uniques: AtomicU64,
 }
@@ -144,6 +145,15 @@ pub(crate) struct Attempts<'a> {
 impl Attempts<'_> {
     pub fn is_first(&self) -> bool {
         self.conflicts == 0
+    }
+
+    pub fn conflicts(&self) -> u32 {
+        self.conflicts
+    }
+
+    /// Begins the count anew, for a caller that has waited until its rivals were done.
+    pub fn forget_conflicts(&mut self) {
+        (self.conflicts, self.first_conflict) = (0, None);
     }
 
     pub fn has_turn(&self) -> bool {

@@ -105,7 +105,8 @@ macro_rules! operations {
             Repeatable [sessions.locker] fn test_lock(handle: Handle, lock: Lock) -> Option<Lock>;
 
             /// Takes, changes or drops a lock, waiting up to `wait`, at most a second, for others to go.
-            /// Taking one brings the session up to date, and dropping one commits it.
+            /// Taking one brings the session up to date, and dropping one commits it. It takes a free lock
+            /// even if others have [queued](Self::wait_lock) for it.
             Once [sessions.locker] fn set_lock(handle: Handle, lock: Lock, wait: Duration) -> Generation;
 
             /// The value of an extended attribute.
@@ -153,6 +154,15 @@ macro_rules! operations {
 
             /// Sets the flags of a file or directory. All mounts enforce them, but for those of release 0.1.0.
             Once [sessions] fn set_flags(ino: Ino, flags: InodeFlags) -> ();
+
+            /// As [`set_lock`](Self::set_lock), but it waits in the order of arrival, for about a second.
+            /// After [`WouldBlock`](Error::WouldBlock), a prompt call with the same `waiter` keeps the place.
+            /// With `finds_deadlocks`, which suits an owner that does nothing else while it waits, such a
+            /// further call fails with [`Deadlock`](Error::Deadlock) if it closes a cycle of those waits.
+            Once [sessions.locker] fn wait_lock(handle: Handle, lock: Lock, waiter: u64, finds_deadlocks: bool) -> Generation;
+
+            /// Gives up the place of `waiter`, and makes its running [`wait_lock`](Self::wait_lock) return.
+            Repeatable [sessions.locker] fn end_lock_wait(handle: Handle, waiter: u64) -> ();
         }
     };
 }

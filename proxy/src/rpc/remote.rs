@@ -30,6 +30,8 @@ pub(crate) const LONGEST_TIMEOUT: Duration = Duration::from_hours(24 * 365);
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 /// The first wire version whose proxy has a commit timer, and the calls from `read_pages` on.
 pub(super) const TIMER_WIRE: u16 = 5;
+/// An older node can't be told to end a wait for a lock, so each of its waits is this short.
+const UNQUEUED_WAIT: Duration = Duration::from_millis(100);
 
 #[derive(Serialize, Deserialize)]
 pub(crate) enum Request {
@@ -74,6 +76,11 @@ impl Request {
             | Call::rename_with_whiteout { .. }
             | Call::flags { .. }
             | Call::set_flags { .. } => return None,
+            Call::wait_lock { handle, lock, .. } => {
+                Call::set_lock { handle, lock, wait: UNQUEUED_WAIT }
+            }
+            // There is no place to give up, and a ping has the same empty answer.
+            Call::end_lock_wait { .. } => return Some(Self::Ping),
             call => call,
         }))
     }
@@ -294,7 +301,7 @@ async fn another_answers(silent: SocketAddr, cluster: &ClusterFile) -> bool {
 mod tests {
     use super::*;
     use crate::format::to_bytes;
-    use crate::{Handle, Ino};
+    use crate::{Handle, Ino, Lock, LockKind, LockSpace};
 
     #[test]
     fn a_node_gets_only_requests_that_it_knows_and_no_flag_is_ignored() {
@@ -322,5 +329,17 @@ mod tests {
         let open = Request::call(Call::open { ino: Ino::ROOT, mode: OpenMode::Append }, 4).unwrap();
         assert!(matches!(open, Request::Call(Call::open { mode: OpenMode::Write, .. })));
         assert!(Request::call(Call::flags { ino: Ino::ROOT }, 4).is_none());
+
+        let (lock, waiter) = (Lock::new(LockSpace::Range, 1, LockKind::Shared), 4);
+        let wait = Call::wait_lock { handle, lock, waiter, finds_deadlocks: true };
+        assert!(matches!(
+            Request::call(wait.clone(), 4),
+            Some(Request::Call(Call::set_lock { .. }))
+        ));
+        assert!(matches!(Request::call(wait, 5), Some(Request::Call(Call::wait_lock { .. }))));
+        assert!(matches!(
+            Request::call(Call::end_lock_wait { handle, waiter }, 4),
+            Some(Request::Ping)
+        ));
     }
 }

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
+use std::time::Duration;
 
 use tokio::time::Instant;
 use weftfs_kv_client::{Batch, Version};
@@ -11,14 +12,20 @@ use super::failure::Doubt;
 use super::lock_state::adopt_locks;
 use super::overtaken::is_overtaken;
 use super::pages::merge_pages;
+use super::queue::{Place, Queue};
 use super::state::Pending;
+use super::waiting::READY_TIMEOUT;
 use super::{Flusher, Guard};
 use crate::data::garbage;
 use crate::error::Result;
 use crate::format::keys::Part;
-use crate::format::{Content, Iblock, Notice, Versioned, What, encode, keys, parse};
+use crate::format::{Content, Held, Iblock, Notice, Ticket, Versioned, What, encode, keys, parse};
 use crate::metadata::{Locking, Metadata, announce, get, swap};
-use crate::{AttrChanges, Error};
+use crate::{AttrChanges, Error, Handle, Ino, Lock, LockKind, LockSpace};
+
+/// A first conflict may only mean that the session was behind. A second one means a rival.
+const CONFLICTS_BEFORE_QUEUE: u32 = 2;
+const LONGEST_QUEUEING: Duration = Duration::from_secs(10);
 
 impl Flusher {
     /// Moves the session onto `iblock` or a newer one, with its draft on top.
@@ -126,7 +133,19 @@ impl Flusher {
         let mut attempts = committer.attempts();
         // With the stamp of what it was made from.
         let mut made: Option<(u64, Arc<Content>)> = None;
+        let ([_, queue], mut place) = (self.queues_of(state), None);
         loop {
+            let has_rivals = queue.is_crowded() || attempts.conflicts() >= CONFLICTS_BEFORE_QUEUE;
+            if place.is_none() && queue.is_shared && has_rivals {
+                place = Some(self.queue_for_commit(&queue, ino).await?);
+                attempts.forget_conflicts();
+            }
+            if let Some(place) = &place
+                && Box::pin(self.wait_to_commit(place)).await?
+            {
+                attempts.forget_conflicts();
+                self.reread(state).await?;
+            }
             let old = session.latest().ok_or(Error::Stale)?;
             if !merges {
                 self.end_if_overtaken(state, &old).await?;
@@ -165,6 +184,9 @@ impl Flusher {
             if !attempts.has_turn() {
                 batch.expect(Part::Turn.of(ino), None);
             }
+            if place.is_none() && queue.is_shared {
+                batch.expect(queue.key.clone(), None);
+            }
             if is_under_lock && strategy.locking() != Locking::Local {
                 batch.expect(Part::Locks.of(ino), state.locks.version);
             }
@@ -195,6 +217,40 @@ impl Flusher {
         }
     }
 
+    async fn queue_for_commit(&self, queue: &Arc<Queue>, ino: Ino) -> Result<Place> {
+        let number = self.metadata.committer.unique();
+        let lock = Lock::new(LockSpace::File, number, LockKind::Exclusive);
+        let wanted = Held { mount: self.metadata.mount, handle: Handle(number), lock };
+        let place = queue.join(Ticket { number, ino, wanted })?;
+        queue.publish();
+        queue.published(READY_TIMEOUT).await;
+        Ok(place)
+    }
+
+    /// Lets the mounts that queued earlier commit, for up to half the timeout. Returns whether there were any.
+    async fn wait_to_commit(&self, place: &Place) -> Result<bool> {
+        let limit = (self.metadata.committer.timeout / 2).min(LONGEST_QUEUEING);
+        let deadline = place.since + limit;
+        if place.standing(&[]).is_ready() || Instant::now() >= deadline {
+            return Ok(false);
+        }
+        place.wait(&self.metadata, None, std::future::pending(), deadline).await.map(|()| true)
+    }
+
+    pub(super) fn lock_queue(&self, ino: Ino) -> Arc<Queue> {
+        self.queues.at(Part::LockQueue.of(ino), !self.table.has_own_locks(ino))
+    }
+
+    /// The file's queues for locks and for commits.
+    pub(super) fn queues_of(&self, state: &mut Guard<'_>) -> [Arc<Queue>; 2] {
+        let ino = state.session.ino;
+        let open = || {
+            let is_shared = !self.table.has_own_locks(ino);
+            [self.lock_queue(ino), self.queues.at(Part::CommitQueue.of(ino), is_shared)]
+        };
+        state.locks.queues.get_or_insert_with(open).clone()
+    }
+
     pub(super) fn note_commit(&self, state: &mut Guard<'_>, new: Versioned<Iblock>) {
         self.end_draft(state);
         state.session.uploads.note_commit();
@@ -209,12 +265,19 @@ impl Flusher {
         state.pending.take()
     }
 
-    /// Reads the iblock, the table of locks and the fence, and returns the version of the turn if it is taken.
+    /// Reads the iblock, the table of locks, the queues and the fence, and returns the version of the turn
+    /// if it is taken.
     pub(super) async fn reread(&self, state: &mut Guard<'_>) -> Result<Option<Version>> {
         let ino = state.session.ino;
         let fence = self.fences.fence_key(ino);
-        let keys = [Part::Iblock.of(ino), Part::Locks.of(ino), Part::Turn.of(ino), fence];
-        let [iblock, locks, turn, fence] = get(&*self.metadata.records, keys).await?;
+        let [for_locks, for_commits] = self.queues_of(state);
+        let before = [for_locks.swaps(), for_commits.swaps()];
+        let [iblock, locks, turn] = [Part::Iblock, Part::Locks, Part::Turn].map(|it| it.of(ino));
+        let keys = [iblock, locks, turn, for_locks.key.clone(), for_commits.key.clone(), fence];
+        let [iblock, locks, turn, lockers, committers, fence] =
+            get(&*self.metadata.records, keys).await?;
+        for_locks.note(before[0], lockers);
+        for_commits.note(before[1], committers);
         self.fences.note_fence(ino, fence)?;
         state.session.observe(parse(iblock)?.ok_or(Error::Stale)?);
         if !self.table.has_own_locks(state.session.ino) {

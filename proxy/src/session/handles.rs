@@ -159,6 +159,7 @@ impl Sessions {
         let ends =
             |entry: &Held| (entry.lock.space, entry.lock.owner) == (LockSpace::Range, lock_owner);
         let unlocked = self.locker.drop_locks(&mut state, ends).await;
+        state.locks.note_close(handle);
         outcome.and(unlocked).map(|()| state.generation)
     }
 

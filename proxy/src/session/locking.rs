@@ -17,40 +17,50 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout_at};
 use weftfs_kv_client::Batch;
 
+use super::handles::OpenFile;
+use super::lock_waits::Waits;
+use super::queue::{Place, Queue};
 use super::reservation::{HANDOVER, WANTED};
 use super::table::Table;
 use super::{Flusher, Guard, lease, reservation};
 use crate::error::Result;
 use crate::format::keys::Part;
-use crate::format::{Held, encode, granted};
+use crate::format::{Held, encode, granted, keys};
 use crate::metadata::{Attempts, Locking, Metadata};
 use crate::{Error, Generation, Handle, Ino, Lock, LockKind, LockSpace};
 
 const MAX_ENTRIES: usize = 4096;
 const REPAIR_PAUSE: Duration = Duration::from_secs(1);
-const MAX_WAIT: Duration = Duration::from_secs(1);
-/// `close` returns before the release that drops its `flock` is sent, so a lock of another mount
-/// gets this long to go, even from a caller that won't wait.
+pub(super) const MAX_WAIT: Duration = Duration::from_secs(1);
+/// `close` returns before the release that drops its `flock` is sent, so a `flock`, and any lock of
+/// another mount, gets this long to go, even from a caller that won't wait.
 const RELEASE_LAG: Duration = Duration::from_millis(15);
 
-enum Answer {
+pub(super) enum Answer {
     Granted,
     HeldHere,
     HeldElsewhere,
     Reserved,
+    /// The lock is free, but an earlier waiter goes first. These are the locks of other mounts, less
+    /// any that were found dead.
+    Queued(Vec<Held>),
 }
 
 /// Takes and drops the locks of one mount's sessions.
 pub(crate) struct Locker {
-    me: Weak<Self>,
-    metadata: Arc<Metadata>,
-    table: Arc<Table>,
-    flusher: Arc<Flusher>,
+    pub(super) me: Weak<Self>,
+    pub(super) metadata: Arc<Metadata>,
+    pub(super) table: Arc<Table>,
+    pub(super) flusher: Arc<Flusher>,
+    pub(super) waits: Waits,
+    pub(super) long_waits: Arc<Queue>,
 }
 
 impl Locker {
     pub fn new(metadata: Arc<Metadata>, table: Arc<Table>, flusher: Arc<Flusher>) -> Arc<Self> {
-        Arc::new_cyclic(|me| Self { me: me.clone(), metadata, table, flusher })
+        let (waits, long_waits) =
+            (Waits::default(), flusher.queues.at(keys::long_waits(), table.shares_locks));
+        Arc::new_cyclic(|me| Self { me: me.clone(), metadata, table, flusher, waits, long_waits })
     }
 
     pub async fn test_lock(&self, handle: Handle, lock: Lock) -> Result<Option<Lock>> {
@@ -86,7 +96,7 @@ impl Locker {
         }
         let (file, wanted) =
             (self.table.file(handle)?, Held { mount: self.metadata.mount, handle, lock });
-        let (start, wait) = (Instant::now(), wait.min(MAX_WAIT));
+        let (start, wait, mut lag_here) = (Instant::now(), wait.min(MAX_WAIT), None);
         loop {
             let unlocked = file.session.unlocked.notified();
             let mut state = file.session.lock().await;
@@ -94,24 +104,19 @@ impl Locker {
                 let rest = granted(&state.locks.own, wanted);
                 return self.keep_locks(&mut state, rest).await.map(|()| state.generation);
             }
-            file.check_fence(&state)?;
-            if state.locks.own.iter().any(|entry| entry.is_weakened_by(&wanted))
-                || !state.lingering_locks().is_empty()
-            {
-                self.flusher.commit(&mut state).await?;
-            }
-            let answer = self.take(&mut state, wanted).await;
-            let (limit, pause) = match self.or_fence(&mut state, answer)? {
+            let (limit, pause) = match self.try_lock(&file, &mut state, wanted, None).await? {
                 Answer::Granted => return Ok(state.generation),
-                Answer::HeldHere => (wait, wait),
-                Answer::HeldElsewhere => (wait.max(RELEASE_LAG), self.pause_since(start)),
+                Answer::HeldHere => {
+                    // Closes that come after the call began must not keep it waiting for ever.
+                    let lag = *lag_here.get_or_insert_with(|| state.locks.release_lag(&wanted));
+                    let least = if lock.space == LockSpace::File { RELEASE_LAG } else { lag };
+                    (wait.max(lag).max(least), MAX_WAIT)
+                }
+                Answer::HeldElsewhere | Answer::Queued(_) => {
+                    (wait.max(RELEASE_LAG), self.pause_since(start))
+                }
                 Answer::Reserved => (HANDOVER, self.pause_since(start)),
             };
-            if lock.space == LockSpace::File {
-                // As on Linux, a conversion that must wait lets go first, or two could deadlock.
-                let holder = (lock.space, lock.owner);
-                self.drop_locks(&mut state, |it| (it.lock.space, it.lock.owner) == holder).await?;
-            }
             drop(state);
             if start.elapsed() >= limit {
                 return Err(Error::WouldBlock);
@@ -120,17 +125,53 @@ impl Locker {
         }
     }
 
-    async fn take(&self, state: &mut Guard<'_>, wanted: Held) -> Result<Answer> {
-        if state.locks.own.iter().any(|entry| entry.blocks(&wanted)) {
+    /// Tries once. A caller with a `place` in the file's queue lets earlier waiters go first.
+    pub(super) async fn try_lock(
+        &self,
+        file: &OpenFile,
+        state: &mut Guard<'_>,
+        wanted: Held,
+        place: Option<&Place>,
+    ) -> Result<Answer> {
+        file.check_fence(state)?;
+        if state.locks.own.iter().any(|entry| entry.is_weakened_by(&wanted))
+            || !state.lingering_locks().is_empty()
+        {
+            self.flusher.commit(state).await?;
+        }
+        let answer = self.take(state, wanted, place).await;
+        let answer = self.or_fence(state, answer)?;
+        if wanted.lock.space == LockSpace::File && !matches!(answer, Answer::Granted) {
+            // As on Linux, a conversion that must wait lets go first, or two could deadlock.
+            self.drop_locks(state, |it| it.has_owner_of(&wanted)).await?;
+        }
+        Ok(answer)
+    }
+
+    async fn take(
+        &self,
+        state: &mut Guard<'_>,
+        wanted: Held,
+        place: Option<&Place>,
+    ) -> Result<Answer> {
+        let standing = |own: &[Held], foreign: &[Held]| {
+            place.map(|place| place.standing(&[own, foreign].concat()))
+        };
+        let known = standing(&state.locks.own, &state.locks.foreign);
+        if state.locks.own.iter().any(|entry| entry.blocks(&wanted))
+            || known.as_ref().is_some_and(|it| it.waits_here)
+        {
             return Ok(Answer::HeldHere);
         }
+        let [queue, _] = self.flusher.queues_of(state);
         let (session, mut attempts) = (state.session, self.metadata.committer.attempts());
         let is_busy = state.locks.reservation.note_lock();
         loop {
-            // The first try hopes that neither the table nor the iblock has changed.
+            // The first try hopes that the table, the queue and the iblock are all unchanged.
             let hopeful = attempts.is_first()
                 && !self.table.has_own_locks(state.session.ino)
                 && !state.locks.reservation.is_held
+                && known.as_ref().is_none_or(|it| it.is_ready())
                 && !state.locks.foreign.iter().any(|entry| entry.blocks(&wanted));
             if !hopeful {
                 self.flusher.reread(state).await?;
@@ -144,6 +185,10 @@ impl Locker {
                 Some(_) => return Ok(Answer::HeldElsewhere),
                 None => {}
             }
+            let queue_version = queue.version();
+            if standing(&state.locks.own, &foreign).is_some_and(|it| !it.is_ready()) {
+                return Ok(Answer::Queued(foreign));
+            }
             if own.len() + foreign.len() > MAX_ENTRIES {
                 return Err(Error::TooManyLocks);
             }
@@ -153,9 +198,13 @@ impl Locker {
                 if hopeful {
                     batch.expect(Part::Iblock.of(session.ino), Some(latest.version));
                 }
+                if hopeful && place.is_some() {
+                    batch.expect(queue.key.clone(), queue_version);
+                }
                 let reserves = is_busy
                     && hopeful
                     && foreign.is_empty()
+                    && !queue.is_crowded()
                     && self.metadata.strategy.locking() == Locking::Reservable;
                 let entries =
                     if reserves { &reservation::entries(self.metadata.mount) } else { &own };

@@ -11,15 +11,19 @@
 
 mod attributes;
 mod commit;
+mod deadlock;
 mod failure;
 mod follow;
 mod handles;
 pub(crate) mod lease;
 mod lock_state;
+mod lock_waits;
 mod locking;
+mod order;
 mod overtaken;
 mod pages;
 mod pins;
+mod queue;
 mod read;
 mod read_ahead;
 mod receipts;
@@ -27,6 +31,7 @@ mod reservation;
 mod state;
 mod table;
 mod timer;
+mod waiting;
 mod write;
 
 use std::collections::HashMap;
@@ -40,6 +45,7 @@ use tokio::sync::{MutexGuard, Notify};
 
 use self::locking::Locker;
 pub(crate) use self::pins::pin_for_collections;
+use self::queue::Queues;
 use self::receipts::Receipts;
 pub(crate) use self::receipts::expire_receipts;
 use self::state::{State, Summary};
@@ -74,6 +80,7 @@ impl Sessions {
         let table = Arc::new(Table::new(fences.clone(), options.close_to_open, shares_locks));
         let flusher = Arc::new(Flusher {
             receipts: Receipts::new(metadata.clone()),
+            queues: Queues::new(metadata.clone()),
             metadata: metadata.clone(),
             dblocks: dblocks.clone(),
             fences: fences.clone(),
@@ -96,6 +103,7 @@ pub(crate) struct Flusher {
     /// The age at which a draft is committed without being asked for.
     delay: Option<Duration>,
     pub receipts: Receipts,
+    queues: Queues,
     /// The sessions whose drafts are to be retried, kept alive until those end.
     kept: Mutex<HashMap<Ino, Hold>>,
     /// Why writes were lost that no handle was left to report.

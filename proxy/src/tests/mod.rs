@@ -15,6 +15,7 @@ mod sessions;
 mod snapshots;
 mod space;
 pub(crate) mod store;
+mod waits;
 mod watches;
 mod wire;
 
