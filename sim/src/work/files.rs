@@ -9,6 +9,7 @@ use weftfs_proxy::{
     Error, Handle, Ino, Kind, Lock, LockKind, LockSpace, NewInode, OpenMode, Position, Proxy,
 };
 
+use super::locks::{TURNSTILE, take_lock};
 use super::{Worker, is_thin};
 use crate::history::{ClientId, Ledger};
 use crate::plan::Subject;
@@ -16,14 +17,13 @@ use crate::values::{REGISTERS, content};
 use crate::world::net;
 
 const OWNER: u64 = 1;
-const LOCK_TIMEOUT: Duration = Duration::from_millis(300);
 
 pub(super) fn new(kind: Kind) -> NewInode {
     NewInode::new(kind, 0o755, 0, 0)
 }
 
 pub(super) async fn prepare(proxy: &Proxy) -> Result<(), Error> {
-    for name in REGISTERS.into_iter().chain(Ledger::ALL.map(Ledger::name)) {
+    for name in REGISTERS.into_iter().chain(Ledger::ALL.map(Ledger::name)).chain([TURNSTILE]) {
         match proxy.make(Ino::ROOT, name.into(), new(Kind::File)).await {
             Ok(_) | Err(Error::Exists) => {}
             Err(error) => return Err(error),
@@ -60,6 +60,7 @@ impl Worker<'_> {
             self.repeat("a register", async || self.use_register(proxy).await),
             self.repeat("appending", async || self.append(proxy).await),
             self.repeat("locking", async || self.add_under_lock(proxy).await),
+            self.on_turnstile(proxy),
         );
     }
 
@@ -124,7 +125,9 @@ impl Worker<'_> {
         let add = async |value| {
             let write = async |handle| {
                 let lock = |kind| Lock::new(LockSpace::Range, OWNER, kind);
-                proxy.set_lock(handle, lock(LockKind::Exclusive), LOCK_TIMEOUT).await?;
+                let taken = take_lock(proxy, handle, lock(LockKind::Exclusive)).await;
+                assert_ne!(taken, Err(Error::Deadlock), "this owner holds no lock");
+                taken?;
                 let end = Position::At(proxy.getattr_open(handle).await?.size);
                 proxy.write(handle, end, content(value, len), false).await?;
                 proxy.set_lock(handle, lock(LockKind::Unlocked), Duration::ZERO).await

@@ -5,6 +5,7 @@
 
 mod files;
 mod keys;
+mod locks;
 mod open_files;
 mod scratch;
 mod snapshots;
