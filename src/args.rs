@@ -1,12 +1,13 @@
 //! Arguments and value parsers that several commands share. The doc comments of fields are help.
 
-use std::net::{SocketAddr, ToSocketAddrs};
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use clap::Args;
 use weftfs_gateway::admin::duration;
-use weftfs_kvstore::{Client, ClusterFile, EngineKind};
+use weftfs_kvstore::net::locate_blocking;
+use weftfs_kvstore::{Address, Client, ClusterFile, EngineKind};
 
 use crate::error::{Error, Result};
 use crate::log::{Directive, LogFormat};
@@ -47,7 +48,7 @@ pub struct ProcessFlags {
     #[arg(long, value_name = "FORMAT", default_value = "text")]
     pub log_format: LogFormat,
     /// Serve /metrics, /health and /ready at HOST:PORT, over plain HTTP to anyone
-    #[arg(long, value_name = "ADDRESS", value_parser = address)]
+    #[arg(long, value_name = "ADDRESS", value_parser = listening_address)]
     pub metrics: Option<SocketAddr>,
 }
 
@@ -80,7 +81,12 @@ pub fn timeout(text: &str) -> Parsed<Duration> {
     Some(duration(text)?).filter(is_enough).ok_or_else(|| "give at least 100ms".to_owned())
 }
 
-pub fn address(text: &str) -> Parsed<SocketAddr> {
-    let mut found = text.to_socket_addrs().map_err(|error| format!("{error}; write HOST:PORT"))?;
-    found.next().ok_or_else(|| "the host has no address".to_owned())
+fn listening_address(text: &str) -> Parsed<SocketAddr> {
+    resolve(&text.parse::<Address>().map_err(|error| error.to_string())?)
+        .map_err(|it| it.to_string())
+}
+
+/// The numeric address at which an HTTP server that was given `address` listens.
+pub fn resolve(address: &Address) -> Result<SocketAddr> {
+    Ok(locate_blocking(&[address])?.remove(0).map_err(weftfs_kvstore::Error::from)?)
 }

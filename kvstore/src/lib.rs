@@ -14,7 +14,7 @@ pub use weftfs_kv_client::{
     VolumeStatus, Watch, Worker, WorkerContext, WorkerError,
 };
 pub use weftfs_kv_core::{
-    Access, Batch, Block, BlockHash, BlockRef, BlockStore, ClusterFile, Code, Condition,
+    Access, Address, Batch, Block, BlockHash, BlockRef, BlockStore, ClusterFile, Code, Condition,
     Consistency, EngineKind, Error, Failures, Key, KeyspaceInfo, Labels, MAX_BATCH_BYTES,
     MAX_BLOCK_BYTES, MAX_KEY_BYTES, MAX_KEYSPACE_VALUE_BYTES, MAX_VALUE_BYTES, Mutation, NodeError,
     NodeId, NodeState, Outcome, Page, PlacementRule, Protocol, Quorums, Record, RecordStore,

@@ -1,15 +1,14 @@
 //! `weftfs cluster`: writes cluster files, and changes the settings of background work.
 
-use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Subcommand};
 use humantime::format_duration;
-use weftfs_kvstore::{ClusterFile, Settings};
+use weftfs_kvstore::{Address, ClusterFile, Settings};
 use weftfs_supervisor::LocalError;
 
-use crate::args::{ClusterArg, EnginesArg, Parsed, address, timeout};
+use crate::args::{ClusterArg, EnginesArg, Parsed, timeout};
 use crate::error::Result;
 use crate::output::say;
 use crate::size;
@@ -20,9 +19,9 @@ pub enum ClusterCommand {
     Init {
         /// The file to write
         file: PathBuf,
-        /// HOST:PORT of each node. They get the ids 1, 2, ... in this order
-        #[arg(required = true, value_parser = address)]
-        addresses: Vec<SocketAddr>,
+        /// HOST:PORT of each node. A host name is kept as a name. They get the ids 1, 2, ... in this order
+        #[arg(required = true)]
+        addresses: Vec<Address>,
         #[command(flatten)]
         engines: EnginesArg,
     },
@@ -57,7 +56,7 @@ fn rate(text: &str) -> Parsed<u64> {
 pub async fn run(command: ClusterCommand, cluster: &ClusterArg) -> Result<()> {
     match command {
         ClusterCommand::Init { file, addresses, engines } => {
-            ClusterFile::generate(&addresses)?.with_engines(&engines.each)?.save(&file)?;
+            ClusterFile::generate_named(&addresses)?.with_engines(&engines.each)?.save(&file)?;
             say(format_args!("wrote {}; copy it to each node", file.display()));
         }
         ClusterCommand::Update => {
@@ -65,9 +64,9 @@ pub async fn run(command: ClusterCommand, cluster: &ClusterArg) -> Result<()> {
             if !status.map_has_leader {
                 return Err(LocalError::Unhealthy("no leader".to_owned()).into());
             }
-            let file = cluster
-                .load()?
-                .with_nodes(status.members().map(|it| (it.id, it.address, it.engine)))?;
+            let file = cluster.load()?.with_named_nodes(
+                status.members().map(|it| (it.id, it.known_as.clone(), it.engine)),
+            )?;
             file.save_over(cluster.path()?)?;
             say(format_args!("{} lists {} nodes", cluster.path()?.display(), file.nodes().len()));
         }

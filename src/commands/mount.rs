@@ -1,6 +1,5 @@
 //! `weftfs mount` and `weftfs umount`: mount a volume through FUSE, and end such a mount.
 
-use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -10,11 +9,11 @@ use rustix::process::{getegid, geteuid};
 use tracing::level_filters::LevelFilter;
 use weftfs_fs::{Mount, Mountpoint};
 use weftfs_gateway::{Monitor, Subject};
-use weftfs_kvstore::{Access, ClusterFile};
-use weftfs_proxy::{CommitAfter, Options, Proxy};
+use weftfs_kvstore::{Access, Address, ClusterFile};
+use weftfs_proxy::{CommitAfter, Options, Proxy, ProxyBuilder};
 use weftfs_supervisor::os::wait_for_exit;
 
-use crate::args::{ClusterArg, Parsed, ProcessFlags, address, timeout};
+use crate::args::{ClusterArg, Parsed, ProcessFlags, timeout};
 use crate::error::Result;
 use crate::mounted_path::Origin;
 use crate::process::{self, Server};
@@ -42,8 +41,8 @@ pub struct MountFlags {
     #[arg(long, value_name = "DURATION|close", value_parser = commit_after)]
     pub commit_after: Option<CommitAfter>,
     /// Let the node at HOST:PORT do the hashing, coding and caching
-    #[arg(long, value_name = "ADDRESS", value_parser = address)]
-    pub proxy: Option<SocketAddr>,
+    #[arg(long, value_name = "ADDRESS")]
+    pub proxy: Option<Address>,
     /// How long a call waits for a quorum before it fails with EIO
     #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = timeout)]
     pub timeout: Duration,
@@ -98,8 +97,10 @@ pub async fn serve(
     options.first_owner = (geteuid().as_raw(), getegid().as_raw());
     options.key = flags.key_file.as_deref().map(crate::key_file::read).transpose()?;
     let connect = async {
-        match flags.proxy {
-            Some(address) => Proxy::connect_through(address, cluster, volume, options).await,
+        match flags.proxy.clone() {
+            Some(address) => {
+                ProxyBuilder::from(options).connect_through_named(address, cluster, volume).await
+            }
             None => Proxy::connect(cluster, volume, options).await,
         }
     };

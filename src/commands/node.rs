@@ -1,6 +1,5 @@
 //! `weftfs node`: sets up and runs one node, and changes its place in the cluster.
 
-use std::net::SocketAddr;
 use std::num::NonZero;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
@@ -10,11 +9,11 @@ use clap::Subcommand;
 use tracing::level_filters::LevelFilter;
 use weftfs_gateway::admin::LabelFlags;
 use weftfs_gateway::{Monitor, Subject};
-use weftfs_kvstore::{Client, ClusterFile, EngineKind, NewNode, Node, NodeId, NodeState};
+use weftfs_kvstore::{Address, Client, ClusterFile, EngineKind, NewNode, Node, NodeId, NodeState};
 use weftfs_proxy::{Collector, Service};
 use weftfs_supervisor::{PID_FILE, os};
 
-use crate::args::{ClusterArg, ProcessFlags, address};
+use crate::args::{ClusterArg, ProcessFlags};
 use crate::error::{At, Result};
 use crate::output::{progress_bar, say};
 use crate::process::{self, Server};
@@ -38,9 +37,8 @@ pub enum NodeCommand {
     Add {
         /// An empty folder, created if missing
         dir: PathBuf,
-        /// HOST:PORT that the node will listen on
-        #[arg(value_parser = address)]
-        address: SocketAddr,
+        /// HOST:PORT that the node will listen on. A host name is kept as a name
+        address: Address,
         /// fjall, sled or memory
         #[arg(long, default_value = "fjall")]
         engine: EngineKind,
@@ -109,8 +107,8 @@ pub fn run(command: &NodeCommand, cluster: &ClusterArg) -> Result<()> {
         }
         NodeCommand::Run { ref dir, ref process } => serve(dir, cluster.load()?, process),
         NodeCommand::AcceptLoss { ref dir } => Ok(Node::accept_loss(dir, &cluster.load()?)?),
-        NodeCommand::Add { ref dir, address, engine, weight, replace, force, ref labels } => {
-            let mut new = NewNode::at(address);
+        NodeCommand::Add { ref dir, ref address, engine, weight, replace, force, ref labels } => {
+            let mut new = NewNode::named(address.clone());
             labels.change(&mut new.labels);
             (new.engine, new.weight) = (engine, weight);
             (new.replaces, new.force) = (replace.map(NodeId), force);

@@ -62,7 +62,7 @@ fn to_text(status: &ClusterStatus) -> String {
         let figure = |bytes| if node.failure.is_none() { size(bytes) } else { "-".to_owned() };
         [
             node.id.0.to_string(),
-            node.address.to_string(),
+            node.known_as.to_string(),
             node.engine.to_string(),
             figure(node.stored_bytes),
             figure(node.free_bytes),

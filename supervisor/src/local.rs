@@ -5,14 +5,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File, TryLockError};
-use std::net::SocketAddr;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 use weftfs_kvstore::{
-    Client, ClusterFile, ClusterStatus, EngineKind, Labels, NewNode, Node, NodeId, check_cpu,
+    Address, Client, ClusterFile, ClusterStatus, EngineKind, Labels, NewNode, Node, NodeId,
+    check_cpu,
 };
 
 use crate::error::{self, At, LocalError as Error};
@@ -196,7 +196,7 @@ impl LocalCluster {
         }
         let mut new = Vec::new();
         for lost in own.iter().filter(|it| it.failure.is_some() && !nodes.contains_key(&it.id)) {
-            let mut node = NewNode::at(lost.address);
+            let mut node = NewNode::named(lost.known_as.clone());
             (node.engine, node.replaces) = (lost.engine, Some(lost.id));
             new.push(node);
         }
@@ -208,9 +208,10 @@ impl LocalCluster {
             new.push(node);
         }
         let mut listed: BTreeMap<_, _> =
-            own.iter().map(|it| (it.id, (it.address, it.engine))).collect();
+            own.iter().map(|it| (it.id, (it.known_as.clone(), it.engine))).collect();
         let joined = block_on(self.join(&new, &mut listed));
-        let file = self.file.with_nodes(listed.into_iter().map(|(id, it)| (id, it.0, it.1)))?;
+        let file =
+            self.file.with_named_nodes(listed.into_iter().map(|(id, it)| (id, it.0, it.1)))?;
         if file != self.file {
             file.save_over(&self.file_path())?;
             self.file = file;
@@ -235,14 +236,14 @@ impl LocalCluster {
     async fn join(
         &self,
         new: &[NewNode],
-        listed: &mut BTreeMap<NodeId, (SocketAddr, EngineKind)>,
+        listed: &mut BTreeMap<NodeId, (Address, EngineKind)>,
     ) -> Result<()> {
         let folders = (1..).map(|number| self.node_folder(number)).filter(|it| is_empty(it));
         for (node, folder) in new.iter().zip(folders) {
             let client = Client::connect(&self.file, QUORUM_TIMEOUT).await?;
             let id = Node::join(&folder, &self.file, &client, node).await?;
             listed.retain(|old, _| Some(*old) != node.replaces);
-            listed.insert(id, (node.address, node.engine));
+            listed.insert(id, (node.known_as(), node.engine));
         }
         Ok(())
     }
@@ -298,8 +299,8 @@ impl LocalCluster {
     /// folder does, so it is matched by address.
     fn add_successors(&self, status: &ClusterStatus, nodes: &mut BTreeMap<NodeId, PathBuf>) {
         for (old, folder) in nodes.clone().into_iter().filter(|(_, it)| Node::is_running(it)) {
-            let address = self.file.nodes().get(&old);
-            if let Some(successor) = status.members().find(|it| Some(&it.address) == address) {
+            let address = self.file.addresses().get(&old);
+            if let Some(successor) = status.members().find(|it| Some(&it.known_as) == address) {
                 nodes.entry(successor.id).or_insert(folder);
             }
         }

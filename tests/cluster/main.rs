@@ -23,6 +23,7 @@ mod leases;
 mod locks;
 mod loss;
 mod monitoring;
+mod names;
 mod origins;
 mod packing;
 mod posix;

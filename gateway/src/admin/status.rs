@@ -41,7 +41,7 @@ pub fn status_json(status: &ClusterStatus) -> serde_json::Value {
     let node = |node: &NodeStatus| {
         json!({
             "id": node.id.0,
-            "address": node.address.to_string(),
+            "address": node.known_as.to_string(),
             "up": node.failure.is_none(),
             "failure": node.failure,
             "stored_bytes": node.stored_bytes,

@@ -11,7 +11,7 @@ use serde::Deserialize;
 
 use crate::identity::{Certificates, Identity, MAX_CREDENTIAL_ID};
 use crate::platform::files::{create_atomically, replace_atomically};
-use crate::{Access, EngineKind, Error, NodeId};
+use crate::{Access, Address, EngineKind, Error, NodeId};
 
 const FORMAT: i64 = 1;
 const MAX_FILE_BYTES: u64 = 1 << 20;
@@ -22,6 +22,8 @@ pub(crate) const MAX_NODES: usize = 1000;
 pub struct ClusterFile {
     #[doc(hidden)]
     pub identity: Identity,
+    addresses: BTreeMap<NodeId, Address>,
+    /// The numeric form of each of `addresses`.
     nodes: BTreeMap<NodeId, SocketAddr>,
     /// The engine of each node that doesn't use the default one.
     #[doc(hidden)]
@@ -49,13 +51,31 @@ struct NodeText {
 impl ClusterFile {
     /// A new cluster with a fresh secret, and a node at each address, numbered from 1.
     pub fn generate(addresses: &[SocketAddr]) -> Result<Self, Error> {
-        let nodes = (1..).map(NodeId).zip(addresses.iter().copied()).collect();
+        Self::generate_named(&Vec::from_iter(addresses.iter().copied().map(Address::from)))
+    }
+
+    /// As [`Self::generate`], for addresses that may have host names. They are not resolved.
+    pub fn generate_named(addresses: &[Address]) -> Result<Self, Error> {
+        let nodes = (1..).map(NodeId).zip(addresses.iter().cloned()).collect();
         Self::checked(Identity::new(rand::random(), None), nodes).map_err(Error::NodeList)
     }
 
-    /// Each node's address.
+    /// Each node's address, as the file has it.
+    pub fn addresses(&self) -> &BTreeMap<NodeId, Address> {
+        &self.addresses
+    }
+
+    /// Each node's numeric address. A host name has an unroutable stand-in here, which becomes the name
+    /// again when it is passed to a function of weftfs together with this file.
     pub fn nodes(&self) -> &BTreeMap<NodeId, SocketAddr> {
         &self.nodes
+    }
+
+    /// The name that `numeric` stands in for in this file, or else `numeric` itself.
+    #[doc(hidden)]
+    pub fn address_for(&self, numeric: SocketAddr) -> Address {
+        let listed = self.addresses.values().find(|address| address.numeric() == numeric);
+        listed.cloned().unwrap_or_else(|| numeric.into())
     }
 
     /// The same cluster, as seen from where its nodes have other addresses, such as behind relays.
@@ -64,8 +84,9 @@ impl ClusterFile {
         &self,
         mut address: impl FnMut(NodeId, SocketAddr) -> SocketAddr,
     ) -> Result<Self, Error> {
-        let nodes = self.nodes.iter().map(|(id, old)| (*id, address(*id, *old))).collect();
-        let moved = Self::checked(self.identity.clone(), nodes).map_err(Error::NodeList)?;
+        let nodes = self.nodes.iter().map(|(id, old)| (*id, self.address_for(address(*id, *old))));
+        let moved =
+            Self::checked(self.identity.clone(), nodes.collect()).map_err(Error::NodeList)?;
         Ok(Self { engines: self.engines.clone(), ..moved })
     }
 
@@ -85,6 +106,17 @@ impl ClusterFile {
     pub fn with_nodes(
         &self,
         nodes: impl IntoIterator<Item = (NodeId, SocketAddr, EngineKind)>,
+    ) -> Result<Self, Error> {
+        let each = nodes.into_iter();
+        self.with_named_nodes(
+            each.map(|(id, numeric, engine)| (id, self.address_for(numeric), engine)),
+        )
+    }
+
+    /// As [`Self::with_nodes`], for addresses that may have host names.
+    pub fn with_named_nodes(
+        &self,
+        nodes: impl IntoIterator<Item = (NodeId, Address, EngineKind)>,
     ) -> Result<Self, Error> {
         let each = nodes.into_iter().map(|(id, address, engine)| ((id, address), (id, engine)));
         let (nodes, engines) = each.unzip();
@@ -172,7 +204,7 @@ impl ClusterFile {
             let _ = write!(text, "\n[credential]\nid = {id}\naccess = \"{access}\"\n");
             let _ = write!(text, "certificate = \"{certificate}\"\nauthority = \"{authority}\"\n");
         }
-        for (id, address) in &self.nodes {
+        for (id, address) in &self.addresses {
             let _ = write!(text, "\n[[node]]\nid = {}\naddress = \"{address}\"\n", id.0);
             if let Some(engine) = self.engines.get(id) {
                 let _ = writeln!(text, "engine = \"{engine}\"");
@@ -211,10 +243,7 @@ impl ClusterFile {
                 "the credential's parts don't belong together; copy the file again".to_owned()
             );
         }
-        let address = |text: &str| {
-            let wrong = |_| format!("address {text:?} is not valid; write it as IP:PORT");
-            text.trim().parse().map_err(wrong)
-        };
+        let address = |text: &str| text.trim().parse().map_err(|error: Error| error.to_string());
         let nodes = parsed.node.iter().map(|node| Ok((node.id, address(&node.address)?)));
         let engine = |node: &NodeText| Some(node.engine.as_ref()?.parse().map(|it| (node.id, it)));
         let engines: Result<_, Error> = parsed.node.iter().filter_map(engine).collect();
@@ -222,22 +251,28 @@ impl ClusterFile {
             .checked_engines(engines.map_err(|error| error.to_string())?)
     }
 
-    fn checked(identity: Identity, list: Vec<(NodeId, SocketAddr)>) -> Result<Self, String> {
+    fn checked(identity: Identity, list: Vec<(NodeId, Address)>) -> Result<Self, String> {
         if !(1..=MAX_NODES).contains(&list.len()) {
             return Err(format!("it has {} nodes; list 1 to {MAX_NODES}", list.len()));
         }
-        let (mut nodes, mut addresses) = (BTreeMap::new(), BTreeSet::new());
-        for (id, address) in list {
-            if id.0 == 0 || nodes.insert(id, address).is_some() {
+        let (mut nodes, mut taken) = (BTreeMap::new(), BTreeSet::new());
+        for (id, address) in &list {
+            let numeric = address.numeric();
+            if id.0 == 0 || nodes.insert(*id, numeric).is_some() {
                 return Err(format!("{id} is zero or listed twice; number the nodes from 1"));
             }
-            if address.port() == 0 || address.ip().is_unspecified() || !addresses.insert(address) {
+            if numeric.port() == 0 || numeric.ip().is_unspecified() || !taken.insert(numeric) {
                 return Err(format!(
                     "{id} cannot be reached at {address}; give it its own address"
                 ));
             }
         }
-        Ok(Self { identity, nodes, engines: BTreeMap::new() })
+        Ok(Self {
+            identity,
+            addresses: list.into_iter().collect(),
+            nodes,
+            engines: BTreeMap::new(),
+        })
     }
 }
 
@@ -259,7 +294,7 @@ fn to_text(bytes: &[u8]) -> Option<String> {
 
 impl fmt::Debug for ClusterFile {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("ClusterFile").field("nodes", &self.nodes).finish_non_exhaustive()
+        f.debug_struct("ClusterFile").field("nodes", &self.addresses).finish_non_exhaustive()
     }
 }
 
@@ -280,6 +315,7 @@ mod tests {
     fn reads_the_same_however_it_was_saved() {
         let expected = ClusterFile {
             identity: Identity::new([0xab; 32], None),
+            addresses: [(NodeId(1), "127.0.0.1:7".parse().unwrap())].into(),
             nodes: [(NodeId(1), "127.0.0.1:7".parse().unwrap())].into(),
             engines: BTreeMap::new(),
         };
@@ -305,6 +341,22 @@ mod tests {
         ] {
             let reason = ClusterFile::parse(sample().replace(from, to).as_bytes()).unwrap_err();
             assert!(reason.contains(named) && !reason.contains('\n'), "{reason}");
+        }
+    }
+
+    #[test]
+    fn host_names_are_kept_through_every_change() {
+        let file = ClusterFile::parse(sample().replace("127.0.0.1", "db-1").as_bytes()).unwrap();
+        let listed = file.nodes().iter().map(|(id, numeric)| (*id, *numeric, file.engine(*id)));
+        for changed in [
+            file.with_nodes(listed),
+            file.with_addresses(|_, numeric| numeric),
+            file.for_credential(1, Access::ReadOnly),
+        ] {
+            assert!(changed.unwrap().to_toml().ends_with("id = 1\naddress = \"db-1:7\"\n"));
+        }
+        for unusable in [["a:7", "A:7"], ["a:7", "b:0"]] {
+            assert!(ClusterFile::generate_named(&unusable.map(|it| it.parse().unwrap())).is_err());
         }
     }
 

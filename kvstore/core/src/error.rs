@@ -173,6 +173,10 @@ pub enum Error {
     NoSuchSite(String),
     #[error("{0}")]
     Siting(String),
+    #[error("address {0:?} is not valid; write it as HOST:PORT, with an IPv6 address in brackets")]
+    BadAddress(String),
+    #[error("cannot resolve {name:?} ({reason}); correct the name, or add it to DNS or /etc/hosts")]
+    Unresolved { name: String, reason: String },
 }
 
 /// A failure that stops a node, or keeps it from starting.

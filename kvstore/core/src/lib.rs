@@ -6,6 +6,7 @@
 
 #![allow(missing_docs, reason = "weftfs-kvstore has the stable names, and they are documented")]
 
+mod address;
 pub mod checksum;
 pub mod clock;
 pub mod cluster_file;
@@ -31,6 +32,7 @@ mod validation;
 pub mod value;
 pub mod wire;
 
+pub use address::Address;
 pub use cluster_file::ClusterFile;
 pub use code::Code;
 pub use engine_kind::EngineKind;

@@ -8,7 +8,9 @@ use std::pin::pin;
 use std::sync::Arc;
 
 use weftfs_kv_client::{Client, NewNode, ProxiedClient, Worker};
+use weftfs_kv_core::error::At;
 use weftfs_kv_core::map::ClusterMap;
+use weftfs_kv_core::net::locate_blocking;
 use weftfs_kv_core::{ClusterFile, EngineKind, NodeError, NodeId, check_cpu};
 
 use crate::disk::{Folder, RaftLog};
@@ -58,11 +60,23 @@ impl State {
     }
 }
 
+/// The first map of a new cluster. A host name that doesn't resolve yet has its stand-in there.
+fn founding_map(cluster: &ClusterFile) -> std::io::Result<ClusterMap> {
+    let found = locate_blocking(&Vec::from_iter(cluster.addresses().values()))?;
+    let each = cluster.nodes().iter().zip(found);
+    let nodes = each.map(|((id, listed), found)| (*id, found.unwrap_or(*listed))).collect();
+    let mut map = ClusterMap::founding(nodes, cluster.engines.clone());
+    map.note_names(cluster.addresses().iter().map(|(id, address)| (*id, address)));
+    Ok(map)
+}
+
 impl Node {
     /// Initialises an empty folder as the data folder of one node of a new cluster.
     ///
     /// This is done once for an id. A node that lost its folder has forgotten its votes, so the
     /// cluster refuses a second folder, and [`Self::join`] makes the node that replaces it.
+    ///
+    /// This blocks on the disk, and for a few seconds at most on resolving the file's host names.
     pub fn create(folder: &Path, cluster: &ClusterFile, id: NodeId) -> Result<(), NodeError> {
         Self::create_with(folder, cluster, id, cluster.engine(id))
     }
@@ -78,7 +92,7 @@ impl Node {
         if !cluster.nodes().contains_key(&id) {
             return Err(NodeError::NotListed(id));
         }
-        let map = ClusterMap::founding(cluster.nodes().clone(), cluster.engines.clone());
+        let map = founding_map(cluster).at(folder)?;
         map.admits(id, engine)?;
         let _held = Folder::claim_empty(folder)?;
         Folder::create(folder, cluster, map.into(), (id, engine))

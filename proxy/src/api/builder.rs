@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use weftfs_kv_client::{Client, ClusterFile};
+use weftfs_kv_client::{Address, Client, ClusterFile};
 
 use super::Proxy;
 use super::proxy::Backend;
@@ -119,6 +119,17 @@ impl ProxyBuilder {
     pub async fn connect_through(
         &self,
         address: SocketAddr,
+        cluster: &ClusterFile,
+        name: &str,
+    ) -> Result<Proxy> {
+        self.connect_through_named(cluster.address_for(address), cluster, name).await
+    }
+
+    /// As [`connect_through`](Self::connect_through), for an address that may have a host name. The name
+    /// is resolved again for each new connection.
+    pub async fn connect_through_named(
+        &self,
+        address: Address,
         cluster: &ClusterFile,
         name: &str,
     ) -> Result<Proxy> {

@@ -16,8 +16,8 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{RwLock, watch};
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
-use weftfs_kv_client::ClusterFile;
-use weftfs_kv_client::net::{Caller, Dialed, NetError, Service, negotiate};
+use weftfs_kv_client::net::{Caller, Dialed, NetError, Service, locate, negotiate};
+use weftfs_kv_client::{Address, ClusterFile};
 
 use super::{Call, Effect};
 use crate::error::{NODE_HAS_NO_TIMER, NODE_LACKS_CALL, Result};
@@ -148,7 +148,7 @@ impl Connection {
 
 pub(crate) struct Remote {
     cluster: ClusterFile,
-    preferred: SocketAddr,
+    preferred: Address,
     volume: String,
     options: Options,
     connection: Mutex<Option<Arc<Connection>>>,
@@ -159,32 +159,33 @@ pub(crate) struct Remote {
 
 impl Remote {
     pub async fn connect(
-        address: SocketAddr,
+        address: Address,
         cluster: &ClusterFile,
         volume: &str,
         options: Options,
     ) -> Result<Self> {
         let remote = Self {
             cluster: cluster.clone(),
-            preferred: address,
+            preferred: address.clone(),
             volume: volume.to_owned(),
             options,
             connection: Mutex::default(),
             connecting: Default::default(),
         };
-        remote.attach(address).await?;
+        remote.attach(&address).await?;
         Ok(remote)
     }
 
-    async fn attach(&self, address: SocketAddr) -> Result<Arc<Connection>> {
+    async fn attach(&self, address: &Address) -> Result<Arc<Connection>> {
+        let numeric = locate(address).await.map_err(weftfs_kv_client::Error::from)?;
         let unreachable = |error| match error {
-            NetError::Credential => weftfs_kv_client::Error::Credential(address).into(),
+            NetError::Credential => weftfs_kv_client::Error::Credential(numeric).into(),
             _ => Error::Cluster(format!(
                 "no proxy answers at {address} ({error}); give the address of a running node"
             )),
         };
-        let Dialed { stream, wire, .. } =
-            negotiate(address, &self.cluster, Service::Guest).await.map_err(unreachable)?;
+        let Dialed { stream, address: reached, wire, .. } =
+            negotiate(address, None, &self.cluster, Service::Guest).await.map_err(unreachable)?;
         let request = Request::attach(self.volume.clone(), self.options, wire)?;
         if wire < TIMER_WIRE && self.options.commit_after == CommitAfter::Default {
             tracing::warn!("the node at {address} is too old to commit open files by itself");
@@ -193,7 +194,7 @@ impl Remote {
         let connection =
             Arc::new(Connection { caller: Caller::new(stream), wire, is_silent, order });
         let silence = self.options.timeout.clamp(PING_PAUSE, LONGEST_SILENCE);
-        tokio::spawn(ping(Arc::downgrade(&connection), (address, self.cluster.clone()), silence));
+        tokio::spawn(ping(Arc::downgrade(&connection), (reached, self.cluster.clone()), silence));
         let mut is_silent = connection.is_silent.subscribe();
         let answer = tokio::select! {
             biased;
@@ -214,8 +215,9 @@ impl Remote {
         if let Some(connection) = self.open_connection() {
             return Ok(connection);
         }
-        let others = self.cluster.nodes().values().filter(|address| **address != self.preferred);
-        let addresses: Vec<_> = [&self.preferred].into_iter().chain(others).copied().collect();
+        let others =
+            self.cluster.addresses().values().filter(|address| **address != self.preferred);
+        let addresses: Vec<_> = [&self.preferred].into_iter().chain(others).collect();
         loop {
             let address = addresses[*tries % addresses.len()];
             *tries += 1;
@@ -290,10 +292,15 @@ async fn ping(connection: Weak<Connection>, node: (SocketAddr, ClusterFile), sil
     }
 }
 
+/// Whether a node answers at any address but `silent`. It may be the silent node, if its name has moved.
 async fn another_answers(silent: SocketAddr, cluster: &ClusterFile) -> bool {
-    let others = cluster.nodes().values().filter(|address| **address != silent);
-    let dials: Vec<_> =
-        others.map(|address| Box::pin(negotiate(*address, cluster, Service::Store))).collect();
+    let mut dials = Vec::new();
+    for address in cluster.addresses().values().filter(|address| address.numeric() != silent) {
+        dials.push(Box::pin(async move {
+            let dialed = negotiate(address, None, cluster, Service::Store).await?;
+            if dialed.address == silent { Err(NetError::Silent) } else { Ok(()) }
+        }));
+    }
     !dials.is_empty() && select_ok(dials).await.is_ok()
 }
 

@@ -31,10 +31,10 @@ impl Client {
         let map =
             self.connection.change_map(|map| map.add_credential(name, volume, access)).await?;
         self.router().await_map(&map).await;
-        let members = map.nodes.iter().filter(|(id, _)| !map.is_removed(**id));
-        let nodes = members
-            .map(|(id, at)| (*id, map.address(*id, cluster).unwrap_or(*at), map.engine(*id)));
-        cluster.with_nodes(nodes)?.for_credential(map.last_credential, access)
+        let members = map.nodes.keys().filter(|id| !map.is_removed(**id));
+        let nodes =
+            members.filter_map(|id| Some((*id, map.address(*id, cluster)?, map.engine(*id))));
+        cluster.with_named_nodes(nodes)?.for_credential(map.last_credential, access)
     }
 
     /// The credentials that have not been revoked, the oldest first.

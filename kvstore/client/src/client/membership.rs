@@ -4,8 +4,10 @@ use std::net::SocketAddr;
 use std::num::NonZero;
 use std::sync::Arc;
 
+use futures_util::future::join_all;
 use weftfs_kv_core::map::{ClusterMap, Member};
-use weftfs_kv_core::{EngineKind, Error, Labels, NodeId, NodeState, Settings};
+use weftfs_kv_core::net::locate;
+use weftfs_kv_core::{Address, EngineKind, Error, Labels, NodeId, NodeState, Settings};
 
 use super::Client;
 
@@ -13,7 +15,7 @@ use super::Client;
 #[derive(Clone, Debug)]
 #[non_exhaustive]
 pub struct NewNode {
-    /// The address that the node will listen on.
+    /// The address that the node will listen on. It is a stand-in if the node has a host name.
     pub address: SocketAddr,
     /// The engine for its records.
     pub engine: EngineKind,
@@ -25,13 +27,27 @@ pub struct NewNode {
     pub force: bool,
     /// The node's site and host. If both are unset, it inherits those of the node that it replaces.
     pub labels: Labels,
+    given: Address,
 }
 
 impl NewNode {
     /// A node at `address` with the default engine, which replaces no other.
     pub fn at(address: SocketAddr) -> Self {
+        Self::named(address.into())
+    }
+
+    /// As [`Self::at`], for an address that may have a host name. The name must resolve when the node is
+    /// added, and the cluster keeps it.
+    pub fn named(address: Address) -> Self {
         let (engine, weight, replaces, force, labels) = Default::default();
-        Self { address, engine, weight, replaces, force, labels }
+        Self { address: address.numeric(), engine, weight, replaces, force, labels, given: address }
+    }
+
+    /// The address that the node was made with, unless `address` has been set since.
+    #[doc(hidden)]
+    pub fn known_as(&self) -> Address {
+        let is_unchanged = self.given.numeric() == self.address;
+        if is_unchanged { self.given.clone() } else { self.address.into() }
     }
 }
 
@@ -59,15 +75,30 @@ impl Client {
         Ok(self.router().answered_reports().await.into_keys().collect())
     }
 
+    /// What the names in the map resolve to now. Those that don't resolve are left out.
+    async fn locate_named_nodes(&self) -> Vec<(NodeId, SocketAddr)> {
+        let names = self.router().map().names();
+        let found = join_all(names.values().map(locate)).await;
+        names.keys().zip(found).filter_map(|(node, found)| Some((*node, found.ok()?))).collect()
+    }
+
     #[doc(hidden)]
     pub async fn add_node(&self, new: &NewNode) -> Result<(NodeId, Arc<ClusterMap>), Error> {
+        let address = new.known_as();
+        let numeric = locate(&address).await?;
         let up = self.nodes_up().await?;
+        // A node that has moved must not hold on to its old address, which the new node may have.
+        let located = self.locate_named_nodes().await;
         let member = Member { weight: new.weight.map_or(0, NonZero::get), ..Member::default() };
         let map = self
             .connection
             .change_map(|map| {
                 new.replaces.map(|old| remove(map, old, &up, new.force)).transpose()?;
-                let id = map.add_node(new.address, new.engine, member)?;
+                for (node, numeric) in &located {
+                    map.relocate(*node, *numeric);
+                }
+                let id = map.add_node(numeric, new.engine, member)?;
+                map.note_names([(id, &address)]);
                 let inherits_from = new.replaces.filter(|_| new.labels == Labels::default());
                 let labels = inherits_from.map_or(new.labels.clone(), |old| map.labels(old));
                 map.set_labels(id, &labels)?;

@@ -10,8 +10,8 @@ use weftfs_kv_core::ids::{GroupId, VolumeId};
 use weftfs_kv_core::map::{ClusterMap, PlacementGroup, View};
 use weftfs_kv_core::wire::{NodeReport, Request};
 use weftfs_kv_core::{
-    EngineKind, Error, Failures, KeyspaceInfo, Labels, NodeId, NodeState, PlacementRule, Release,
-    ScrubStatus, Succession, VolumeInfo, WorkerStatus,
+    Address, EngineKind, Error, Failures, KeyspaceInfo, Labels, NodeId, NodeState, PlacementRule,
+    Release, ScrubStatus, Succession, VolumeInfo, WorkerStatus,
 };
 
 use super::Client;
@@ -25,8 +25,10 @@ use crate::router::reports::{Reports, gossiped_engines, objection, usage};
 pub struct NodeStatus {
     /// The node's id.
     pub id: NodeId,
-    /// Where it listens.
+    /// Where it listens. For a node with a host name this may be out of date, unlike `known_as`.
     pub address: SocketAddr,
+    /// Its host name and port, from the cluster file or else the map. Without a name, this is `address`.
+    pub known_as: Address,
     /// Why it gave no answer, if it is down. The figures are then zero.
     pub failure: Option<String>,
     /// The size of the pieces that it holds.
@@ -263,12 +265,15 @@ impl Client {
                 .map_or(0, |it| it.lead_micros(now_micros()))
         };
         let each = reports.values().zip(join_all(map.nodes.keys().map(lead)).await);
+        let names = map.names();
         let nodes =
             map.nodes.iter().zip(each).map(|((&id, &address), (report, clock_lead_micros))| {
                 let up = report.as_ref().ok();
+                let name = self.router().name(id).or_else(|| names.get(&id).cloned());
                 NodeStatus {
                     id,
                     address,
+                    known_as: name.unwrap_or_else(|| address.into()),
                     failure: report.as_ref().err().map(Miss::to_string),
                     stored_bytes: up
                         .map_or(0, |up| up.volumes.values().map(|it| it.stored_bytes).sum()),

@@ -5,7 +5,6 @@
 //! suspect is pinged until it answers.
 
 use std::collections::{BTreeMap, HashMap};
-use std::net::SocketAddr;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -17,7 +16,7 @@ use tokio::time::{Instant, sleep, timeout};
 use weftfs_kv_core::map::ClusterMap;
 use weftfs_kv_core::net::{Caller, Dialed, NetError, Service, negotiate};
 use weftfs_kv_core::wire::{Request, Response};
-use weftfs_kv_core::{ClusterFile, NodeId};
+use weftfs_kv_core::{Address, ClusterFile, NodeId};
 
 use super::Transport;
 
@@ -57,7 +56,7 @@ impl Lane {
 
 struct Link {
     node: NodeId,
-    address: SocketAddr,
+    address: Mutex<Address>,
     cluster: Arc<ClusterFile>,
     records: Lane,
     blocks: Lane,
@@ -75,11 +74,9 @@ impl Link {
         if let Some(connection) = lane.open() {
             return Ok(connection);
         }
-        let Dialed { stream, node, wire, .. } =
-            negotiate(self.address, &self.cluster, Service::Store).await?;
-        if node != self.node {
-            return Err(NetError::OtherNode(node));
-        }
+        let address = self.address.lock().clone();
+        let Dialed { stream, wire, .. } =
+            negotiate(&address, Some(self.node), &self.cluster, Service::Store).await?;
         // An abandoned request must not be delivered when the network is back.
         stream.drop_unsent_at_close()?;
         let connection = Connection { caller: Caller::new(stream), wire };
@@ -176,20 +173,21 @@ impl Links {
     pub fn new(cluster: &ClusterFile) -> Arc<Self> {
         let (links, pinged_all_at) = Default::default();
         let links = Arc::new(Self { cluster: cluster.clone().into(), links, pinged_all_at });
-        links.add(cluster.nodes());
+        links.add(cluster.addresses());
         tokio::spawn(follow_gossip(Arc::downgrade(&links)));
         links
     }
 
-    pub fn add<'a>(&self, nodes: impl IntoIterator<Item = (&'a NodeId, &'a SocketAddr)>) {
+    /// Adds a link to each node that has none. An existing link only takes a host name.
+    pub fn add<'a>(&self, nodes: impl IntoIterator<Item = (&'a NodeId, &'a Address)>) {
         let mut links = self.links.write();
-        for (&node, &address) in nodes {
-            links.entry(node).or_insert_with(|| {
+        for (&node, address) in nodes {
+            let link = links.entry(node).or_insert_with(|| {
                 let (records, blocks, pinging, suspicion, distance) = Default::default();
                 let cluster = self.cluster.clone();
                 Arc::new(Link {
                     node,
-                    address,
+                    address: address.clone().into(),
                     cluster,
                     records,
                     blocks,
@@ -198,6 +196,9 @@ impl Links {
                     distance,
                 })
             });
+            if address.host_name().is_some() {
+                link.address.lock().clone_from(address);
+            }
         }
     }
 
@@ -278,6 +279,10 @@ impl Transport for Links {
             self.ping_quiet_nodes();
         }
         distance
+    }
+
+    fn address(&self, node: NodeId) -> Option<Address> {
+        self.link(node).map(|link| link.address.lock().clone())
     }
 
     fn credential(&self) -> u32 {

@@ -23,10 +23,10 @@ use tokio::time::{Instant, timeout_at};
 use weftfs_kv_core::identity::OWNER;
 use weftfs_kv_core::ids::{GroupId, VolumeId};
 use weftfs_kv_core::map::ClusterMap;
-use weftfs_kv_core::net::NetError;
+use weftfs_kv_core::net::{NetError, locate};
 use weftfs_kv_core::wire::raft::{Operation, Query};
 use weftfs_kv_core::wire::{Maintenance, Request, Response};
-use weftfs_kv_core::{Access, ClusterFile, Error, Failures, NodeId, check_cpu};
+use weftfs_kv_core::{Access, Address, ClusterFile, Error, Failures, NodeId, check_cpu};
 
 use self::links::Links;
 use self::pace::Pace;
@@ -62,6 +62,11 @@ pub trait Transport: Send + Sync {
 
     /// About the shortest round trip to the node, if there has been one.
     fn distance(&self, _node: NodeId) -> Option<Duration> {
+        None
+    }
+
+    /// The address at which the node is dialled, if it is reached by one.
+    fn address(&self, _node: NodeId) -> Option<Address> {
         None
     }
 
@@ -156,20 +161,26 @@ impl Router {
         let ask = |node| {
             let links = &links;
             async move {
+                // A first lookup may take longer than a call waits for a silent node.
+                let address = &cluster.addresses()[&node];
+                let numeric = match locate(address).await {
+                    Ok(numeric) => numeric,
+                    Err(error) => return (node, None, Err(NetError::from(error))),
+                };
                 let map = |node| links.call(node, Request::Map, Bytes::new());
                 match map(node).await {
                     // The cluster file predates the replacement of that node.
                     Err(NetError::OtherNode(other)) if !cluster.nodes().contains_key(&other) => {
-                        links.add([(&other, &cluster.nodes()[&node])]);
-                        (node, map(other).await)
+                        links.add([(&other, address)]);
+                        (node, Some(numeric), map(other).await)
                     }
-                    answer => (node, answer),
+                    answer => (node, Some(numeric), answer),
                 }
             }
         };
         let mut answers: FuturesUnordered<_> = cluster.nodes().keys().copied().map(ask).collect();
         let (mut failures, mut refused) = (Failures::default(), None);
-        while let Some((node, answer)) = answers.next().await {
+        while let Some((node, numeric, answer)) = answers.next().await {
             match answer {
                 Ok((Response::Map(map), _)) if map.is_sound() => {
                     let router = Self::new(rand::random(), links.clone(), map, timeout);
@@ -178,7 +189,7 @@ impl Router {
                 }
                 Ok((Response::Failed(reason), _)) => failures.note(node, reason),
                 Ok(_) => failures.note(node, Miss::Unexpected),
-                Err(NetError::Credential) => refused = cluster.nodes().get(&node).copied(),
+                Err(NetError::Credential) => refused = numeric,
                 Err(error) => failures.note(node, error),
             }
         }
@@ -222,6 +233,11 @@ impl Router {
     /// Why the node seems to be down, if it does.
     pub(crate) fn suspicion(&self, node: NodeId) -> Option<NetError> {
         self.shared.transport.suspicion(node)
+    }
+
+    /// The node's address, if this client dials it by a host name.
+    pub(crate) fn name(&self, node: NodeId) -> Option<Address> {
+        self.shared.transport.address(node).filter(|address| address.host_name().is_some())
     }
 
     /// Whether nothing suggests that the node is down.

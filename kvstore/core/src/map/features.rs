@@ -5,7 +5,6 @@
 //! from each map that it sends to one.
 
 use std::collections::BTreeMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -14,7 +13,7 @@ use super::ClusterMap;
 use crate::encoding::{decode, encode};
 use crate::release::{FIRST_LEVEL, OLDEST_WIRE, SECTIONS_LEVEL, SECTIONS_WIRE};
 use crate::sections::{Section, Sections};
-use crate::{ClusterFile, NodeError, NodeId, Record, Release};
+use crate::{NodeError, NodeId, Record, Release};
 
 /// The keys of the two records in [`GroupId::MAP`](crate::ids::GroupId::MAP): the map, and its sections.
 pub const MAP_KEYS: [&[u8]; 2] = [b"map", b"sections"];
@@ -120,14 +119,6 @@ impl ClusterMap {
             all.insert(new, Succession { earlier_ids, reason, at_micros: now });
             self.sections.set(&Successions(all));
         }
-    }
-
-    /// The address at which a user of `cluster` reaches `node`. The file's address takes precedence over the
-    /// map's, as addresses may be translated. The file may list the node under an earlier id.
-    pub fn address(&self, node: NodeId, cluster: &ClusterFile) -> Option<SocketAddr> {
-        let listed = |node: &NodeId| cluster.nodes().get(node);
-        let inherited = || self.succession(node)?.earlier_ids.iter().rev().find_map(listed);
-        listed(&node).or_else(inherited).or_else(|| self.nodes.get(&node)).copied()
     }
 }
 

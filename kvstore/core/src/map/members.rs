@@ -112,6 +112,8 @@ impl ClusterMap {
         let member = Member { standing: state, weight, incarnation };
         let new = self.add_node(self.nodes[&old], self.engine(old), member)?;
         self.set_labels(new, &self.labels(old))?;
+        let name = self.name(old);
+        self.note_names(name.iter().map(|name| (new, name)));
         self.note_succession(old, new, reason, now_micros());
         self.give_vacancies_to(new);
         Ok(())
@@ -201,6 +203,7 @@ impl ClusterMap {
             self.engines.remove(&node);
             self.members.remove(&node);
             self.extras.labels.remove(&node);
+            self.note_names([]);
         }
     }
 }

@@ -9,6 +9,7 @@ mod features;
 mod keyspace;
 mod members;
 mod moves;
+mod names;
 mod placement;
 mod plan;
 pub mod samples;

@@ -18,18 +18,21 @@ use std::io;
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use futures_util::stream::{FuturesUnordered, StreamExt};
 use rustix::net::sockopt;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::{NetError, Stream};
+use super::{NetError, Stream, resolve};
 use crate::identity::OWNER;
 use crate::release::OLDEST_WIRE;
-use crate::{ClusterFile, NodeId, Release};
+use crate::{Address, ClusterFile, NodeId, Release};
 
 const MAGIC: &[u8; 4] = b"WEFT";
 const RANGE_MAGIC: &[u8; 8] = b"WEFTUPTO";
 const TIME_LIMIT: Duration = Duration::from_secs(3);
+/// How long one address of a name may be silent before the next is tried as well.
+const STAGGER: Duration = Duration::from_millis(250);
 
 type Greeting = [u8; 42];
 
@@ -49,6 +52,8 @@ pub enum Service {
 pub struct Dialed {
     /// The connection, ready for frames.
     pub stream: Stream,
+    /// The numeric address that answered.
+    pub address: SocketAddr,
     /// The node that answered.
     pub node: NodeId,
     /// The wire version that both ends agreed on.
@@ -78,16 +83,61 @@ pub async fn dial(
     cluster: &ClusterFile,
     service: Service,
 ) -> Result<(Stream, NodeId), NetError> {
-    offer(address, cluster, service, OLDEST_WIRE).await.map(|it| (it.stream, it.node))
+    let dialed = reach(&cluster.address_for(address), None, cluster, service, OLDEST_WIRE).await?;
+    Ok((dialed.stream, dialed.node))
 }
 
-/// Connects to a node of `cluster`, authenticates, and agrees on a wire version.
+/// Connects to a node of `cluster`, authenticates, and agrees on a wire version. If a node is `expected`,
+/// no other will do. A host name is resolved anew.
 pub async fn negotiate(
-    address: SocketAddr,
+    address: &Address,
+    expected: Option<NodeId>,
     cluster: &ClusterFile,
     service: Service,
 ) -> Result<Dialed, NetError> {
-    offer(address, cluster, service, Release::own().wire).await
+    reach(address, expected, cluster, service, Release::own().wire).await
+}
+
+async fn reach(
+    address: &Address,
+    expected: Option<NodeId>,
+    cluster: &ClusterFile,
+    service: Service,
+    newest: u16,
+) -> Result<Dialed, NetError> {
+    let attempt = move |numeric| async move {
+        match offer(numeric, cluster, service, newest).await? {
+            Dialed { node, .. } if expected.is_some_and(|it| it != node) => {
+                Err(NetError::OtherNode(node))
+            }
+            dialed => Ok(dialed),
+        }
+    };
+    let found = resolve(address).await?;
+    match found[..] {
+        [only] => attempt(only).await,
+        _ => first_to_succeed(found.into_iter().map(attempt).collect()).await,
+    }
+}
+
+/// Starts each attempt when the one before has failed, or has taken [`STAGGER`]. If all fail, an error from
+/// something that answered is preferred.
+async fn first_to_succeed<T>(
+    attempts: Vec<impl Future<Output = Result<T, NetError>>>,
+) -> Result<T, NetError> {
+    let (mut waiting, mut started) = (attempts.into_iter(), FuturesUnordered::new());
+    let mut failure = NetError::Silent;
+    loop {
+        started.extend(waiting.next());
+        match timeout(STAGGER, started.next()).await {
+            Ok(Some(Ok(success))) => return Ok(success),
+            Ok(Some(Err(error))) if matches!(failure, NetError::Silent | NetError::Io(_)) => {
+                failure = error;
+            }
+            Ok(None) => return Err(failure),
+            Ok(Some(Err(_))) | Err(_) => {}
+        }
+    }
 }
 
 async fn offer(
@@ -113,7 +163,7 @@ async fn offer(
         if read_proof(&mut stream).await? != proof(&identity.secret, "node", &ours, &theirs) {
             return Err(NetError::Credential);
         }
-        Ok(Dialed { stream, node: NodeId(node), wire })
+        Ok(Dialed { stream, address, node: NodeId(node), wire })
     };
     timeout(TIME_LIMIT, steps).await.unwrap_or(Err(NetError::Silent))
 }
@@ -224,6 +274,22 @@ mod tests {
         let mut bytes = greeting(1, newest);
         bytes[4] = oldest;
         bytes
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_silent_or_refusing_address_does_not_hide_the_others() {
+        let attempt = |outcome: Option<Result<u8, NetError>>| async move {
+            match outcome {
+                Some(outcome) => outcome,
+                None => std::future::pending().await,
+            }
+        };
+        let refused = || Some(Err(NetError::Io(io::ErrorKind::ConnectionRefused)));
+        let found = first_to_succeed([None, refused(), Some(Ok(7))].map(attempt).into()).await;
+        assert!(matches!(found, Ok(7)));
+        let failures = [refused(), Some(Err(NetError::Credential)), refused()];
+        let failure = first_to_succeed(failures.map(attempt).into()).await;
+        assert!(matches!(failure, Err(NetError::Credential)));
     }
 
     #[test]

@@ -10,6 +10,7 @@ mod https;
 pub mod in_memory;
 mod listening;
 mod outbox;
+mod resolver;
 mod server;
 mod stream;
 
@@ -19,6 +20,7 @@ pub use caller::Caller;
 pub use handshake::{Admitted, Dialed, Service, admit, dial, negotiate};
 pub use https::Https;
 pub use outbox::sent_bytes;
+pub use resolver::{Unresolved, locate, locate_blocking, resolve};
 pub use server::{Requests, Responder};
 pub use stream::{Duplex, Stream};
 use tokio_rustls::rustls;
@@ -63,6 +65,9 @@ pub enum NetError {
     /// The node refuses all requests, for this reason.
     #[error("{0}")]
     Unfit(std::sync::Arc<str>),
+    /// The host name has no address for now.
+    #[error(transparent)]
+    Unresolved(#[from] Unresolved),
 }
 
 impl From<BadCertificate> for NetError {

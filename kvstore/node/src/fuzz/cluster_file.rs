@@ -20,7 +20,7 @@ pub fn samples() -> Vec<Vec<u8>> {
     let nodes = r#"node = [
         { id = 1, address = "127.0.0.1:7001" },
         { id = 2, address = "[::1]:7002", engine = "sled" },
-        { id = 9, address = "127.0.0.1:7003", engine = "memory" },
+        { id = 9, address = "localhost:7003", engine = "memory" },
     ]"#;
     let inline = format!("format = 1\nsecret = '{}'\n{nodes}\n", "ab".repeat(32));
     let file = ClusterFile::parse(inline.as_bytes()).unwrap();

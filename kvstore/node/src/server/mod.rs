@@ -11,16 +11,7 @@ mod peers;
 pub(crate) mod rejoin;
 mod serving;
 
-use std::net::SocketAddr;
-
-use weftfs_kv_core::NodeError;
-use weftfs_kv_core::net::Listening;
-
 #[cfg(any(test, fuzzing))]
 pub(crate) use self::authorisation::permits;
 pub(crate) use self::listener::ProxiedClientHandler;
 pub(crate) use self::serving::Opened;
-
-async fn listen(address: SocketAddr) -> Result<Listening, NodeError> {
-    Listening::at(address).await.map_err(|source| NodeError::Listen { address, source })
-}

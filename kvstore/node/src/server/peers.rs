@@ -2,7 +2,6 @@
 //! be sent now is dropped.
 
 use std::collections::HashMap;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,9 +12,9 @@ use weftfs_kv_core::clock::TICK;
 use weftfs_kv_core::encoding::size_bytes;
 use weftfs_kv_core::map::ClusterMap;
 use weftfs_kv_core::net::{Caller, Dialed, Service, negotiate};
-use weftfs_kv_core::release::SECTIONS_WIRE;
+use weftfs_kv_core::release::{SECTIONS_LEVEL, SECTIONS_WIRE};
 use weftfs_kv_core::wire::{Envelope, PeerContent};
-use weftfs_kv_core::{ClusterFile, NodeId};
+use weftfs_kv_core::{Address, ClusterFile, NodeId};
 
 use crate::progress::Contact;
 
@@ -38,10 +37,16 @@ struct Link {
 
 impl Link {
     /// Sends `envelope`, unless there is no connection or the peer's wire version is too old for it.
-    fn tell(&self, envelope: &Envelope) {
+    fn tell(&self, mut envelope: Envelope) {
+        // Host names are in the map even while the cluster has nodes that can't read sections.
+        if let PeerContent::Map(map) = &mut envelope.content
+            && map.feature_level() < SECTIONS_LEVEL
+        {
+            *map = map.for_wire(self.wire);
+        }
         if let Some(caller) = self.caller.as_ref().filter(|_| envelope.content.wire() <= self.wire)
         {
-            caller.tell(envelope);
+            caller.tell(&envelope);
         }
     }
 }
@@ -115,7 +120,7 @@ impl Peers {
         let silent = link.unanswered_since.get_or_insert_with(Instant::now).elapsed() > SILENCE;
         link.caller.take_if(|caller| !caller.is_open());
         match &link.caller {
-            Some(_) => link.tell(&envelope),
+            Some(_) => link.tell(envelope),
             None => link.first = Some(envelope),
         }
         if !link.dialing
@@ -132,16 +137,18 @@ async fn connect(
     link: Arc<Mutex<Link>>,
     cluster: Arc<ClusterFile>,
     node: NodeId,
-    address: SocketAddr,
+    address: Address,
 ) {
-    match negotiate(address, &cluster, Service::Peer).await {
-        Ok(Dialed { stream, node: answered, wire, .. }) if answered == node => {
+    match negotiate(&address, Some(node), &cluster, Service::Peer).await {
+        Ok(Dialed { stream, wire, .. }) => {
             // Messages from the peer arrive on another connection, so they don't show that this one works.
             let _ = stream.limit_unacknowledged(2 * SILENCE);
             let mut link = link.lock();
             (link.caller, link.wire) = (Some(Caller::new(stream)), wire);
             (link.unanswered_since, link.has_failed) = (None, false);
-            link.first.take().inspect(|envelope| link.tell(envelope));
+            if let Some(envelope) = link.first.take() {
+                link.tell(envelope);
+            }
         }
         _ => {
             link.lock().has_failed = true;

@@ -6,7 +6,6 @@
 //! have all of the data. Until then the folder stays as it is, and the node tells callers why it waits.
 
 use std::convert::Infallible;
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -22,9 +21,8 @@ use weftfs_kv_core::net::{Listening, NetError, Requests, Service, Stream, admit}
 use weftfs_kv_core::platform::disk;
 use weftfs_kv_core::wire::eventual::fill;
 use weftfs_kv_core::wire::{Request, Response};
-use weftfs_kv_core::{ClusterFile, NodeError, NodeId};
+use weftfs_kv_core::{Address, ClusterFile, NodeError, NodeId};
 
-use super::listen;
 use crate::disk::{Folder, RaftLog};
 use crate::engine::Engine;
 use crate::eventual::Storage;
@@ -47,7 +45,7 @@ pub(crate) async fn run(
         Some(logged) => Some(logged.into()),
         None => Client::connect(cluster, TIMEOUT).await.ok().map(|client| client.router().map()),
     };
-    let listed = cluster.nodes().get(&me).copied();
+    let listed = cluster.addresses().get(&me).cloned();
     let address = map.as_ref().map_or(listed, |map| map.address(me, cluster));
     let notice = Arc::new(Mutex::new(format!("it has lost synced writes ({reason})")));
     let replacing = async {
@@ -144,13 +142,13 @@ fn unless_damaged<T>(outcome: Result<T, NodeError>) -> Result<Option<T>, NodeErr
 
 /// Answers each request from a holder of the cluster's secret with `notice`, so that `status` can show it.
 async fn explain(
-    address: Option<SocketAddr>,
+    address: Option<Address>,
     me: NodeId,
     cluster: &Arc<ClusterFile>,
     notice: &Arc<Mutex<String>>,
 ) -> Result<Infallible, NodeError> {
     let Some(address) = address else { return std::future::pending().await };
-    let (socket, mut connections): (Listening, _) = (listen(address).await?, JoinSet::new());
+    let (socket, mut connections) = (Listening::at(&address).await?, JoinSet::new());
     loop {
         let accepted = socket.accept().await;
         while connections.try_join_next().is_some() {}

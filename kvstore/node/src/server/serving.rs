@@ -5,7 +5,6 @@
 //! eventual records, one the registers and one the marks, each taking all that is waiting at once.
 //! Piece reads go to the blocking pool, and background work has a thread of its own.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,12 +14,12 @@ use tokio::sync::watch;
 use weftfs_kv_client::Worker;
 use weftfs_kv_core::clock::now_micros;
 use weftfs_kv_core::error::At;
+use weftfs_kv_core::net::Listening;
 use weftfs_kv_core::platform::worker;
-use weftfs_kv_core::{ClusterFile, NodeError};
+use weftfs_kv_core::{Address, ClusterFile, NodeError};
 
 use super::admission::WritePools;
 use super::driver::{Driver, Outlets};
-use super::listen;
 use super::listener::{Listener, ProxiedClientHandler};
 use crate::block::PieceStore;
 use crate::disk::{Folder, RaftLog};
@@ -42,7 +41,7 @@ const CLOSE_PAUSE: Duration = Duration::from_millis(10);
 
 /// What a data folder holds, recovered and checked against its marks.
 pub(crate) struct Opened {
-    address: SocketAddr,
+    address: Address,
     marks: Arc<Marks>,
     progress: ProgressLog,
     engine: Arc<Checked>,
@@ -107,7 +106,7 @@ impl Opened {
     ) -> Result<(), NodeError> {
         let Self { address, marks, progress, engine, mut log, replicas, host, store, checkpoint } =
             self;
-        let (me, path, socket) = (folder.node, &folder.path, listen(address).await?);
+        let (me, path, socket) = (folder.node, &folder.path, Listening::at(&address).await?);
         let (events, inbox) = unbounded_channel();
         let (publish_map, map) = watch::channel(replicas.map().clone());
         let (publish_trust, trust) = watch::channel(Trust::Checking);
