@@ -38,15 +38,15 @@ pub struct ProcessFlags {
     /// Write the process id to this file
     #[arg(long, value_name = "FILE")]
     pub pid_file: Option<PathBuf>,
-    /// Append the log to this file instead of standard error, which a daemon doesn't have
+    /// Append the log to this file instead of standard error, which a daemon doesn't have. SIGHUP reopens it
     #[arg(long, value_name = "FILE")]
     pub log_file: Option<PathBuf>,
     /// What to log: a level such as debug, and TARGET=LEVEL pairs, as in debug,raft=warn [default: info, or warn for a mount]
     #[arg(long, env = "WEFTFS_LOG", value_name = "FILTER,...", value_delimiter = ',')]
     pub log_level: Vec<Directive>,
-    /// The format of the log's lines
-    #[arg(long, value_name = "FORMAT", default_value = "text")]
-    pub log_format: LogFormat,
+    /// The format of the log's lines [default: text]
+    #[arg(long, value_name = "FORMAT")]
+    pub log_format: Option<LogFormat>,
     /// Serve /metrics, /health and /ready at HOST:PORT, over plain HTTP to anyone
     #[arg(long, value_name = "ADDRESS", value_parser = listening_address)]
     pub metrics: Option<SocketAddr>,

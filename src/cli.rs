@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use clap::error::ErrorKind;
+use clap::error::{ContextKind, ErrorKind};
 use clap::{CommandFactory, Parser, Subcommand};
 use weftfs_gateway::admin::duration;
 
@@ -155,8 +155,26 @@ impl Cli {
             {
                 error.exit();
             }
-            weftfs_gateway::Error::from(error).into()
+            Self::fixed_setting(&error).unwrap_or_else(|| error.into()).into()
         })
+    }
+
+    /// Explains a flag that was given to a `set` command, but that only its `create` takes.
+    fn fixed_setting(error: &clap::Error) -> Option<weftfs_gateway::Error> {
+        let is_unknown = error.kind() == ErrorKind::UnknownArgument;
+        let setting = error.get(ContextKind::InvalidArg).filter(|_| is_unknown)?.to_string();
+        let (all, given) = (Self::command(), Self::command().ignore_errors(true).try_get_matches());
+        let given = given.ok()?;
+        let (group, _) = given.subcommand().filter(|it| it.1.subcommand_name() == Some("set"))?;
+        let is_named = |flag: &clap::Arg| {
+            let longs = flag.get_long_and_visible_aliases().into_iter().flatten();
+            let short = flag.get_short().map(|it| format!("-{it}"));
+            longs.map(|it| format!("--{it}")).chain(short).any(|it| it == setting)
+        };
+        let create = all.find_subcommand(group)?.find_subcommand("create")?;
+        let of = if group == "kv" { "keyspace" } else { "volume" };
+        let is_fixed = create.get_arguments().any(is_named);
+        is_fixed.then_some(weftfs_gateway::Error::Fixed { setting, of })
     }
 
     pub fn run(self) -> Result<()> {

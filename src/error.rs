@@ -13,6 +13,8 @@ use weftfs_kvstore::{Code, Error as ClusterError, NodeError, NodeId};
 use weftfs_proxy::Error as ProxyError;
 use weftfs_supervisor::LocalError;
 
+use crate::plural::counted;
+
 pub type Result<T> = std::result::Result<T, Error>;
 
 #[derive(Debug, thiserror::Error)]
@@ -51,7 +53,8 @@ pub enum Error {
     #[error("{0} is down, so its data was not checked; start it, and scrub again")]
     Unscrubbed(NodeId),
     #[error(
-        "{0} pieces could not be repaired; `weftfs fsck --verify` names the files that they belong to"
+        "{} could not be repaired; `weftfs fsck --verify` names the files that are affected",
+        counted(*.0, "piece")
     )]
     Unrepaired(u64),
     #[error(
@@ -66,9 +69,9 @@ pub enum Error {
     ValueTooLarge(PathBuf),
     #[error("cannot write to standard output ({0}); check where it leads")]
     Output(io::Error),
-    #[error("{0} problems were found; start any node that is down, or run it with --repair")]
+    #[error("found {}; start any node that is down, or run it with --repair", counted(*.0, "problem"))]
     Problems(usize),
-    #[error("{0} problems are left; bring back any node that is down, or restore those files")]
+    #[error("{} left; bring back any node that is down, or restore those files", counted(*.0, "problem"))]
     BeyondRepair(usize),
     #[error("{0:?} is not a regular file in a weftfs volume; check the path")]
     NotInVolume(PathBuf),
@@ -92,6 +95,22 @@ pub enum Error {
     OtherVolume(PathBuf),
     #[error("no file is at {0:?}, and no version of one; check the path, and `weftfs volume list`")]
     NoVersions(PathBuf),
+    #[error(
+        "volume {0:?} keeps no old versions; turn them on with `weftfs volume set {0} --versions 10,30d`"
+    )]
+    VersionsOff(String),
+    #[error(
+        "{0:?} is a directory, and only files have versions; give a file, or use `weftfs snapshot`"
+    )]
+    DirectoryVersions(PathBuf),
+    #[error(
+        "the directory that is mounted at {0:?} has been moved in its volume; mount it again by its new path"
+    )]
+    RootMoved(PathBuf),
+    #[error("cannot run nsenter to enter the mount namespace ({0}); install util-linux")]
+    Namespace(io::Error),
+    #[error("nothing was changed; answer y to go ahead, or give --yes")]
+    Declined,
     #[error("key file {0:?}: {1}; give one that `weftfs volume create --key-file` wrote")]
     KeyFile(PathBuf, &'static str),
     #[error("interrupted; run it again")]
@@ -194,7 +213,7 @@ impl From<weftfs_lab::Error> for Error {
 impl Error {
     pub fn exit_code(&self) -> ExitCode {
         ExitCode::from(match self {
-            Self::Usage(_) => 2,
+            Self::Usage(_) | Self::Gateway(GatewayError::Fixed { .. }) => 2,
             Self::NoValue(_)
             | Self::NotAsExpected(_)
             | Self::Proxy(ProxyError::CursorTooOld(_)) => 3,

@@ -6,6 +6,7 @@
 mod args;
 mod cli;
 mod commands;
+mod confirm;
 mod error;
 mod fstab;
 mod key_file;
@@ -13,6 +14,7 @@ mod log;
 mod maintenance;
 mod mounted_path;
 mod output;
+mod plural;
 mod process;
 mod size;
 

@@ -2,19 +2,33 @@
 
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use tokio::runtime::{Builder, Runtime};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tracing::level_filters::LevelFilter;
 use weftfs_supervisor::{Daemon, Launcher};
 
 use crate::args::ProcessFlags;
 use crate::error::{At, Result};
+use crate::log::LogFile;
 use crate::output::say;
 
 const MAX_WORKERS: usize = 8;
+/// The kernel may send SIGHUP a moment before it takes the terminal away.
+const HANGUP_PAUSE: Duration = Duration::from_millis(100);
+
+/// It is set in a server that is a daemon or has a log file.
+static ROTATION: OnceLock<Rotation> = OnceLock::new();
+
+/// What a server needs to take SIGHUP for a request to reopen its log.
+struct Rotation {
+    log: Option<Arc<LogFile>>,
+    /// Whether it runs in the foreground of a terminal, and not under nohup.
+    ends_with_terminal: bool,
+}
 
 /// Runs `work` on this thread, and doesn't wait for the tasks that it leaves behind.
 pub fn block_on<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
@@ -37,20 +51,42 @@ fn run_to_end<T>(runtime: Runtime, work: impl Future<Output = T>) -> T {
     outcome
 }
 
-/// Returns a future that completes at SIGTERM, SIGINT or SIGHUP. From this call on, those signals
-/// no longer end the process.
+/// Returns a future that completes at SIGTERM, SIGINT or a SIGHUP that means to stop. From this call
+/// on, those signals no longer end the process.
 pub fn stop_signal() -> Result<impl Future<Output = ()>> {
     let mut terminate = signal(SignalKind::terminate())?;
     let mut interrupt = signal(SignalKind::interrupt())?;
     // Under nohup, SIGHUP stays ignored.
-    let mut hangup = if ignores_hangup() { None } else { Some(signal(SignalKind::hangup())?) };
+    let is_heard = ROTATION.get().is_some() || !ignores_hangup();
+    let mut hangups = is_heard.then(|| signal(SignalKind::hangup())).transpose()?;
     Ok(async move {
         tokio::select! {
             _ = terminate.recv() => {}
             _ = interrupt.recv() => {}
-            Some(()) = async { hangup.as_mut()?.recv().await } => {}
+            Some(()) = async { final_hangup(hangups.as_mut()?).await } => {}
         }
     })
+}
+
+/// Reopens the log at each SIGHUP, until one means that the process is to stop.
+async fn final_hangup(hangups: &mut Signal) -> Option<()> {
+    loop {
+        hangups.recv().await?;
+        let Some(Rotation { log, ends_with_terminal }) = ROTATION.get() else { return Some(()) };
+        if let Some(log) = log {
+            log.reopen();
+        }
+        if *ends_with_terminal {
+            tokio::time::sleep(HANGUP_PAUSE).await;
+            if !has_terminal() {
+                return Some(());
+            }
+        }
+    }
+}
+
+fn has_terminal() -> bool {
+    File::open("/dev/tty").is_ok()
 }
 
 fn ignores_hangup() -> bool {
@@ -81,7 +117,7 @@ impl Interrupt {
 /// This process as a long-running server, with its log and its pid files.
 pub struct Server {
     is_detached: bool,
-    log: Option<File>,
+    log: Option<Arc<LogFile>>,
     pid_files: Vec<PathBuf>,
 }
 
@@ -95,13 +131,14 @@ impl Server {
             say(Daemon::spawn(&mut again)?.wait()?);
             return Ok(None);
         }
-        if is_detached {
-            rustix::process::setsid().map_err(std::io::Error::from)?;
+        let open = |path: &PathBuf| LogFile::open(path).map(Arc::new).at(path);
+        let log = flags.log_file.as_ref().map(open).transpose()?;
+        let format = flags.log_format.unwrap_or_default();
+        crate::log::init(log.clone(), format, level, &flags.log_level);
+        if is_detached || log.is_some() {
+            let ends_with_terminal = !is_detached && has_terminal() && !ignores_hangup();
+            ROTATION.get_or_init(|| Rotation { log: log.clone(), ends_with_terminal });
         }
-        let append = |path: &PathBuf| File::options().append(true).create(true).open(path).at(path);
-        let log = flags.log_file.as_ref().map(append).transpose()?;
-        let file = log.as_ref().map(File::try_clone).transpose()?;
-        crate::log::init(file, flags.log_format, level, &flags.log_level);
         Ok(Some(Self { is_detached, log, pid_files: Vec::new() }))
     }
 
@@ -116,7 +153,7 @@ impl Server {
     pub fn ready(&self, report: impl std::fmt::Display) {
         say(report);
         if self.is_detached {
-            Daemon::release_parent(self.log.as_ref());
+            Daemon::release_parent(self.log.as_ref().map(|log| log.file()).as_deref());
         }
     }
 }

@@ -3,16 +3,24 @@
 
 use std::io;
 use std::path::Path;
+use std::sync::mpsc::{self, Receiver, RecvTimeoutError};
+use std::time::Duration;
 
 use bytes::Bytes;
 use rustix::io::Errno;
 use weftfs_proxy::Proxy;
+
+use crate::error::MountError;
 
 pub(crate) const COMMIT: &str = "system.weftfs.commit";
 pub(crate) const ORIGIN: &str = "system.weftfs.origin";
 const LONGEST_ANSWER_BYTES: usize = 2048;
 /// Linux allows no extended attribute to be longer.
 const LONGEST_ORIGIN_BYTES: usize = 64 << 10;
+/// How long a commit is waited for before the mount is asked whether it still runs.
+const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a mount may take to give its origin, which it does without the cluster.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// Commits all open files. The answer is the process id, a space, and the error if there was one.
 pub(crate) async fn answer(proxy: &Proxy) -> Bytes {
@@ -22,8 +30,37 @@ pub(crate) async fn answer(proxy: &Proxy) -> Bytes {
     answer.into()
 }
 
-/// Has a mount commit, and returns its process id and error. `None` if it is dead or not ours.
-pub(crate) fn commit(mountpoint: &Path) -> Option<(u32, Option<String>)> {
+/// A mount's process id, and the error of its commit if there was one.
+type Committed = (u32, Option<String>);
+
+/// Has a mount commit, for as long as its process shows signs of life. `None` if it is dead or not
+/// ours.
+pub(crate) fn commit(mountpoint: &Path) -> Result<Option<Committed>, MountError> {
+    let answer = ask(mountpoint, request_commit);
+    loop {
+        match answer.recv_timeout(COMMIT_TIMEOUT) {
+            Err(RecvTimeoutError::Timeout) => {}
+            answer => return Ok(answer.ok().flatten()),
+        }
+        if ask(mountpoint, origin).recv_timeout(PROBE_TIMEOUT).is_err() {
+            return Err(MountError::Unresponsive(mountpoint.to_owned()));
+        }
+    }
+}
+
+/// Like [`commit`], but also gives `None` if the commit takes long.
+pub(crate) fn commit_briefly(mountpoint: &Path) -> Option<Committed> {
+    ask(mountpoint, request_commit).recv_timeout(COMMIT_TIMEOUT).ok().flatten()
+}
+
+/// Makes a request on a thread of its own, as a stopped mount never answers.
+fn ask<T: Send + 'static>(mountpoint: &Path, request: fn(&Path) -> T) -> Receiver<T> {
+    let ((send, answer), path) = (mpsc::sync_channel(1), mountpoint.to_owned());
+    std::thread::spawn(move || send.send(request(&path)));
+    answer
+}
+
+fn request_commit(mountpoint: &Path) -> Option<Committed> {
     let mut answer = [0; LONGEST_ANSWER_BYTES];
     let len = rustix::fs::getxattr(mountpoint, COMMIT, &mut answer).ok()?;
     let answer = String::from_utf8_lossy(&answer[..len]);

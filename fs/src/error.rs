@@ -3,7 +3,7 @@
 use std::io;
 use std::path::PathBuf;
 
-const OPTION_NAMES: &str = "allow_other, allow_root, nonempty, ro, rw, dev, nodev, suid, nosuid, exec, noexec, sync, async";
+const OPTION_NAMES: &str = "allow_other, allow_root, nonempty, hard, soft, or one that mount(8) lists for all filesystems, such as ro";
 
 /// A failure to mount or unmount. Each message is one line that names the cause and the remedy.
 #[derive(Debug, thiserror::Error)]
@@ -26,10 +26,24 @@ pub enum MountError {
     Occupied(PathBuf),
     #[error("mountpoint {0:?} is not empty; use another, or hide its files with -o nonempty")]
     NotEmpty(PathBuf),
-    #[error("{0:?} is not a mount option; use one of {OPTION_NAMES}")]
+    #[error("{0:?} is not a mount option; use {OPTION_NAMES}")]
     UnknownOption(String),
     #[error("cannot mount at {path:?} ({reason}); check the mount options and this user's rights")]
     Refused { path: PathBuf, reason: String },
+    #[error("cannot mount {path:?} of the volume ({reason}); give the path of a directory in it")]
+    Subdirectory { path: PathBuf, reason: String },
+    #[error("a remount can't change {0}; unmount, and mount again")]
+    Fixed(String),
+    #[error("{0:?} has files open for writing, so it can't become read-only; close them first")]
+    Writers(PathBuf),
+    #[error("cannot remount {path:?} ({source}); run this as root")]
+    Remount { path: PathBuf, source: io::Error },
+    #[error("the mount's last writes could not be committed ({0}); unmount it, or try again")]
+    Uncommitted(String),
+    #[error(
+        "the process of the mount at {0:?} doesn't answer; continue it, or unmount with --lazy"
+    )]
+    Unresponsive(PathBuf),
     #[error("no weftfs volume is mounted at {0:?}; check the path")]
     NotMounted(PathBuf),
     #[error("{0:?} is busy; end the programs that use it, or unmount with --lazy")]

@@ -31,5 +31,5 @@ mod xattrs;
 
 pub use error::MountError;
 pub use mount::Mount;
-pub use mountpoint::{Location, Mountpoint, locate, unmount, volume_of};
+pub use mountpoint::{Location, Mountpoint, locate, remount, unmount, volume_of};
 pub use options::MountOptions;

@@ -1,27 +1,27 @@
-//! Checks a directory before it is mounted on, unmounts, and finds the volume that a path is in.
+//! Checks a directory before it is mounted on, remounts, unmounts, and finds the volume that a path
+//! is in.
 //!
 //! A mount is *dead* if its process has ended but the kernel still lists it.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::{Component, Path, PathBuf};
 use std::process::Command;
-use std::sync::mpsc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use rustix::fs::{Stat, major, minor};
 use rustix::io::Errno;
-use rustix::mount::UnmountFlags;
+use rustix::mount::{MountFlags, UnmountFlags};
 
 use crate::control;
 use crate::error::{MountError, one_line};
-use crate::options::{MountOptions, SOURCE_PREFIX};
+use crate::options::MountOptions;
 
 const HELPER: &str = "fusermount3";
-/// How long a lazy unmount waits for the last commit. It must work even if the mount is frozen.
-const LAZY_TIMEOUT: Duration = Duration::from_secs(5);
+/// The kernel's mount table shows a mount's source as this prefix and the volume's name. For a
+/// subdirectory, a colon and its absolute path follow.
+const SOURCE_PREFIX: &str = "weftfs:";
 
 /// A directory that is ready to be mounted on, on a machine that can mount.
 #[derive(Debug)]
@@ -29,6 +29,8 @@ pub struct Mountpoint {
     pub(crate) path: PathBuf,
     pub(crate) options: MountOptions,
     pub(crate) origin: Option<Bytes>,
+    /// The directory to mount, relative to the volume's root.
+    pub(crate) subdirectory: PathBuf,
 }
 
 impl Mountpoint {
@@ -54,12 +56,26 @@ impl Mountpoint {
         if fs::read_dir(&path).map_err(unusable)?.next().is_some() && !options.nonempty {
             return Err(MountError::NotEmpty(path));
         }
-        Ok(Self { path, options, origin: None })
+        Ok(Self { path, options, origin: None, subdirectory: PathBuf::new() })
     }
 
     /// Gives the mount some bytes that any of its users can read with [`Location::origin`].
     pub fn with_origin(self, origin: Vec<u8>) -> Self {
         Self { origin: Some(origin.into()), ..self }
+    }
+
+    /// Mounts the directory at `path` from the volume's root, and not the whole volume.
+    pub fn with_subdirectory(self, path: &Path) -> Self {
+        let is_step = |part: &Component| !matches!(part, Component::RootDir | Component::CurDir);
+        Self { subdirectory: path.components().filter(is_step).collect(), ..self }
+    }
+
+    /// What the kernel's table is to show as the source.
+    pub(crate) fn source(&self, volume: &str) -> String {
+        match self.subdirectory.as_os_str().is_empty() {
+            true => format!("{SOURCE_PREFIX}{volume}"),
+            false => format!("{SOURCE_PREFIX}{volume}:/{}", self.subdirectory.display()),
+        }
     }
 
     /// The directory's absolute path, without symbolic links.
@@ -72,16 +88,33 @@ impl Mountpoint {
 /// go on doing so, and the commit is not waited for long. Returns the id of the mount's process, if
 /// that answered.
 pub fn unmount(path: &Path, lazy: bool) -> Result<Option<u32>, MountError> {
-    let is_ours =
-        |path: &PathBuf| Mounted::at(path).is_some_and(|mounted| mounted.volume.is_some());
-    let path = resolve(path).ok().filter(is_ours).ok_or(MountError::NotMounted(path.to_owned()))?;
-    let (send, answer) = mpsc::sync_channel(1);
-    let asked = path.clone();
-    std::thread::spawn(move || send.send(control::commit(&asked)));
-    let answer = if lazy { answer.recv_timeout(LAZY_TIMEOUT).ok() } else { answer.recv().ok() };
-    let (pid, failure) = answer.flatten().unzip();
+    let (path, _) = find_ours(path)?;
+    let answer = if lazy { control::commit_briefly(&path) } else { control::commit(&path)? };
+    let (pid, failure) = answer.unzip();
     detach(&path, lazy || (pid.is_none() && is_dead(&path)))?;
     failure.flatten().map_or(Ok(pid), |failure| Err(MountError::WritesLost(failure)))
+}
+
+/// Changes the flags of the mount at `path`, and keeps those that `options` doesn't name. A mount
+/// commits all that it holds before it becomes read-only. It needs root.
+pub fn remount(path: &Path, options: &MountOptions) -> Result<(), MountError> {
+    let (path, mounted) = find_ours(path)?;
+    let flags = options.flags_after(&mounted.options).map_err(MountError::Fixed)?;
+    if flags.contains(MountFlags::RDONLY)
+        && let Some((_, Some(failure))) = control::commit(&path)?
+    {
+        return Err(MountError::Uncommitted(failure));
+    }
+    rustix::mount::mount_remount(&path, flags, "").map_err(|errno| match errno {
+        Errno::BUSY => MountError::Writers(path),
+        errno => MountError::Remount { path, source: errno.into() },
+    })
+}
+
+/// The canonical form of `path`, and the weftfs mount there.
+fn find_ours(path: &Path) -> Result<(PathBuf, Mounted), MountError> {
+    let found = resolve(path).ok().and_then(|path| Mounted::at(&path).map(|it| (path, it)));
+    found.filter(|(_, it)| it.volume.is_some()).ok_or(MountError::NotMounted(path.to_owned()))
 }
 
 /// The volume that `path` is in, if it is in one.
@@ -97,7 +130,8 @@ pub struct Location {
     pub volume: String,
     /// The directory that the volume is mounted on.
     pub mountpoint: PathBuf,
-    /// The volume's directory at the mountpoint. It is the root, unless this is a bind mount.
+    /// The volume's directory at the mountpoint. It is empty, unless this is a bind mount or one of
+    /// a subdirectory, whose path is the one that it had when it was mounted.
     pub root: PathBuf,
     /// The path, relative to the volume's root.
     pub path: PathBuf,
@@ -140,7 +174,7 @@ fn is_dead(path: &Path) -> bool {
     matches!(rustix::fs::stat(path), Err(Errno::NOTCONN | Errno::CONNABORTED))
 }
 
-fn detach(path: &Path, lazy: bool) -> Result<(), MountError> {
+pub(crate) fn detach(path: &Path, lazy: bool) -> Result<(), MountError> {
     let failed = |reason| MountError::Unmount { path: path.to_owned(), reason };
     let flags = if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
     match rustix::mount::unmount(path, flags | UnmountFlags::NOFOLLOW) {
@@ -175,7 +209,10 @@ pub(crate) struct Mounted {
     /// The device number, as MAJOR:MINOR.
     pub device: String,
     is_fuse: bool,
+    /// The directory that is mounted, relative to the root of its volume.
     root: PathBuf,
+    /// The options of the mount, and then those of its filesystem.
+    options: String,
     /// The volume's name, if this is a weftfs mount.
     volume: Option<String>,
 }
@@ -205,11 +242,15 @@ impl Mounted {
             let device = String::from_utf8_lossy(fields.nth(2)?).into_owned();
             let root = unescaped(fields.next()?);
             fields.next().filter(|place| **place == escaped)?;
+            let own_options = fields.next()?;
             let mut rest = fields.skip_while(|field| *field != b"-").skip(1);
             let is_fuse = rest.next()?.starts_with(b"fuse");
-            let name = rest.next()?.strip_prefix(SOURCE_PREFIX.as_bytes()).filter(|_| is_fuse);
-            let volume = name.map(|it| String::from_utf8_lossy(it).into_owned());
-            Some(Self { device, is_fuse, root, volume })
+            let source = rest.next()?.strip_prefix(SOURCE_PREFIX.as_bytes()).filter(|_| is_fuse);
+            let mut parts = source.into_iter().flat_map(|it| it.splitn(2, |byte| *byte == b':'));
+            let volume = parts.next().map(|it| String::from_utf8_lossy(it).into_owned());
+            let root = parts.next().map(unescaped).iter().chain([&root]).flatten().collect();
+            let options = String::from_utf8_lossy(&[own_options, rest.next()?].join(&b',')).into();
+            Some(Self { device, is_fuse, root, options, volume })
         })
     }
 }
@@ -229,5 +270,13 @@ mod tests {
         assert_eq!(found("/m n"), Some(("0:41".to_owned(), true, Some("vol".to_owned()))));
         assert_eq!(found("/m"), Some(("0:42".to_owned(), true, None)));
         assert_eq!(found("/"), None);
+    }
+
+    #[test]
+    fn a_subdirectory_comes_before_the_root_of_a_bind_mount() {
+        let table = b"31 30 0:41 /c /m ro - fuse.weftfs weftfs:vol:/a\\040:b rw,sync\n";
+        let found = Mounted::find(table, Path::new("/m")).unwrap();
+        assert_eq!((found.volume.unwrap(), found.root), ("vol".to_owned(), "a :b/c".into()));
+        assert_eq!(found.options, "ro,rw,sync");
     }
 }

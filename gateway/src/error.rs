@@ -17,6 +17,10 @@ pub enum Error {
         "only an eventual volume has N, R and W; add --consistency eventual, or leave them out"
     )]
     QuorumsNotEventual,
+    #[error(
+        "{setting} can't be changed once a {of} is created; create another, and copy the data to it"
+    )]
+    Fixed { setting: String, of: &'static str },
     #[error("volume {0:?} is mounted; unmount it everywhere, or give --force")]
     VolumeMounted(String),
     #[error("cannot listen on {address} ({source}); give a free address")]

@@ -68,7 +68,8 @@ pub async fn run(command: CredentialCommand, cluster: &ClusterArg) -> Result<()>
             ));
         }
         CredentialCommand::Revoke { name } => {
-            cluster.connect().await?.revoke_credential(&name).await?
+            cluster.connect().await?.revoke_credential(&name).await?;
+            say(format_args!("revoked credential {name}"));
         }
     }
     Ok(())

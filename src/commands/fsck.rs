@@ -6,6 +6,7 @@ use crate::args::ClusterArg;
 use crate::error::{Error, Result};
 use crate::maintenance::with_progress;
 use crate::output::say;
+use crate::plural::counted;
 
 pub async fn run(cluster: &ClusterArg, name: &str, repair: bool, verify: bool) -> Result<()> {
     let (client, mut check) = (&cluster.connect().await?, Check::default());
@@ -18,11 +19,9 @@ pub async fn run(cluster: &ClusterArg, name: &str, repair: bool, verify: bool) -
         say(format_args!("{}: {}{repaired}", paths.join(", "), problem.what));
     }
     let left = checked.problems.iter().filter(|it| !it.is_mended).count();
-    let (inodes, blocks, repaired) =
-        (checked.inodes, checked.blocks, checked.problems.len() - left);
-    say(format_args!(
-        "checked {inodes} inodes and {blocks} blocks: {left} problems, {repaired} repaired"
-    ));
+    let (inodes, blocks) = (counted(checked.inodes, "inode"), counted(checked.blocks, "block"));
+    let (problems, repaired) = (counted(left, "problem"), checked.problems.len() - left);
+    say(format_args!("checked {inodes} and {blocks}: {problems}, {repaired} repaired"));
     match left {
         0 => Ok(()),
         _ if repair => Err(Error::BeyondRepair(left)),

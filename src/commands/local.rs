@@ -9,6 +9,7 @@ use weftfs_supervisor::{LocalCluster, LocalOptions};
 use crate::args::EnginesArg;
 use crate::error::Result;
 use crate::output::say;
+use crate::plural::counted;
 
 const MAX_LOCAL_NODES: u64 = 64;
 
@@ -53,7 +54,8 @@ pub fn run(command: &LocalCommand) -> Result<()> {
             let mut cluster = LocalCluster::open_or_create(dir, &size.options())?;
             cluster.start(&size.options())?.into_iter().next().map_or(Ok(()), Err)?;
             let (nodes, file) = (cluster.file.nodes().len(), cluster.file_path());
-            say(format_args!("{nodes} nodes are serving; the cluster file is {}", file.display()));
+            let (nodes, verb) = (counted(nodes, "node"), if nodes == 1 { "is" } else { "are" });
+            say(format_args!("{nodes} {verb} serving; the cluster file is {}", file.display()));
         }
         LocalCommand::Stop { dir } => LocalCluster::open(dir)?.stop()?,
     }

@@ -7,6 +7,7 @@ use weftfs_kvstore::{NodeStatus, ScrubStatus};
 use crate::args::ClusterArg;
 use crate::error::{Error, Result};
 use crate::output::{progress_bar, say};
+use crate::plural::counted;
 use crate::size::size;
 
 const POLL_PAUSE: Duration = Duration::from_millis(250);
@@ -36,9 +37,9 @@ pub async fn run(cluster: &ClusterArg) -> Result<()> {
         nodes.iter().map(|it| of(&it.scrub)).fold(0, u64::saturating_add)
     };
     say(format_args!(
-        "checked {}, and repaired {} pieces",
+        "checked {}, and repaired {}",
         size(sum(|it| it.checked_bytes)),
-        sum(|it| it.mended)
+        counted(sum(|it| it.mended), "piece")
     ));
     match (sum(|it| it.unmended), nodes.iter().find(|node| node.failure.is_some())) {
         (0, None) => Ok(()),

@@ -48,7 +48,10 @@ pub async fn run(command: SiteCommand, cluster: &ClusterArg) -> Result<()> {
                 super::node::follow_drain(&client, node).await;
             }
         }
-        SiteCommand::Remove { site, force } => client.remove_site(&site, force).await?,
+        SiteCommand::Remove { site, force } => {
+            client.remove_site(&site, force).await?;
+            say(format_args!("removed site {site}"));
+        }
     }
     Ok(())
 }

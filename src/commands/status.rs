@@ -13,9 +13,12 @@ use weftfs_supervisor::LocalError;
 use crate::args::ClusterArg;
 use crate::error::{Error, Result};
 use crate::output::{say, table};
+use crate::plural::counted;
 use crate::size::size;
 
 const POLL_PAUSE: Duration = Duration::from_millis(100);
+/// How long the command waits for an election to end, before it reports one.
+const ELECTION_TIMEOUT: Duration = Duration::from_secs(10);
 /// How long the table says that a node has replaced one that lost writes. The JSON always does.
 const REPLACEMENT_SHOWN: Duration = Duration::from_hours(7 * 24);
 
@@ -29,7 +32,10 @@ pub async fn run(cluster: &ClusterArg, json: bool, wait_healthy: Option<Duration
         tokio::time::sleep(POLL_PAUSE).await;
     };
     let mut status = client.status().await;
-    while !status.is_healthy() && Instant::now() < deadline {
+    let elected = Instant::now() + ELECTION_TIMEOUT;
+    while (!status.is_healthy() && Instant::now() < deadline)
+        || (wait_healthy.is_none() && status.is_electing && Instant::now() < elected)
+    {
         tokio::time::sleep(POLL_PAUSE).await;
         status = client.status().await;
     }
@@ -40,11 +46,28 @@ pub async fn run(cluster: &ClusterArg, json: bool, wait_healthy: Option<Duration
     Ok(())
 }
 
+/// Returns whether a node is missing, or data has less redundancy than its code gives. A node that
+/// has been added, and holds nothing yet, is not missed.
+fn is_degraded(status: &ClusterStatus) -> bool {
+    let is_joining = |node: &NodeStatus| {
+        !status.is_balanced && node.standing == NodeState::In && node.seats == 0
+    };
+    let is_missed = |node: &NodeStatus| {
+        node.standing == NodeState::Removed || node.failure.is_some() && !is_joining(node)
+    };
+    status.nodes.iter().any(is_missed)
+        || status.volumes.iter().any(|it| it.copies > 0)
+        || status.keyspaces.iter().any(|it| it.copies > 0)
+}
+
 fn summary(status: &ClusterStatus) -> String {
-    let state = match (status.is_healthy(), status.is_serving()) {
-        (true, _) => "healthy",
-        (false, true) => "degraded",
-        (false, false) => "without a quorum",
+    let state = match status {
+        it if it.is_healthy() => "healthy",
+        it if it.is_electing => "electing leaders",
+        it if !it.is_serving() => "without a quorum",
+        it if is_degraded(it) => "degraded",
+        it if !it.is_balanced => "rebalancing",
+        _ => "catching up",
     };
     let up = status.members().filter(|node| node.failure.is_none()).count();
     let moving = if status.is_balanced { "" } else { ", data to move" };
@@ -105,7 +128,7 @@ fn to_text(status: &ClusterStatus) -> String {
 fn node_state(node: &NodeStatus) -> String {
     let mut parts = vec![match (&node.failure, node.standing) {
         (_, NodeState::Removed) => {
-            return format!("removed, {} placement groups to rebuild", node.seats);
+            return format!("removed, {} to rebuild", counted(node.seats, "placement group"));
         }
         (Some(why), _) => format!("down: {why}"),
         (None, _) => "up".to_owned(),
@@ -113,7 +136,9 @@ fn node_state(node: &NodeStatus) -> String {
     match (node.standing, node.seats) {
         (NodeState::In, _) => {}
         (NodeState::Draining, 0) => parts.push("drained".to_owned()),
-        (state, left) => parts.push(format!("{state} with {left} placement groups left")),
+        (state, left) => {
+            parts.push(format!("{state} with {} left", counted(left, "placement group")))
+        }
     }
     let labels = [("site", &node.labels.site), ("host", &node.labels.host)];
     parts.extend(
@@ -124,8 +149,10 @@ fn node_state(node: &NodeStatus) -> String {
     parts.extend(node.chores.iter().map(describe_work));
     parts.extend(node.succession.as_ref().and_then(recent_replacement));
     let ScrubStatus { mended, unmended, .. } = node.scrub;
-    parts.extend((mended > 0).then(|| format!("{mended} pieces repaired by the last scrub")));
-    parts.extend((unmended > 0).then(|| format!("{unmended} pieces beyond repair")));
+    parts.extend(
+        (mended > 0).then(|| format!("{} repaired by the last scrub", counted(mended, "piece"))),
+    );
+    parts.extend((unmended > 0).then(|| format!("{} beyond repair", counted(unmended, "piece"))));
     parts.join(", ")
 }
 
@@ -158,9 +185,5 @@ fn recent_replacement(succession: &Succession) -> Option<String> {
 }
 
 fn can_lose(spare_nodes: Option<usize>) -> String {
-    match spare_nodes {
-        None => "too many lost".to_owned(),
-        Some(1) => "1 node".to_owned(),
-        Some(count) => format!("{count} nodes"),
-    }
+    spare_nodes.map_or("too many lost".to_owned(), |count| counted(count, "node"))
 }

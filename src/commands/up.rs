@@ -1,6 +1,6 @@
 //! `weftfs up`: a local cluster, a volume and a mount in one step.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{File, TryLockError};
 use std::path::PathBuf;
 
 use clap::Args;
@@ -14,7 +14,6 @@ use super::mount::{self, MountFlags};
 use super::volume::level;
 use crate::args::COMMAND_TIMEOUT;
 use crate::error::{At, Error, Result};
-use crate::mounted_path::Origin;
 use crate::process::{self, Server};
 
 const LOCK_FILE: &str = "up.lock";
@@ -38,11 +37,15 @@ pub struct UpArgs {
 }
 
 pub fn run(arguments: &UpArgs) -> Result<()> {
+    match Server::start(&arguments.flags.process, LevelFilter::WARN)? {
+        Some(server) => mount::with_directory(&arguments.mountpoint, || serve(server, arguments)),
+        None => Ok(()),
+    }
+}
+
+fn serve(mut server: Server, arguments: &UpArgs) -> Result<()> {
     let UpArgs { mountpoint, data, volume, size, settings, flags } = arguments;
     let options = &size.options();
-    let Some(mut server) = Server::start(&flags.process, LevelFilter::WARN)? else { return Ok(()) };
-    // This fails on a dead mount, which `prepare` clears. It also reports any other failure.
-    let _ = fs::create_dir_all(mountpoint);
     let mountpoint = mount::prepare(mountpoint, flags, false)?;
     let absolute = std::path::absolute(data).at(data)?;
     let existing = absolute.ancestors().find_map(|path| path.canonicalize().ok());
@@ -62,8 +65,7 @@ pub fn run(arguments: &UpArgs) -> Result<()> {
     };
     let mut cluster = LocalCluster::open_or_create(data, options)?;
     let _lock = lock_folder(&cluster)?;
-    let origin = Origin::new(&cluster.file, &cluster.file_path())?;
-    let mountpoint = mountpoint.with_origin(origin.to_bytes());
+    let mountpoint = mountpoint.with_origin(flags.origin(&cluster.file, &cluster.file_path())?);
     let report = format!(
         "mounted {volume} at {}; the cluster file is {}",
         mountpoint.path().display(),

@@ -9,9 +9,10 @@ use weftfs_kvstore::{Client, PlacementRule, Unit, VolumeInfo};
 use weftfs_proxy::Features;
 
 use crate::args::ClusterArg;
+use crate::confirm::Confirm;
 use crate::error::Result;
 use crate::output::say;
-use crate::size::Limit;
+use crate::size::{self, Limit};
 
 const SETTINGS_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -50,6 +51,8 @@ pub enum VolumeCommand {
         /// Delete it even if it is mounted
         #[arg(long)]
         force: bool,
+        #[command(flatten)]
+        confirm: Confirm,
     },
 }
 
@@ -70,8 +73,21 @@ pub async fn run(command: VolumeCommand, cluster: &ClusterArg) -> Result<()> {
                 say(describe(&client, &info).await);
             }
         }
-        VolumeCommand::Quota { name, size } => client.set_quota(&name, size.0).await?,
-        VolumeCommand::Delete { name, force } => delete_volume(&client, &name, force).await?,
+        VolumeCommand::Quota { name, size: Limit(bytes) } => {
+            client.set_quota(&name, bytes).await?;
+            let quota =
+                bytes.map_or("no quota".to_owned(), |it| format!("a quota of {}", size::size(it)));
+            say(format_args!("volume {name} has {quota}"));
+        }
+        VolumeCommand::Delete { name, force, confirm } => {
+            let question = async {
+                client.volume(&name).await?;
+                Ok(format!("Delete volume {name} with all its files and snapshots, permanently?"))
+            };
+            confirm.ask(question).await?;
+            delete_volume(&client, &name, force).await?;
+            say(format_args!("deleted volume {name}"));
+        }
     }
     Ok(())
 }

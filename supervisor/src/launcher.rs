@@ -78,7 +78,12 @@ impl Daemon {
 
     /// Lets the parent of this process return from [`Daemon::wait`]. Standard error then goes to
     /// `log`, and the working directory becomes `/` so that it keeps no filesystem busy.
+    ///
+    /// Only now does the process get a session of its own. While autofs waits for a mount, it blocks
+    /// every process that touches the mountpoint, except those in the automounter's process group.
     pub fn release_parent(log: Option<&File>) {
+        // This fails only for the leader of a process group, which `spawn` doesn't make it.
+        let _ = rustix::process::setsid();
         if let Ok(null) = File::options().write(true).open("/dev/null") {
             let _ = std::env::set_current_dir("/");
             let _ = rustix::stdio::dup2_stdout(&null);

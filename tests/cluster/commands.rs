@@ -124,7 +124,7 @@ fn bad_arguments_get_one_line_and_change_nothing() {
         ("mount vol a", "is busy"),
         ("mount vol a --daemon", "is busy"),
         ("mount vol cluster", "is not empty"),
-        ("mount vol nowhere", "cannot use \"nowhere\" as a mountpoint"),
+        ("mount vol a/f/x", "cannot use \"a/f/x\" as a mountpoint"),
         ("mount vol empty -o fd=3", "is not a mount option"),
         ("mount vol empty --timeout soon", "write a time"),
         ("mount vol empty --pid-file nowhere/pid", "cannot use \"nowhere/pid\""),

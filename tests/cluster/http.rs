@@ -75,6 +75,10 @@ fn the_api_manages_the_cluster_swaps_keys_by_their_tags_and_limits_a_token_to_it
         api.json(owner, "PUT /v1/volumes/v", r#"{"code":"1+1","compression":"lz4"}"#)["code"],
         "1+1"
     );
+    for (member, cause) in [("code", "can't be changed"), ("colour", "is not a setting")] {
+        let refusal = api.call(owner, "PATCH /v1/volumes/v", &json!({ member: "2+1" }).to_string());
+        assert!(refusal.0 == 400 && refusal.2.contains(cause), "{refusal:?}");
+    }
     let changed = api.json(owner, "PATCH /v1/volumes/v", r#"{"versions":5}"#);
     assert_eq!((&changed["compression"], &changed["versions"]), (&json!("lz4"), &json!("5")));
     assert_eq!(

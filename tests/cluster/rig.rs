@@ -6,7 +6,7 @@ use std::cell::RefCell;
 use std::fs;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Output};
+use std::process::{Child, Command, Output, Stdio};
 use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
@@ -59,6 +59,15 @@ impl Rig {
         let mut command = Launcher(self.binary.clone()).command(arguments.split_whitespace());
         command.current_dir(self.folder.path()).env("WEFTFS_CLUSTER", "cluster/cluster.toml");
         command
+    }
+
+    /// Starts a command on a terminal of its own, which the child's input and output lead to.
+    pub fn on_terminal(&self, arguments: &str) -> Child {
+        let mut script = Command::new("script");
+        script.args(["-qec", &format!("exec \"$WEFTFS\" {arguments}"), "/dev/null"]);
+        script.current_dir(self.folder.path()).env("WEFTFS", &self.binary).env("SHELL", "/bin/sh");
+        script.env("WEFTFS_CLUSTER", "cluster/cluster.toml");
+        script.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap()
     }
 
     fn output(&self, arguments: &str) -> (bool, String, String) {

@@ -14,12 +14,31 @@ use super::keys::parameters;
 use super::response::{Problem, Reply, json_response};
 use crate::admin::{self, KeyspaceFlags, LabelFlags, SettingFlags, VolumeFlags, status_json};
 
-/// Parses a JSON object as if each member were the flag of that name.
-fn flags<T: Args + FromArgMatches>(body: &[u8]) -> Result<T, Problem> {
-    let members: serde_json::Map<_, _> =
+/// The members of a volume's description that are fixed, besides those that [`VolumeFlags`] names.
+const FIXED_MEMBERS: [&str; 3] = ["name", "encrypted", "quorums"];
+
+fn members(body: &[u8]) -> Result<serde_json::Map<String, Value>, Problem> {
+    let mut members: serde_json::Map<_, _> =
         serde_json::from_slice(if body.is_empty() { b"{}" } else { body }).map_err(|why| {
             Problem::bad(format!("the body is not a JSON object ({why}); send one"))
         })?;
+    members.retain(|_, value| !value.is_null());
+    Ok(members)
+}
+
+fn has_flag<T: Args>(member: &str) -> bool {
+    let (command, name) = (T::augment_args(clap::Command::new("")), member.replace('_', "-"));
+    let mut names = command.get_arguments().filter_map(clap::Arg::get_long_and_visible_aliases);
+    names.any(|all| all.contains(&name.as_str()))
+}
+
+/// Parses a JSON object as if each member were the flag of that name.
+fn flags<T: Args + FromArgMatches>(body: &[u8]) -> Result<T, Problem> {
+    let members = members(body)?;
+    if let Some(name) = members.keys().find(|name| !has_flag::<T>(name)) {
+        let cause = format!("{name:?} is not a setting of this request");
+        return Err(crate::error::Error::Usage(cause).into());
+    }
     let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), str::to_owned);
     let flag = |(name, value): (&String, &Value)| {
         let value = value
@@ -27,7 +46,7 @@ fn flags<T: Args + FromArgMatches>(body: &[u8]) -> Result<T, Problem> {
             .map_or_else(|| text(value), |all| Vec::from_iter(all.iter().map(text)).join(","));
         format!("--{}={value}", name.replace('_', "-"))
     };
-    let given = members.iter().filter(|(_, value)| !value.is_null()).map(flag);
+    let given = members.iter().map(flag);
     let command =
         T::augment_args(clap::Command::new("").no_binary_name(true).disable_help_flag(true));
     Ok(command
@@ -109,6 +128,14 @@ pub async fn create_volume(caller: Caller, Path(name): Path<String>, body: Bytes
 }
 
 pub async fn change_volume(caller: Caller, Path(name): Path<String>, body: Bytes) -> Reply {
+    let is_fixed = |name: &str| {
+        FIXED_MEMBERS.contains(&name)
+            || has_flag::<VolumeFlags>(name) && !has_flag::<SettingFlags>(name)
+    };
+    if let Some(member) = members(&body)?.keys().find(|name| is_fixed(name)) {
+        let setting = format!("{member:?}");
+        return Err(crate::error::Error::Fixed { setting, of: "volume" }.into());
+    }
     flags::<SettingFlags>(&body)?.apply(&caller.client, &name).await?;
     ok(describe(&caller, &name).await?)
 }

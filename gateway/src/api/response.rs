@@ -70,7 +70,7 @@ impl From<Error> for Problem {
         match error {
             Error::Cluster(error) => error.into(),
             Error::Usage(text) => Self::bad(format!("{text}; see /openapi.json")),
-            Error::QuorumsNotEventual => Self::bad(error),
+            Error::QuorumsNotEventual | Error::Fixed { .. } => Self::bad(error),
             Error::VolumeMounted(_) => Self::new(StatusCode::CONFLICT, error),
             _ => Self::new(StatusCode::SERVICE_UNAVAILABLE, error),
         }

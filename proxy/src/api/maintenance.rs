@@ -1,5 +1,7 @@
 //! [`Maintenance`]: the calls that work on a whole volume or tree.
 
+mod lookup;
+
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;

@@ -15,8 +15,10 @@ use weftfs_kvstore::{Client, Expected, Keyspace, KeyspaceInfo, Outcome, Protocol
 use self::values::{ValueArgs, escaped, read_file};
 use self::versions::{SpanArgs, WhenArgs};
 use crate::args::ClusterArg;
+use crate::confirm::Confirm;
 use crate::error::{Error, Result};
 use crate::output::{emit, note, say, table};
+use crate::plural::counted;
 
 const PAGE_KEYS: usize = 1000;
 
@@ -43,6 +45,8 @@ pub enum KvCommand {
     Drop {
         /// The keyspace
         keyspace: String,
+        #[command(flatten)]
+        confirm: Confirm,
     },
     /// Set a key's value
     Put {
@@ -187,7 +191,15 @@ pub async fn run(command: KvCommand, cluster: &ClusterArg) -> Result<()> {
             versions::list(&client.keyspace(&at.keyspace).await?, at.key.as_bytes(), &span).await?
         }
         KvCommand::List => say(list(&client.keyspaces().await?)),
-        KvCommand::Drop { keyspace } => client.delete_keyspace(&keyspace).await?,
+        KvCommand::Drop { keyspace, confirm } => {
+            let question = async {
+                client.keyspace(&keyspace).await?;
+                Ok(format!("Delete keyspace {keyspace} with all its values, permanently?"))
+            };
+            confirm.ask(question).await?;
+            client.delete_keyspace(&keyspace).await?;
+            say(format_args!("deleted keyspace {keyspace}"));
+        }
         KvCommand::Put { at, value } => {
             let value = value.read()?;
             at.with(client, async |keyspace, key| keyspace.put(key, value).await).await?;
@@ -287,17 +299,20 @@ pub fn describe(info: &KeyspaceInfo) -> String {
         Protocol::Treas(code) | Protocol::Oreas { code, .. } => {
             let writers = match dimension {
                 1 => "any number of writers".to_owned(),
-                _ => format!("{} concurrent writers of a key", code.delta()),
+                _ => format!("{} of a key", counted(code.delta(), "concurrent writer")),
             };
             ("a value", format!("; {writers}; quorums of {}", code.quorum()))
         }
         Protocol::Raft(_) => ("a value over 16 KiB", String::new()),
         _ => ("a value", String::new()),
     };
+    let disks =
+        if *holders == 1 { "1 disk".to_owned() } else { format!("each of {holders} disks") };
+    let (down, lost) = (counted(*tolerated_down, "node"), counted(*tolerated_lost, "disk"));
     format!(
         "{name}: {protocol}\n\
-         storage: {share} of {values} on each of {holders} disks, {} in all\n\
-         tolerance: {tolerated_down} nodes down; {tolerated_lost} disks lost{more}",
+         storage: {share} of {values} on {disks}, {} in all\n\
+         tolerance: {down} down; {lost} lost{more}",
         overhead(info)
     )
 }

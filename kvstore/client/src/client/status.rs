@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures_util::future::join_all;
 use weftfs_kv_core::clock::now_micros;
 use weftfs_kv_core::ids::{GroupId, VolumeId};
-use weftfs_kv_core::map::{ClusterMap, PlacementGroup, View};
+use weftfs_kv_core::map::{ClusterMap, Kind, PlacementGroup, View};
 use weftfs_kv_core::wire::{NodeReport, Request};
 use weftfs_kv_core::{
     Address, EngineKind, Error, Failures, KeyspaceInfo, Labels, NodeId, NodeState, PlacementRule,
@@ -123,6 +123,8 @@ pub struct ClusterStatus {
     pub keyspaces: Vec<KeyspaceStatus>,
     /// Whether volumes can be created and deleted.
     pub map_has_leader: bool,
+    /// Whether some group has no leader, although each has enough nodes up to serve.
+    pub is_electing: bool,
     /// Whether no partition is being moved, or is due to be.
     pub is_balanced: bool,
     /// Which features are in use. It rises once every node supports the next level.
@@ -166,14 +168,17 @@ impl ClusterStatus {
             (it.info.name.as_str(), counts, it.copies)
         });
         for (name, [leaderless, lagging, moving], copies) in volumes.chain(keyspaces) {
+            let lacking = if self.is_electing { "without a leader" } else { "without a quorum" };
             let counts = [
-                (leaderless as u64, "partitions without a quorum"),
-                (lagging as u64, "replicas behind"),
-                (moving as u64, "partitions moving"),
-                (copies, "copies to recode"),
+                (leaderless as u64, ["partition", "partitions"], lacking),
+                (lagging as u64, ["replica", "replicas"], "behind"),
+                (moving as u64, ["partition", "partitions"], "moving"),
+                (copies, ["copy", "copies"], "to recode"),
             ];
-            let counts = counts.into_iter().filter(|(count, _)| *count > 0);
-            found.extend(counts.map(|(count, what)| (Some(name), format!("{count} {what}"))));
+            for (count, nouns, what) in counts.into_iter().filter(|(count, ..)| *count > 0) {
+                let noun = nouns[usize::from(count > 1)];
+                found.push((Some(name), format!("{count} {noun} {what}")));
+            }
         }
         found
     }
@@ -202,6 +207,15 @@ fn spare_nodes(map: &ClusterMap, reports: &Reports, volume: VolumeId) -> Option<
         map.tolerance(pg).checked_sub(down.count())
     };
     map.tables().into_iter().flatten().filter(|pg| pg.volume == volume).map(spare).min()?
+}
+
+/// Whether a majority of each Raft group's voters is up.
+fn can_elect(map: &ClusterMap, reports: &Reports) -> bool {
+    let has_majority = |pg: PlacementGroup| {
+        let voters = || map.before(pg).iter().filter(|it| map.engine(**it).is_durable());
+        2 * voters().filter(|it| matches!(reports.get(it), Some(Ok(_)))).count() > voters().count()
+    };
+    map.tables().into_iter().flatten().filter(|pg| map.kind(*pg) == Kind::Raft).all(has_majority)
 }
 
 fn is_balanced(map: &ClusterMap, reports: &Reports) -> bool {
@@ -293,6 +307,7 @@ impl Client {
                 }
             });
         let (mut volumes, mut keyspaces) = (Vec::new(), Vec::new());
+        let mut has_quorums = can_elect(&map, &reports);
         for (&id, volume) in &map.volumes {
             let needed = volume.info.quorums().map_or(1, |it| it.r().max(it.w()));
             let serves = |(group, (speakers, _)): &(&GroupId, &(usize, usize))| {
@@ -308,6 +323,8 @@ impl Client {
                 }
                 None => volume.records.len().saturating_sub(led.len()),
             };
+            let has_leaders = map.kind(GroupId { volume: id, partition: 0 }.into()) == Kind::Raft;
+            has_quorums &= has_leaders || leaderless_partitions == 0;
             let lagging_replicas = led.iter().map(|(_, (_, lagging))| lagging).sum();
             let copies = usage(&reports, id).map(|usage| usage.copies).sum();
             let moving_partitions = map.moves.keys().filter(|pg| pg.volume == id).count();
@@ -340,6 +357,15 @@ impl Client {
         let map_has_leader = groups.contains_key(&GroupId::MAP);
         let (is_balanced, feature_level) = (is_balanced(&map, &reports), map.feature_level());
         let nodes = nodes.collect();
-        ClusterStatus { nodes, volumes, keyspaces, map_has_leader, is_balanced, feature_level }
+        let status = ClusterStatus {
+            nodes,
+            volumes,
+            keyspaces,
+            map_has_leader,
+            is_electing: false,
+            is_balanced,
+            feature_level,
+        };
+        ClusterStatus { is_electing: has_quorums && !status.is_serving(), ..status }
     }
 }

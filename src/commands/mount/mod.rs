@@ -1,5 +1,10 @@
 //! `weftfs mount` and `weftfs umount`: mount a volume through FUSE, and end such a mount.
 
+mod remount;
+mod source;
+
+use std::fs;
+use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -7,53 +12,80 @@ use clap::builder::BoolishValueParser;
 use clap::{ArgAction, Args};
 use rustix::process::{getegid, geteuid};
 use tracing::level_filters::LevelFilter;
-use weftfs_fs::{Mount, Mountpoint};
+use weftfs_fs::{Mount, MountOptions, Mountpoint};
 use weftfs_gateway::{Monitor, Subject};
 use weftfs_kvstore::{Access, Address, ClusterFile};
 use weftfs_proxy::{CommitAfter, Options, Proxy, ProxyBuilder};
+use weftfs_supervisor::Daemon;
 use weftfs_supervisor::os::wait_for_exit;
 
+use self::source::Source;
 use crate::args::{ClusterArg, Parsed, ProcessFlags, timeout};
-use crate::error::Result;
-use crate::mounted_path::Origin;
+use crate::error::{At, Result};
+use crate::mounted_path::{MountedPath, Origin};
 use crate::process::{self, Server};
 
 /// How long `umount` waits for the mount's process, whose writes are committed by then.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(10);
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Args)]
 pub struct MountArgs {
-    /// The volume
-    pub name: String,
-    /// An empty directory
-    pub mountpoint: PathBuf,
+    /// The volume, or one directory of it as in home:/projects
+    #[arg(value_name = "NAME[:/DIR]")]
+    source: Source,
+    /// An empty directory, created if missing
+    mountpoint: PathBuf,
+    /// Succeed if the same source is mounted there already
+    #[arg(long, hide = true)]
+    idempotent: bool,
     #[command(flatten)]
     pub flags: MountFlags,
 }
 
 #[derive(Args)]
 pub struct MountFlags {
-    /// on: writes are committed at close or fsync, and seen at the next open. off: at once
-    #[arg(long, value_name = "on|off", default_value = "on", hide_possible_values = true)]
+    /// on: writes are committed at close or fsync, and seen at the next open. off: at once [default: on]
+    #[arg(long, value_name = "on|off", hide_possible_values = true)]
     #[arg(action = ArgAction::Set, value_parser = BoolishValueParser::new())]
-    pub close_to_open: bool,
+    pub close_to_open: Option<bool>,
     /// Commit an open file when its oldest uncommitted write has this age, or only at close and fsync [default: 5s]
     #[arg(long, value_name = "DURATION|close", value_parser = commit_after)]
     pub commit_after: Option<CommitAfter>,
     /// Let the node at HOST:PORT do the hashing, coding and caching
     #[arg(long, value_name = "ADDRESS")]
     pub proxy: Option<Address>,
-    /// How long a call waits for a quorum before it fails with EIO
-    #[arg(long, value_name = "DURATION", default_value = "30s", value_parser = timeout)]
-    pub timeout: Duration,
+    /// How long a call waits for a quorum before it fails with EIO [default: 30s]
+    #[arg(long, value_name = "DURATION", value_parser = timeout)]
+    pub timeout: Option<Duration>,
     /// The file with an encrypted volume's key. `up` encrypts a new volume with it, and creates the file if missing
     #[arg(long, value_name = "FILE", conflicts_with = "proxy")]
     pub key_file: Option<PathBuf>,
-    /// Mount options, such as allow_other,dev,suid or ro
+    /// Mount options, such as allow_other,dev,suid or ro. With remount, they change a running mount
     #[arg(short = 'o', value_name = "OPTIONS")]
     pub options: Vec<String>,
     #[command(flatten)]
     pub process: ProcessFlags,
+}
+
+impl MountFlags {
+    fn close_to_open(&self) -> bool {
+        self.close_to_open.unwrap_or(true)
+    }
+
+    fn timeout(&self) -> Duration {
+        self.timeout.unwrap_or(DEFAULT_TIMEOUT)
+    }
+
+    /// Each option of each `-o`.
+    fn each_option(&self) -> impl Iterator<Item = &str> {
+        self.options.iter().flat_map(|list| MountOptions::split(list))
+    }
+
+    /// Returns what a mount with these flags publishes about itself. `cluster` was read from `path`.
+    pub fn origin(&self, cluster: &ClusterFile, path: &Path) -> Result<Vec<u8>> {
+        Ok(Origin::new(cluster, path, remount::published(self))?.to_bytes())
+    }
 }
 
 fn commit_after(text: &str) -> Parsed<CommitAfter> {
@@ -63,16 +95,48 @@ fn commit_after(text: &str) -> Parsed<CommitAfter> {
     }
 }
 
-pub fn run(MountArgs { name, mountpoint, flags }: &MountArgs, cluster: &ClusterArg) -> Result<()> {
+pub fn run(arguments: &MountArgs, cluster: &ClusterArg) -> Result<()> {
+    let MountArgs { source, mountpoint, idempotent, flags } = arguments;
+    if flags.each_option().any(|it| it == remount::OPTION) {
+        return remount::run(arguments, cluster);
+    }
+    if *idempotent && !Daemon::is_this_process() && is_mounted(arguments, cluster) {
+        return Ok(());
+    }
     let Some(mut server) = Server::start(&flags.process, LevelFilter::WARN)? else { return Ok(()) };
     let (path, cluster) = (cluster.path()?, cluster.load()?);
-    let mountpoint = prepare(mountpoint, flags, cluster.access() == Some(Access::ReadOnly))?
-        .with_origin(Origin::new(&cluster, path)?.to_bytes());
-    let report = format!("mounted {name} at {}", mountpoint.path().display());
-    process::block_on_workers(async {
-        let stop = process::stop_signal()?;
-        serve(&mut server, &cluster, name, mountpoint, flags, &report, stop).await
+    with_directory(mountpoint, || {
+        let mountpoint = prepare(mountpoint, flags, cluster.access() == Some(Access::ReadOnly))?
+            .with_origin(flags.origin(&cluster, path)?)
+            .with_subdirectory(&source.directory);
+        let report = format!("mounted {source} at {}", mountpoint.path().display());
+        process::block_on_workers(async {
+            let stop = process::stop_signal()?;
+            serve(&mut server, &cluster, &source.volume, mountpoint, flags, &report, stop).await
+        })
     })
+}
+
+/// Returns whether a live mount at the mountpoint shows the same directory of the same cluster.
+fn is_mounted(MountArgs { source, mountpoint, .. }: &MountArgs, cluster: &ClusterArg) -> bool {
+    MountedPath::find(mountpoint).is_ok_and(|found| {
+        found.is_mountpoint()
+            && (&found.at.volume, &found.at.root) == (&source.volume, &source.directory)
+            && cluster.load().is_ok_and(|it| found.may_be_in(&it))
+    })
+}
+
+/// Makes the directory `path` if it is missing, runs `work`, and takes away what it made if that fails.
+pub fn with_directory(path: &Path, work: impl FnOnce() -> Result<()>) -> Result<()> {
+    // A dead mount gives another error, and is left for `prepare` to clear.
+    let is_missing =
+        |it: &&Path| it.symlink_metadata().is_err_and(|why| why.kind() == ErrorKind::NotFound);
+    let absolute = std::path::absolute(path).at(path)?;
+    let missing: Vec<_> = absolute.ancestors().take_while(is_missing).collect();
+    if !missing.is_empty() {
+        fs::create_dir_all(path).at(path)?;
+    }
+    work().inspect_err(|_| missing.iter().for_each(|it| drop(fs::remove_dir(it))))
 }
 
 pub fn prepare(path: &Path, flags: &MountFlags, is_read_only: bool) -> Result<Mountpoint> {
@@ -92,7 +156,7 @@ pub async fn serve(
 ) -> Result<()> {
     let monitor = Monitor::bind(flags.process.metrics)?;
     let mut options = Options::default();
-    (options.close_to_open, options.timeout) = (flags.close_to_open, flags.timeout);
+    (options.close_to_open, options.timeout) = (flags.close_to_open(), flags.timeout());
     options.commit_after = flags.commit_after.unwrap_or_default();
     options.first_owner = (geteuid().as_raw(), getegid().as_raw());
     options.key = flags.key_file.as_deref().map(crate::key_file::read).transpose()?;
