@@ -107,6 +107,10 @@ pub enum Error {
         "the directory that is mounted at {0:?} has been moved in its volume; mount it again by its new path"
     )]
     RootMoved(PathBuf),
+    #[error(
+        "the cluster did not answer in time; check that its nodes are running, or raise --timeout"
+    )]
+    MountTimeout,
     #[error("cannot run nsenter to enter the mount namespace ({0}); install util-linux")]
     Namespace(io::Error),
     #[error("nothing was changed; answer y to go ahead, or give --yes")]

@@ -78,6 +78,11 @@ impl Mountpoint {
         }
     }
 
+    /// Whether its options have `hard`. The proxy should then be given a timeout that outlasts any outage.
+    pub fn is_hard(&self) -> bool {
+        self.options.hard
+    }
+
     /// The directory's absolute path, without symbolic links.
     pub fn path(&self) -> &Path {
         &self.path

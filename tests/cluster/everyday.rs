@@ -112,9 +112,9 @@ fn wait_until_stuck(child: &Child) {
 
 #[test]
 #[ignore = "slow"]
-fn in_an_outage_a_fatal_signal_ends_a_wait_and_a_handled_one_does_not() {
+fn on_a_hard_mount_a_fatal_signal_ends_a_wait_and_a_handled_one_does_not() {
     let rig = Rig::with(1, "1+0");
-    rig.mount("a", "--timeout 1h");
+    rig.mount("a", "--timeout 2s -o hard");
     let mut writer = shell(&rig, "exec 3>a/f 4<&0 1>&3; echo kept; touch ready; read _ <&4");
     eventually(|| rig.path("ready").exists());
     fs::create_dir(rig.path("a/d")).unwrap();
@@ -132,10 +132,25 @@ fn in_an_outage_a_fatal_signal_ends_a_wait_and_a_handled_one_does_not() {
     }
     writer.kill().unwrap();
     eventually(|| writer.try_wait().unwrap().is_some());
+    rig.refuses("mount vol b --timeout 3s -o hard", "the cluster");
     assert_eq!(patient.try_wait().unwrap(), None);
     rig.signal_nodes(&[1], Signal::CONT);
     assert!(patient.wait().unwrap().success());
     assert_holds(rig.path("a/f"), b"kept\n");
+}
+
+#[test]
+#[ignore = "slow"]
+fn a_hard_mount_does_not_wait_for_a_node_that_it_can_do_without() {
+    let rig = Rig::with(3, "2+1");
+    let ([a, b], data) = (rig.pair("-o hard"), noise(3 << 20));
+    fs::write(a.join("old"), &data).unwrap();
+    rig.signal_nodes(&[1], Signal::STOP);
+    fs::write(a.join("new"), &data[1..]).unwrap();
+    assert_holds(b.join("old"), &data);
+    assert_holds(b.join("new"), &data[1..]);
+    assert!(rustix::fs::statvfs(&b).unwrap().f_bfree > 0);
+    rig.signal_nodes(&[1], Signal::CONT);
 }
 
 #[test]

@@ -21,13 +21,15 @@ use weftfs_supervisor::os::wait_for_exit;
 
 use self::source::Source;
 use crate::args::{ClusterArg, Parsed, ProcessFlags, timeout};
-use crate::error::{At, Result};
+use crate::error::{At, Error, Result};
 use crate::mounted_path::{MountedPath, Origin};
 use crate::process::{self, Server};
 
 /// How long `umount` waits for the mount's process, whose writes are committed by then.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+/// The longest timeout that the client takes.
+const HARD_TIMEOUT: Duration = Duration::from_hours(24 * 365);
 
 #[derive(Args)]
 pub struct MountArgs {
@@ -156,7 +158,9 @@ pub async fn serve(
 ) -> Result<()> {
     let monitor = Monitor::bind(flags.process.metrics)?;
     let mut options = Options::default();
-    (options.close_to_open, options.timeout) = (flags.close_to_open(), flags.timeout());
+    let is_hard = mountpoint.is_hard();
+    options.close_to_open = flags.close_to_open();
+    options.timeout = if is_hard { HARD_TIMEOUT } else { flags.timeout() };
     options.commit_after = flags.commit_after.unwrap_or_default();
     options.first_owner = (geteuid().as_raw(), getegid().as_raw());
     options.key = flags.key_file.as_deref().map(crate::key_file::read).transpose()?;
@@ -171,6 +175,7 @@ pub async fn serve(
     tokio::pin!(stop);
     let proxy = tokio::select! {
         proxy = connect => proxy?,
+        () = tokio::time::sleep(flags.timeout()), if is_hard => return Err(Error::MountTimeout),
         () = &mut stop => return Ok(()),
     };
     if let Some(Err(error)) = flags.process.pid_file.as_ref().map(|path| server.write_pid(path)) {
