@@ -12,6 +12,8 @@ use crate::maintenance::collect::{Grace, LONGEST_GRACE};
 use crate::maintenance::schedule::{Backlog, Size};
 use crate::{Error, Progress};
 
+/// An operator who sets a longer interval than this wants collection left alone until then.
+const LONGEST_EAGER_INTERVAL: Duration = Duration::from_hours(24);
 const RETRY_PAUSE: Duration = Duration::from_mins(5);
 /// How often the backlog of a volume is read: while it changes, while it doesn't, and after a failure.
 const BUSY_PAUSE: Duration = Duration::from_secs(1);
@@ -84,7 +86,7 @@ impl Watched {
         if is_time {
             return Some(Grace::Always(grace));
         }
-        if Instant::now() < self.next_look {
+        if every > LONGEST_EAGER_INTERVAL || Instant::now() < self.next_look {
             return None;
         }
         let seen = self.look(context, name).await.unwrap_or_else(|error| {
