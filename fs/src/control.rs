@@ -10,6 +10,7 @@ use bytes::Bytes;
 use rustix::io::Errno;
 use weftfs_proxy::Proxy;
 
+use crate::caller::Caller;
 use crate::error::MountError;
 
 pub(crate) const COMMIT: &str = "system.weftfs.commit";
@@ -22,10 +23,12 @@ const COMMIT_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long a mount may take to give its origin, which it does without the cluster.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Commits all open files. The answer is the process id, a space, and the error if there was one.
-pub(crate) async fn answer(proxy: &Proxy) -> Bytes {
+/// Commits all open files. The answer is the process id, a space, and the error if there was one. The id
+/// is zero for a caller outside the mount's PID namespace, to whom it would mean another process.
+pub(crate) async fn answer(proxy: &Proxy, caller: Caller) -> Bytes {
+    let pid = if caller.thread == 0 { 0 } else { std::process::id() };
     let failure = proxy.sync().await.err().map(|error| error.to_string()).unwrap_or_default();
-    let mut answer = format!("{} {failure}", std::process::id()).into_bytes();
+    let mut answer = format!("{pid} {failure}").into_bytes();
     answer.truncate(LONGEST_ANSWER_BYTES);
     answer.into()
 }

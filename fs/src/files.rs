@@ -58,21 +58,32 @@ impl Files {
 
     /// Comes before a change of the file's bytes. The kernel allows that once the last program has ended,
     /// which may be before its release has arrived.
-    pub async fn end_program(&self, node: INodeNo) {
+    pub fn end_program(&self, node: INodeNo) {
         if let Some(handle) = self.pages.end_program(node) {
-            let _ = self.proxy.release(handle).await;
+            let proxy = self.proxy.clone();
+            tokio::spawn(async move { proxy.release(handle).await });
         }
     }
 
-    pub async fn open(&self, node: INodeNo, flags: i32, clears_set_id: bool) -> Result<OpenFile> {
-        let (ino, mode) = (self.nodes.ino(node), open_mode(flags));
-        if !matches!(mode, OpenMode::Read | OpenMode::Execute) {
-            self.end_program(node).await;
+    pub async fn open(
+        &self,
+        node: INodeNo,
+        mut flags: i32,
+        clears_set_id: bool,
+    ) -> Result<OpenFile> {
+        // The kernel opens a file that has a writer before it refuses to run it.
+        if self.pages.has_writer(node) {
+            flags &= !FMODE_EXEC;
         }
+        let (ino, mode) = (self.nodes.ino(node), open_mode(flags));
         if clears_set_id {
             set_id::clear(&self.proxy, ino).await?;
         }
-        Ok(self.with_flags(node, self.proxy.open(ino, mode).await?, flags))
+        let opened = self.proxy.open(ino, mode).await?;
+        if !matches!(mode, OpenMode::Read | OpenMode::Execute) {
+            self.end_program(node);
+        }
+        Ok(self.with_flags(node, opened, flags))
     }
 
     fn created(&self, opened: Opened, flags: i32) -> OpenFile {

@@ -66,6 +66,14 @@ impl Nodes {
         alias
     }
 
+    /// The other nodes of the same inode, of which there are none unless it has an alias.
+    pub fn others(&self, node: INodeNo) -> Vec<INodeNo> {
+        let (ino, aliases) = (self.ino(node), self.aliases.lock());
+        let of_inode =
+            aliases.all.iter().filter(|(_, (its, _))| *its == ino).map(|(alias, _)| *alias);
+        of_inode.chain([plain_node(self.root, ino)]).filter(|it| *it != node).collect()
+    }
+
     /// Has the inode's names lead to a new alias, if they still lead to `old`. A [`Self::look_up`] must follow.
     pub fn replace(&self, ino: Ino, old: INodeNo) {
         let Aliases { all, newest, last } = &mut *self.aliases.lock();

@@ -81,7 +81,7 @@ impl Pages {
         let is_writable = !matches!(mode, OpenMode::Read | OpenMode::Execute);
         let mut known = self.known.lock();
         let file = known.files.entry(node).or_default();
-        if mode == OpenMode::Execute {
+        if mode == OpenMode::Execute && !file.handles.values().any(|open| open.is_writable) {
             let Opened { handle: source, generation, attr: Attr { size, .. }, .. } = *opened;
             let program = Program { source, generation, size, runners: HashSet::new() };
             file.program.get_or_insert(program).runners.insert(opened.handle);

@@ -55,7 +55,8 @@ pub(crate) struct Parts {
 }
 
 impl Parts {
-    /// Sends the kernel the outcome of `job`, or EINTR if its caller is killed first.
+    /// Sends the kernel the outcome of `job`, or EIO if its caller is killed first. A hidden caller may
+    /// live on, and after EINTR it would repeat a call that may yet take effect.
     async fn answer<R: Reply>(
         &self,
         caller: Caller,
@@ -64,11 +65,18 @@ impl Parts {
         job: impl Future<Output = Result<R::Value>>,
     ) {
         if let Some(outcome) = self.waits.unless_killed(caller, job).await {
-            return reply.send(outcome);
+            reply.send(outcome);
+        } else {
+            reply.send(Err(Errno::EIO.into()));
+            // The proxy runs the call to its end, and may change the file behind the kernel's pages.
+            self.pages.bypassed(node, 0).await;
         }
-        reply.send(Err(Errno::EINTR.into()));
-        // The proxy runs the call to its end, and may change the file behind the kernel's pages.
-        self.pages.bypassed(node, 0).await;
+        // The kernel doesn't know that a write through one node changes the inode's others.
+        for other in self.nodes.others(node) {
+            if self.pages.has_writer(node) && self.pages.program(other).is_none() {
+                self.pages.bypassed(other, 0).await;
+            }
+        }
     }
 }
 
@@ -212,7 +220,7 @@ impl Filesystem for Requests {
                 return Ok(Cached::not(it.pages.shown(node, attr)));
             }
             if size.is_some() {
-                it.files.end_program(node).await;
+                it.files.end_program(node);
             }
             if clears_set_id {
                 set_id::clear(&it.proxy, ino).await?;
@@ -577,9 +585,9 @@ impl Filesystem for Requests {
         room: u32,
         reply: ReplyXattr,
     ) {
-        let name = bytes(name);
+        let (name, caller) = (bytes(name), Caller::of(request));
         self.run("getxattr", request, node, reply, async move |it, ino| {
-            Ok((it.xattrs.get(ino, name).await?, room))
+            Ok((it.xattrs.get(ino, name, caller).await?, room))
         });
     }
 

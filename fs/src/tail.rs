@@ -3,7 +3,8 @@
 //! The kernel serves reads from its pages and never shows a descriptor's offset. All that a mount sees is an
 //! *ask*: a request for the size, for an `fstat` or for a `read` that goes past the end. Every ask finds what
 //! other mounts have appended. A rewrite is found only by the third ask of one kind, after a pause and with no
-//! progress in between, since a reader that gets to the end asks twice: for its last bytes, and for none.
+//! bytes read in between. A reader that gets to the end asks twice, for its last bytes and for none, and a
+//! shell reads past the end for every line of a script and seeks back.
 
 use std::time::{Duration, Instant};
 
@@ -46,10 +47,7 @@ impl Tail {
 
     pub fn note_read(&mut self, end: u64) {
         self.read_to = self.read_to.max(Some(end));
-        self.series[Ask::Stat as usize] = Series::default();
-        if end < self.size {
-            self.series[Ask::Read as usize] = Series::default();
-        }
+        self.series = Default::default();
     }
 
     /// Counts an ask. Returns false for those that one pass through the file makes.

@@ -88,6 +88,13 @@ impl Views {
         self.pages.program(node).map_or(handle, |(source, _)| source)
     }
 
+    fn noted(&self, node: INodeNo, offset: u64, data: Bytes) -> Bytes {
+        if !data.is_empty() {
+            self.pages.with_tail(node, |tail| tail.note_read(offset + data.len() as u64));
+        }
+        data
+    }
+
     /// Reads pages for the kernel's cache.
     pub async fn read_pages(
         &self,
@@ -97,8 +104,7 @@ impl Views {
         len: u32,
     ) -> Result<Bytes> {
         let data = self.proxy.read_pages(self.source(node, handle), offset, len).await?;
-        self.pages.with_tail(node, |tail| tail.note_read(offset + data.len() as u64));
-        Ok(data)
+        Ok(self.noted(node, offset, data))
     }
 
     /// Reads past the kernel's cache. The kernel then doesn't ask for the size, so finding the end is the ask.
@@ -116,8 +122,7 @@ impl Views {
             self.pages.bypassed(node, offset).await;
             data = self.proxy.read(handle, offset, len).await?;
         }
-        self.pages.with_tail(node, |tail| tail.note_read(offset + data.len() as u64));
-        Ok(data)
+        Ok(self.noted(node, offset, data))
     }
 
     /// Answers an [`Ask`] about an open file. `None` if the session is to answer as it stands.
@@ -152,7 +157,7 @@ impl Views {
             // told to drop them now.
             Some((true, _)) | None => {}
             // Without its pages, a reader that is on its way shows itself by its next read.
-            Some((_, true)) if !self.pages.has_writer(node) => self.pages.drop_from(node, 0).await,
+            Some((_, true)) => self.pages.drop_from(node, 0).await,
             Some(_) => self.pages.catch_up(node, generation).await,
         }
         Ok(Some(attr))

@@ -12,6 +12,7 @@ use std::time::Duration;
 use fuser::RequestId;
 use lru::LruCache;
 use parking_lot::Mutex;
+use tokio::task::spawn_blocking;
 use tokio::time::{Instant, sleep};
 
 use crate::caller::{Caller, Fate};
@@ -19,7 +20,7 @@ use crate::caller::{Caller, Fate};
 /// A call that is given up holds up later ones until it ends, so one that is merely busy is waited for.
 const FIRST_LOOK: Duration = Duration::from_secs(1);
 const LOOK_PAUSE: Duration = Duration::from_millis(200);
-/// Any signal ends the wait of a hidden caller, once that has outlasted an election.
+/// Any signal ends the wait of a hidden caller this much later, which outlasts an election.
 const HIDDEN_WAIT: Duration = Duration::from_secs(3);
 /// How long a hard mount keeps a process that has called `exit`. Its writes are committed later.
 const EXIT_WAIT: Duration = Duration::from_secs(30);
@@ -27,7 +28,7 @@ const REMEMBERED_INTERRUPTS: NonZero<usize> = NonZero::new(4096).unwrap();
 
 pub(crate) struct Waits {
     is_hard: bool,
-    interrupted: Mutex<LruCache<u64, ()>>,
+    interrupted: Mutex<LruCache<u64, Instant>>,
     /// The last thread that was found killed. It goes on to close each of its files.
     last_killed: AtomicU32,
 }
@@ -39,7 +40,7 @@ impl Waits {
     }
 
     pub fn interrupt(&self, request: RequestId) {
-        self.interrupted.lock().put(request.0, ());
+        self.interrupted.lock().put(request.0, Instant::now());
     }
 
     /// Runs `job`, and returns `None` if it is dropped unfinished for the sake of `caller`.
@@ -61,13 +62,17 @@ impl Waits {
             sleep(FIRST_LOOK).await;
         }
         loop {
-            match caller.fate() {
+            // The read may wait for a lock that the caller holds until its request is answered, as in `execve`.
+            match spawn_blocking(move || caller.fate()).await.ok().flatten() {
                 Some(Fate::Killed) => {
                     return self.last_killed.store(caller.thread, Ordering::Relaxed);
                 }
                 Some(Fate::Exiting) if self.is_hard && start.elapsed() > EXIT_WAIT => return,
-                None if start.elapsed() > HIDDEN_WAIT
-                    && self.interrupted.lock().contains(&caller.request.0) =>
+                None if self
+                    .interrupted
+                    .lock()
+                    .peek(&caller.request.0)
+                    .is_some_and(|at| at.elapsed() > HIDDEN_WAIT) =>
                 {
                     return;
                 }

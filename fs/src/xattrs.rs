@@ -33,9 +33,9 @@ pub(crate) struct Xattrs {
 }
 
 impl Xattrs {
-    pub async fn get(&self, ino: Ino, name: Bytes) -> Result<Bytes> {
+    pub async fn get(&self, ino: Ino, name: Bytes, by: Caller) -> Result<Bytes> {
         if ino == self.root && name == control::COMMIT {
-            return Ok(control::answer(&self.proxy).await);
+            return Ok(control::answer(&self.proxy, by).await);
         }
         // Any inode answers, as a bind mount may show only a part of the volume.
         if name == control::ORIGIN {

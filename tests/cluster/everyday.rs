@@ -12,7 +12,7 @@ use rustix::fs::{FallocateFlags, IFlags, fallocate, ioctl_getflags, ioctl_setfla
 use rustix::io::Errno;
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::rig::{Rig, assert_holds, errno, eventually, noise, read_write};
+use crate::rig::{Rig, assert_holds, errno, eventually, head, noise, read_write};
 
 fn append(path: &Path, text: &str) {
     File::options().append(true).open(path).unwrap().write_all(text.as_bytes()).unwrap();
@@ -77,6 +77,44 @@ fn a_reader_on_its_way_never_finds_a_mixture_of_two_contents() {
 }
 
 #[test]
+fn a_reader_that_reads_past_the_end_and_seeks_back_keeps_its_bytes() {
+    let rig = Rig::with(1, "1+0");
+    let [a, b] = rig.pair("").map(|mount| mount.join("f"));
+    fs::write(&a, "old").unwrap();
+    let reader = File::open(&b).unwrap();
+    fs::write(&a, "newer").unwrap();
+    for _ in 0..6 {
+        assert_eq!(head(&reader), "old");
+        // Long enough for a follower's pause.
+        std::thread::sleep(std::time::Duration::from_millis(60));
+    }
+}
+
+/// Any close would commit, so the program forks nothing.
+const REFUSED_RUN: &str = "
+import errno, os, shutil
+shutil.copy('/bin/true', 'a/p')
+os.write(os.open('a/p', os.O_WRONLY | os.O_TRUNC), b'half')
+try: os.execv('a/p', ['p'])
+except OSError as error: assert error.errno == errno.ETXTBSY
+assert open('b/p', 'rb').read() == open('/bin/true', 'rb').read()
+";
+
+#[track_caller]
+fn run_python(rig: &Rig, program: &str) {
+    let output = Command::new("python3").args(["-c", program]).current_dir(rig.path("")).output();
+    assert!(output.as_ref().unwrap().status.success(), "{output:?}");
+}
+
+#[test]
+#[ignore = "needs Python"]
+fn a_run_that_the_kernel_refuses_commits_nothing() {
+    let rig = Rig::with(1, "1+0");
+    rig.pair("--commit-after close");
+    run_python(&rig, REFUSED_RUN);
+}
+
+#[test]
 fn a_running_program_keeps_its_bytes_while_its_path_leads_to_the_new_ones() {
     let rig = Rig::with(1, "1+0");
     let a = rig.mount("a", "").join("sh");
@@ -87,6 +125,7 @@ fn a_running_program_keeps_its_bytes_while_its_path_leads_to_the_new_ones() {
             shell(&rig, &format!("exec {mount}/sh -c 'echo began; read _; echo $((6 * 7))'"));
         let mut lines = BufReader::new(program.stdout.take().unwrap()).lines();
         assert_eq!(lines.next().unwrap().unwrap(), "began");
+        let earlier = File::open(&b).unwrap();
         for word in ["one", "other"] {
             let script = format!("#!/bin/sh\necho {word}\n");
             fs::write(&a, &script).unwrap();
@@ -101,6 +140,12 @@ fn a_running_program_keeps_its_bytes_while_its_path_leads_to_the_new_ones() {
         program.stdin.take().unwrap().write_all(b"\n").unwrap();
         assert_eq!(lines.next().unwrap().unwrap(), "42");
         assert!(program.wait().unwrap().success());
+        for text in ["AAAA", "BBBB"] {
+            eventually(|| {
+                read_write(&b).write_all_at(text.as_bytes(), 0).unwrap();
+                head(&earlier).starts_with(text)
+            });
+        }
     }
 }
 
@@ -215,8 +260,7 @@ assert (reopen(gone), ctypes.get_errno()) == (-1, errno.ESTALE)
 fn a_file_handle_opens_on_a_mount_that_has_never_seen_its_file() {
     let rig = Rig::with(1, "1+0");
     rig.pair("");
-    let output = Command::new("python3").args(["-c", HANDLES]).current_dir(rig.path("")).output();
-    assert!(output.as_ref().unwrap().status.success(), "{output:?}");
+    run_python(&rig, HANDLES);
 }
 
 #[test]
