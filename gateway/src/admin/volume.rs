@@ -10,6 +10,9 @@ use weftfs_proxy::{EncryptionKey, Features, Upkeep};
 
 use crate::error::{Error, Result};
 
+/// Each count of a volume's mounts takes about four seconds.
+const MAX_MOUNT_COUNTS: u32 = 8;
+
 /// A retention rule, or `off`.
 #[derive(Clone, Copy, PartialEq)]
 pub struct VersionRule(pub Option<Retention>);
@@ -177,10 +180,27 @@ impl VolumeFlags {
     }
 }
 
+/// A node's collection of garbage holds a lease as a mount does, and one often follows the last deletions.
+/// So the mounts are counted again for as long as one was running.
+async fn count_mounts(client: &Client, upkeep: &Upkeep) -> Result<u32> {
+    let is_collecting = async || {
+        let status = client.status().await;
+        status.nodes.iter().flat_map(|node| &node.chores).any(|work| work.name == "gc")
+    };
+    let mut counts = 0;
+    loop {
+        let (was_collecting, mounts) = (is_collecting().await, upkeep.mounts().await?);
+        counts += 1;
+        if mounts == 0 || counts == MAX_MOUNT_COUNTS || !(was_collecting || is_collecting().await) {
+            return Ok(mounts);
+        }
+    }
+}
+
 /// Deletes a volume and its files. Without `force`, it refuses one that is mounted.
 pub async fn delete_volume(client: &Client, name: &str, force: bool) -> Result<()> {
     if !force && let Some(upkeep) = Upkeep::open(client, name).await? {
-        let mounts = upkeep.mounts().await;
+        let mounts = count_mounts(client, &upkeep).await;
         upkeep.close().await;
         if mounts? > 0 {
             return Err(Error::VolumeMounted(name.to_owned()));
