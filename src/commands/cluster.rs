@@ -11,6 +11,7 @@ use weftfs_supervisor::LocalError;
 use crate::args::{ClusterArg, EnginesArg, Parsed, timeout};
 use crate::error::Result;
 use crate::output::say;
+use crate::plural::counted;
 use crate::size;
 
 #[derive(Subcommand)]
@@ -68,7 +69,11 @@ pub async fn run(command: ClusterCommand, cluster: &ClusterArg) -> Result<()> {
                 status.members().map(|it| (it.id, it.known_as.clone(), it.engine)),
             )?;
             file.save_over(cluster.path()?)?;
-            say(format_args!("{} lists {} nodes", cluster.path()?.display(), file.nodes().len()));
+            say(format_args!(
+                "{} lists {}",
+                cluster.path()?.display(),
+                counted(file.nodes().len(), "node")
+            ));
         }
         ClusterCommand::Settings(given) => {
             let client = cluster.connect().await?;
