@@ -71,4 +71,5 @@ seeds! {
     a_drain_waits_for_the_only_node_that_can_complete_a_block: 1226603274,
     a_put_that_is_sent_again_takes_effect_once: 1226702548,
     a_commit_that_is_sent_again_does_not_undo_later_ones: 1231000512,
+    a_mount_whose_commit_was_overtaken_never_reads_an_older_content: 95,
 }

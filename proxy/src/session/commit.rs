@@ -16,6 +16,7 @@ use super::queue::{Place, Queue};
 use super::state::Pending;
 use super::waiting::READY_TIMEOUT;
 use super::{Flusher, Guard};
+use crate::data::Draft;
 use crate::data::garbage;
 use crate::error::Result;
 use crate::format::keys::Part;
@@ -41,18 +42,22 @@ impl Flusher {
     }
 
     async fn rebase(&self, state: &mut Guard<'_>, latest: &Versioned<Iblock>) -> Result<()> {
-        self.end_if_overtaken(state, latest).await?;
+        self.empty_if_overtaken(state, latest).await?;
         state.move_onto(latest, self.metadata.committer.unique())?;
         if state.is_dirty() { Box::pin(merge_pages(&self.dblocks, state)).await } else { Ok(()) }
     }
 
-    async fn end_if_overtaken(&self, state: &mut Guard<'_>, latest: &Iblock) -> Result<()> {
-        if state.is_dirty() && Box::pin(is_overtaken(&self.dblocks, state, &latest.content)).await?
-        {
-            self.end_draft(state);
-            state.session.uploads.abandon();
+    /// Returns whether it has emptied the draft. That still commits the later content as this mount's own, so
+    /// that no replica which the mount turns to has anything older.
+    async fn empty_if_overtaken(&self, state: &mut Guard<'_>, latest: &Iblock) -> Result<bool> {
+        let is_overtaken = state.is_dirty()
+            && Box::pin(is_overtaken(&self.dblocks, state, &latest.content)).await?;
+        if let Some(pending) = state.pending.as_mut().filter(|_| is_overtaken) {
+            (pending.draft, pending.replaces, pending.mtime) =
+                (Draft::default(), false, latest.mtime);
+            state.pages.end_draft();
         }
-        Ok(())
+        Ok(is_overtaken)
     }
 
     /// Comes before any change to a draft, as its last commit may have been applied after all.
@@ -125,7 +130,7 @@ impl Flusher {
     async fn swap_content(&self, state: &mut Guard<'_>) -> Result<()> {
         let (session, ino) = (state.session, state.session.ino);
         let Some(pending) = &state.pending else { return Ok(()) };
-        let merges = !pending.replaces || state.is_under_lock();
+        let mut merges = !pending.replaces || state.is_under_lock();
         let Metadata { strategy, committer, .. } = &*self.metadata;
         if merges && strategy.reads_before_merge() {
             self.reread(state).await?;
@@ -147,10 +152,8 @@ impl Flusher {
                 self.reread(state).await?;
             }
             let old = session.latest().ok_or(Error::Stale)?;
-            if !merges {
-                self.end_if_overtaken(state, &old).await?;
-            }
-            if merges || !state.is_dirty() {
+            merges = merges || self.empty_if_overtaken(state, &old).await?;
+            if merges {
                 self.rebase(state, &old).await?;
             }
             let replaced = old.content.stamp.max(state.sent_stamp);

@@ -421,7 +421,10 @@ async fn a_repeated_commit_on_an_eventual_volume_does_not_undo_a_later_one() {
         let later = b.writer(ino).await;
         b.put(later, later_at, "bb").await;
         b.shut(later).await;
+        let before = b.parts().metadata.iblock(ino).await.unwrap().version;
         a.fsync(first).await.unwrap();
+        // Only a commit of its own keeps a mount from a replica that has an older content.
+        assert!(b.parts().metadata.iblock(ino).await.unwrap().version > before);
         assert_eq!(a.all(first).await, expected.as_bytes(), "{mishap:?}, {mode:?}");
         assert_eq!(b.content(ino).await, expected.as_bytes(), "{mishap:?}, {mode:?}");
     }
