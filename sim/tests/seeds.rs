@@ -72,4 +72,5 @@ seeds! {
     a_put_that_is_sent_again_takes_effect_once: 1226702548,
     a_commit_that_is_sent_again_does_not_undo_later_ones: 1231000512,
     a_mount_whose_commit_was_overtaken_never_reads_an_older_content: 95,
+    a_node_that_knows_only_removed_nodes_is_sent_the_map: 1234002744,
 }

@@ -200,6 +200,33 @@ fn a_node_that_lost_its_disk_does_not_return_under_its_id() {
 }
 
 #[test]
+#[ignore = "slow"]
+fn a_restored_node_that_knows_only_removed_nodes_rejoins() {
+    let rig = Rig::with(3, "2+1");
+    let copy = |from, to| {
+        let mut cp = std::process::Command::new("cp");
+        assert!(cp.args(["-a", from, to]).current_dir(rig.path("")).status().unwrap().success());
+    };
+    rig.stop_nodes();
+    copy("cluster/node-1", "backup");
+    rig.run("local start cluster --nodes 5");
+    for node in [2, 3] {
+        rig.run(&format!("node drain {node}"));
+        rig.run(&format!("node remove {node}"));
+    }
+    rig.run(HEALTHY);
+    rig.run("cluster update");
+    rig.kill_nodes(&[1]);
+    rig.lose_folder(1);
+    copy("backup", "cluster/node-1");
+    rig.run("node run cluster/node-1 --daemon");
+    eventually(|| {
+        rig.status()["nodes"].as_array().unwrap().iter().any(|it| it["replaces"]["id"] == 1)
+    });
+    assert!(rig.run(HEALTHY).starts_with("healthy, 3 of 3"));
+}
+
+#[test]
 fn a_new_cluster_has_nothing_to_move() {
     let rig = Rig::empty();
     rig.run("local start cluster --nodes 1");

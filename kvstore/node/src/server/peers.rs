@@ -106,12 +106,8 @@ impl Peers {
     }
 
     pub fn send(&mut self, map: &ClusterMap, to: NodeId, content: PeerContent) {
-        let envelope = Envelope {
-            from: self.me,
-            incarnation: self.incarnation,
-            map_version: map.version,
-            content,
-        };
+        let (from, incarnation, map_version) = (self.me, self.incarnation, map.version);
+        let envelope = |content| Envelope { from, incarnation, map_version, content };
         if !map.nodes.contains_key(&to) && !self.cluster.nodes().contains_key(&to) {
             return;
         }
@@ -120,8 +116,16 @@ impl Peers {
         let silent = link.unanswered_since.get_or_insert_with(Instant::now).elapsed() > SILENCE;
         link.caller.take_if(|caller| !caller.is_open());
         match &link.caller {
-            Some(_) => link.tell(envelope),
-            None => link.first = Some(envelope),
+            Some(_) => link.tell(envelope(content)),
+            None => link.first = Some(envelope(content)),
+        }
+        // A node whose map is older than this node can't answer it, and may know no other that is left.
+        if silent
+            && link.caller.is_some()
+            && link.map_offered.is_none_or(|at| at.elapsed() > SILENCE)
+        {
+            link.map_offered = Some(Instant::now());
+            link.tell(envelope(PeerContent::Map(map.clone().into())));
         }
         if !link.dialing
             && (silent || link.caller.is_none())
