@@ -35,7 +35,14 @@ async fn put_unanswered(meanwhile: Option<&'static str>) -> (Result<(), Error>, 
     let interfere = async {
         eventually(async || held.lock().is_some()).await;
         let ((node, request), router) = (held.lock().clone().unwrap(), other.client.router());
-        assert!(router.call(node, request, Bytes::new(), router.deadline()).await.is_ok());
+        let Request::Eventual { group, operation, .. } = request else { panic!("{request:?}") };
+        // The map of a new cluster may change meanwhile, and a node refuses a request made under an older one.
+        eventually(async || {
+            let (map_version, operation) = (router.map().version, operation.clone());
+            let request = Request::Eventual { map_version, group, operation };
+            router.call(node, request, Bytes::new(), router.deadline()).await.is_ok()
+        })
+        .await;
         assert_eq!(other.keys.get("a").await.unwrap().unwrap(), "first");
         if let Some(value) = meanwhile {
             other.keys.put("a", value).await.unwrap();
