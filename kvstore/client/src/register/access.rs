@@ -204,6 +204,7 @@ impl<'a> Register<'a> {
                 .readable()
                 .is_some_and(|tag| tally.is_settled(tag) || tally.answers() >= code.quorum())
         };
+        let mut earlier = None;
         loop {
             let survey = self.survey(first, with_bytes, can_go_on).await;
             if self.has_moved()? {
@@ -227,9 +228,14 @@ impl<'a> Register<'a> {
                 return Ok((tag, value));
             }
             (first, with_bytes, tries) = (code.n(), code.n(), tries + 1);
+            let error = self.unreadable(survey);
             if !self.pause(RETRY_PAUSE.min(Duration::from_millis(1 << tries.min(6)))).await? {
-                return Err(self.unreadable(survey));
+                // The deadline may have cut the last survey short, which says nothing about the nodes.
+                return Err(earlier
+                    .filter(|_| matches!(error, Error::NoQuorum { .. }))
+                    .unwrap_or(error));
             }
+            earlier = Some(error);
         }
     }
 

@@ -32,7 +32,8 @@ async fn past_delta_crashed_writers_a_read_fails_until_the_next_write() {
         crash_after(slots).await;
     }
     let reader = rig.user(BRIEF, |_, _| None).await;
-    assert!(matches!(reader.keys.get("a").await, Err(Error::Undecodable { delta: 1, .. })));
+    let read = reader.keys.get("a").await;
+    assert!(matches!(read, Err(Error::Undecodable { delta: 1, .. })), "{read:?}");
     user.keys.put("a", "new").await.unwrap();
     assert_eq!(user.keys.get("a").await.unwrap().unwrap(), "new");
 }
