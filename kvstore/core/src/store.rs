@@ -218,4 +218,10 @@ pub trait RecordStore: Send + Sync {
     /// eventual volume a part of it may have been. If a replica fails there before it answers, an
     /// addition may count twice, and a batch that ends in a conflict may turn up after all.
     async fn commit(&self, batch: Batch) -> Result<Outcome, Error>;
+
+    /// Counts the failures after which a batch that ends in a conflict may turn up. A conflict is final if
+    /// the count was the same before and after its commit.
+    fn lost_answers(&self) -> u64 {
+        0
+    }
 }

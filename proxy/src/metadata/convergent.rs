@@ -162,4 +162,8 @@ impl RecordStore for Converging {
         }
         self.0.commit(batch).await
     }
+
+    fn lost_answers(&self) -> u64 {
+        self.0.lost_answers()
+    }
 }

@@ -119,4 +119,8 @@ impl RecordStore for WithSnapshots {
     async fn commit(&self, batch: Batch) -> StoreResult<Outcome> {
         self.live.commit(batch).await
     }
+
+    fn lost_answers(&self) -> u64 {
+        self.live.lost_answers()
+    }
 }

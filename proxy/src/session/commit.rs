@@ -131,7 +131,7 @@ impl Flusher {
         let (session, ino) = (state.session, state.session.ino);
         let Some(pending) = &state.pending else { return Ok(()) };
         let mut merges = !pending.replaces || state.is_under_lock();
-        let Metadata { strategy, committer, .. } = &*self.metadata;
+        let Metadata { strategy, committer, records, .. } = &*self.metadata;
         if merges && strategy.reads_before_merge() {
             self.reread(state).await?;
         }
@@ -140,7 +140,9 @@ impl Flusher {
         let mut made: Option<(u64, Arc<Content>)> = None;
         let ([_, queue], mut place) = (self.queues_of(state), None);
         loop {
-            let has_rivals = queue.is_crowded() || attempts.conflicts() >= CONFLICTS_BEFORE_QUEUE;
+            let has_rivals = queue.is_crowded()
+                || queue.keeps_a_place()
+                || attempts.conflicts() >= CONFLICTS_BEFORE_QUEUE;
             if place.is_none() && queue.is_shared && has_rivals {
                 place = Some(self.queue_for_commit(&queue, ino).await?);
                 attempts.forget_conflicts();
@@ -157,7 +159,8 @@ impl Flusher {
                 self.rebase(state, &old).await?;
             }
             let replaced = old.content.stamp.max(state.sent_stamp);
-            let stamp = match state.pending.as_ref().is_some_and(|it| it.is_repeat) {
+            let was_repeat = state.pending.as_ref().is_some_and(|it| it.is_repeat);
+            let stamp = match was_repeat {
                 true => committer.stamp_just_after(replaced),
                 false => committer.stamp_after(replaced),
             };
@@ -204,11 +207,18 @@ impl Flusher {
                 pending.doubt =
                     Some(Box::new(Doubt { old, new: new.clone(), receipt, is_outdated: false }));
             }
-            let version = attempts.commit(batch, &[ino]).await?;
+            let (conflicts, lost_answers) = (attempts.conflicts(), records.lost_answers());
+            let version = attempts.commit(batch, &[ino]).await;
+            if attempts.conflicts() > conflicts && records.lost_answers() == lost_answers {
+                state.pending.iter_mut().for_each(|it| it.is_repeat = was_repeat);
+            }
+            let version = version?;
             self.end_doubt(state);
             if let Some(version) = version {
                 session.safe_epoch.fetch_max(safe_epoch, Ordering::SeqCst);
                 self.note_commit(state, Versioned { version, value: new });
+                place.into_iter().for_each(Place::note_served);
+                queue.note_done();
                 return Ok(());
             }
             if let Some(turn) = self.reread(state).await?
@@ -224,7 +234,7 @@ impl Flusher {
         let number = self.metadata.committer.unique();
         let lock = Lock::new(LockSpace::File, number, LockKind::Exclusive);
         let wanted = Held { mount: self.metadata.mount, handle: Handle(number), lock };
-        let place = queue.join(Ticket { number, ino, wanted })?;
+        let place = queue.enter(Ticket { number, ino, wanted })?;
         queue.publish();
         queue.published(READY_TIMEOUT).await;
         Ok(place)

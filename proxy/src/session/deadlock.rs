@@ -1,6 +1,6 @@
 //! Finding cycles of owners that wait for each other's locks, over all files and mounts.
 //!
-//! A wait that has lasted for a step, and whose owner is a process, is added to the volume's one list
+//! A wait that has not advanced for a step, and whose owner is a process, is added to the volume's one list
 //! of *long waits*. It then follows the holders of the locks in its way, to their own waits, and so
 //! on. It follows only waits that are before it in the list, so just the last one of a cycle fails.
 //!

@@ -6,7 +6,7 @@
 use std::collections::HashMap;
 use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -16,6 +16,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::handles::OpenFile;
 use super::locking::{Answer, Locker, MAX_WAIT};
 use super::queue::Place;
+use super::slice::Claim;
 use super::waiting::Holders;
 use crate::error::Result;
 use crate::format::{Held, Ticket};
@@ -34,6 +35,8 @@ pub(super) struct Wait {
     /// Its place in the list of long waits, once it is checked for deadlocks.
     long_place: Mutex<Option<Place>>,
     steps: AtomicU64,
+    /// Its depth when its last step began. While that falls, it is not checked for deadlocks.
+    depth: AtomicUsize,
     is_ended: watch::Sender<bool>,
 }
 
@@ -52,14 +55,10 @@ impl Locker {
             (self.table.file(handle)?, Held { mount: self.metadata.mount, handle, lock });
         let wait = self.resume(&file, wanted, waiter)?;
         let steps = wait.steps.fetch_add(1, Ordering::Relaxed) + 1;
-        let outcome = if finds_deadlocks && steps > 1 && Box::pin(self.is_stuck(&wait)).await {
-            Err(Error::Deadlock)
-        } else {
-            self.step(&file, &wait).await
-        };
+        let outcome = self.step(&file, &wait, finds_deadlocks).await;
         if outcome != Err(Error::WouldBlock) || *wait.is_ended.borrow() {
             self.forget((handle, waiter), &wait);
-            self.leave_long_waits(wait).await;
+            self.leave(wait, outcome.is_ok()).await;
             return outcome;
         }
         let (locker, wait) = (self.me.clone(), Arc::downgrade(&wait));
@@ -78,7 +77,7 @@ impl Locker {
         let wait = self.waits.lock().remove(&(handle, waiter));
         if let Some(wait) = wait {
             wait.is_ended.send_replace(true);
-            self.leave_long_waits(wait).await;
+            self.leave(wait, false).await;
         }
         Ok(())
     }
@@ -90,9 +89,9 @@ impl Locker {
             return Ok(wait.clone());
         }
         let (number, ino) = (self.metadata.committer.unique(), file.session.ino);
-        let place = self.flusher.lock_queue(ino).join(Ticket { number, ino, wanted })?;
+        let place = self.flusher.lock_queue(ino).enter(Ticket { number, ino, wanted })?;
         let (long_place, steps, is_ended) = Default::default();
-        let wait = Arc::new(Wait { place, long_place, steps, is_ended });
+        let wait = Arc::new(Wait { place, long_place, steps, depth: usize::MAX.into(), is_ended });
         waits.insert(id, wait.clone());
         Ok(wait)
     }
@@ -105,16 +104,24 @@ impl Locker {
     }
 
     /// Other mounts must not take the owner for blocked once it runs again.
-    async fn leave_long_waits(&self, wait: Arc<Wait>) {
+    async fn leave(&self, wait: Arc<Wait>, is_served: bool) {
         let was_long = wait.long_place.lock().take().is_some();
-        drop(wait);
+        if let Some(wait) = Arc::into_inner(wait).filter(|_| is_served) {
+            wait.place.note_served();
+        }
         if was_long {
             self.long_waits.published(LONG_WAITS_TIMEOUT).await;
         }
     }
 
-    async fn step(&self, file: &OpenFile, wait: &Wait) -> Result<Generation> {
+    async fn step(
+        &self,
+        file: &OpenFile,
+        wait: &Wait,
+        finds_deadlocks: bool,
+    ) -> Result<Generation> {
         let (place, deadline) = (&wait.place, Instant::now() + MAX_WAIT);
+        let mut is_first_try = true;
         loop {
             let mut unlocked = pin!(file.session.unlocked.notified());
             let mut state = file.session.lock().await;
@@ -127,6 +134,14 @@ impl Locker {
             let locks = [&state.locks.own[..], foreign].concat();
             let holders = Holders { locks, version: state.locks.version };
             drop(state);
+            if std::mem::take(&mut is_first_try) {
+                place.queue.restate(&place.ticket);
+                let depth = place.standing(&holders.locks).depth;
+                let has_advanced = depth < wait.depth.swap(depth, Ordering::Relaxed);
+                if finds_deadlocks && !has_advanced && Box::pin(self.is_stuck(wait)).await {
+                    return Err(Error::Deadlock);
+                }
+            }
             let mut is_ended = wait.is_ended.subscribe();
             let woken = async {
                 tokio::select! {
@@ -148,7 +163,7 @@ impl Locker {
         {
             let mut long_place = wait.long_place.lock();
             if long_place.is_none() {
-                *long_place = self.long_waits.join(ticket).ok();
+                *long_place = self.long_waits.join(ticket, Claim::Once).ok();
             }
         }
         self.long_waits.publish();

@@ -282,7 +282,9 @@ impl Locker {
         }
         self.table.mark_stale(state);
         committed?;
-        self.write_table(state).await
+        self.write_table(state).await?;
+        state.locks.queues.iter().for_each(|[for_locks, _]| for_locks.note_done());
+        Ok(())
     }
 
     pub(super) async fn write_table(&self, state: &mut Guard<'_>) -> Result<()> {

@@ -28,6 +28,7 @@ mod read;
 mod read_ahead;
 mod receipts;
 mod reservation;
+mod slice;
 mod state;
 mod table;
 mod timer;

@@ -16,6 +16,7 @@ use tokio::time::{Instant, sleep, timeout};
 use weftfs_kv_client::{Batch, Key, Outcome, Record, RecordStore, Version};
 
 use super::order::newly_near;
+use super::slice::{Claim, Served};
 use crate::Error;
 use crate::error::Result;
 use crate::format::{MountId, Ticket, decode, encode, keys};
@@ -50,6 +51,7 @@ impl Queues {
                 key: key.clone(),
                 is_shared,
                 changed: Notify::new(),
+                served: Mutex::default(),
                 mount: self.metadata.mount,
                 metadata: Arc::downgrade(&self.metadata),
                 open: self.open.clone(),
@@ -66,6 +68,8 @@ pub(super) struct Queue {
     pub is_shared: bool,
     /// Notified when this mount withdraws a ticket, and when it has tried to publish.
     pub changed: Notify,
+    /// Locked before `known`, as it may drop a place.
+    pub served: Mutex<Option<Served>>,
     mount: MountId,
     metadata: Weak<Metadata>,
     open: Open,
@@ -94,14 +98,13 @@ pub(super) struct Swaps(u64);
 impl Known {
     /// The stored tickets that are still wanted, and then those of `own` that are not among them.
     fn merged(&self, mount: MountId, own: &[Ticket]) -> Vec<Ticket> {
-        let numbers = |all: &[Ticket]| all.iter().map(|it| it.number).collect::<HashSet<_>>();
-        let (live, stored) = (numbers(&self.own), numbers(&self.stored));
-        let stays = |ticket: &&Ticket| match ticket.wanted.mount == mount {
-            true => live.contains(&ticket.number),
-            false => !self.evicted.contains(ticket),
-        };
-        let is_new = |own: &&Ticket| !stored.contains(&own.number);
-        self.stored.iter().filter(stays).chain(own.iter().filter(is_new)).copied().collect()
+        let live: HashMap<_, _> = self.own.iter().map(|it| (it.number, it)).collect();
+        let stored: HashSet<_> = self.stored.iter().map(|it| it.number).collect();
+        let wanted = self.stored.iter().filter_map(|ticket| match ticket.wanted.mount == mount {
+            true => live.get(&ticket.number).copied(),
+            false => (!self.evicted.contains(ticket)).then_some(ticket),
+        });
+        wanted.chain(own.iter().filter(|own| !stored.contains(&own.number))).copied().collect()
     }
 
     /// What the record should be, if it is not that already.
@@ -167,13 +170,24 @@ impl Queue {
     }
 
     /// Puts a ticket at the end of the queue. Other mounts don't see it until [`Self::publish`].
-    pub fn join(self: &Arc<Self>, ticket: Ticket) -> Result<Place> {
+    pub fn join(self: &Arc<Self>, ticket: Ticket, claim: Claim) -> Result<Place> {
         let mut known = self.known.lock();
         if known.own.len() >= MAX_OWN {
             return Err(Error::TooManyLocks);
         }
         known.own.push(ticket);
-        Ok(Place { queue: self.clone(), ticket, since: Instant::now(), ahead: Mutex::default() })
+        let (since, ahead) = (Instant::now(), Mutex::default());
+        Ok(Place { queue: self.clone(), ticket, claim, since, ahead })
+    }
+
+    /// Replaces this mount's ticket of the same number, as a place that is kept may pass to another handle.
+    pub fn restate(self: &Arc<Self>, ticket: &Ticket) {
+        let mut known = self.known.lock();
+        let own = known.own.iter_mut().find(|it| it.number == ticket.number);
+        if let Some(own) = own.filter(|own| **own != *ticket) {
+            *own = *ticket;
+            self.publish_changes(&mut known);
+        }
     }
 
     /// Begins to show other mounts all tickets that this one has now.
@@ -298,6 +312,7 @@ impl Drop for Queue {
 pub(super) struct Place {
     pub queue: Arc<Queue>,
     pub ticket: Ticket,
+    pub claim: Claim,
     pub since: Instant,
     /// The ticket of another mount that this one is letting go first, and since when.
     pub ahead: Mutex<Option<(Ticket, Instant)>>,

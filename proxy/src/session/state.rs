@@ -30,7 +30,7 @@ pub(super) struct Pending {
     /// How often that has been put off.
     pub failures: u32,
     pub doubt: Option<Box<Doubt>>,
-    /// On an eventual volume, whether it has been sent, and nothing has been written since.
+    /// On an eventual volume, whether a commit of it may have been applied, and nothing has been written since.
     pub is_repeat: bool,
     /// Whether a `close` has failed to commit it, and nothing has been written since.
     pub has_failed_close: bool,

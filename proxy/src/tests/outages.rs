@@ -429,3 +429,25 @@ async fn a_repeated_commit_on_an_eventual_volume_does_not_undo_a_later_one() {
         assert_eq!(b.content(ino).await, expected.as_bytes(), "{mishap:?}, {mode:?}");
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_conflict_on_an_eventual_volume_drops_a_draft_only_if_it_may_have_been_applied() {
+    for (mishap, expected) in [(Mishap::Delay, "aaab"), (Mishap::HiddenRetry, "aabb")] {
+        let [_, cluster] = both_strategies();
+        let [a, b] = [mount(&cluster, true).await, mount(&cluster, true).await];
+        let ino = a.file("f", "....").await;
+        let first = a.writer(ino).await;
+        a.put(first, 0, "aaa").await;
+        *a.link.mishap.lock() = Some(mishap);
+        let meanwhile = async {
+            sleep(Duration::from_millis(100)).await;
+            // Stamps come from the real clock.
+            std::thread::sleep(Duration::from_millis(1));
+            let later = b.writer(ino).await;
+            b.put(later, 2, "bb").await;
+            b.shut(later).await;
+        };
+        tokio::join!(a.fsync(first), meanwhile).0.unwrap();
+        assert_eq!(b.content(ino).await, expected.as_bytes(), "{mishap:?}");
+    }
+}

@@ -48,13 +48,17 @@ impl Cluster {
     }
 }
 
-/// A way for a commit to end without an answer.
+/// A way for a commit to go wrong.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mishap {
     LostRequest,
     /// It arrives at [`Link::deliver_late`].
     LateRequest,
     LostAnswer,
+    /// It arrives after a second, and is answered.
+    Delay,
+    /// Its answer is lost, and after a second the client sends it again by itself.
+    HiddenRetry,
 }
 
 #[derive(Default)]
@@ -66,6 +70,7 @@ pub struct Link {
     /// Befalls the next commit of an iblock.
     pub mishap: Mutex<Option<Mishap>>,
     late: Mutex<Option<Batch>>,
+    lost_answers: AtomicU64,
     /// Takes the place of the cluster's blocks.
     pub other_blocks: OnceLock<Arc<dyn BlockStore>>,
     leased: Option<Arc<Mutex<Leased>>>,
@@ -197,13 +202,26 @@ impl RecordStore for Link {
     async fn commit(&self, batch: Batch) -> Result<Outcome, Error> {
         self.travel().await?;
         let is_swap = |it: &Mutation| matches!(it, Mutation::Put(key, _) if keys::is_iblock(key));
-        match self.mishap.lock().take_if(|_| batch.mutations.iter().any(is_swap)) {
+        let mishap = self.mishap.lock().take_if(|_| batch.mutations.iter().any(is_swap));
+        match mishap {
             None => return Ok(self.cluster.apply(batch)),
             Some(Mishap::LostRequest) => {}
             Some(Mishap::LateRequest) => *self.late.lock() = Some(batch),
             Some(Mishap::LostAnswer) => _ = self.cluster.apply(batch),
+            Some(Mishap::Delay | Mishap::HiddenRetry) => {
+                if mishap == Some(Mishap::HiddenRetry) {
+                    let _ = self.cluster.apply(batch.clone());
+                    self.lost_answers.fetch_add(1, Ordering::Relaxed);
+                }
+                tokio::time::sleep(Duration::from_secs(1)).await;
+                return Ok(self.cluster.apply(batch));
+            }
         }
         Err(Error::Unreachable(Failures::default()))
+    }
+
+    fn lost_answers(&self) -> u64 {
+        self.lost_answers.load(Ordering::Relaxed)
     }
 }
 

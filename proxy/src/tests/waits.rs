@@ -271,18 +271,20 @@ enum Work {
 struct Cost {
     messages: f64,
     commits: f64,
-    /// The most operations of others that one had to wait for.
+    /// The most handovers from one mount to another that an operation had to wait for.
     longest_wait: usize,
+    /// The most operations that one mount made in a row.
+    longest_streak: usize,
 }
 
 async fn cost(work: Work, count: usize, has_leases: bool) -> Cost {
-    const WARM_UP: usize = 100;
-    const COUNTED: usize = 300;
+    const WARM_UP: usize = 200;
+    const COUNTED: usize = 800;
     let (mounts, ino) = many_mounts(count, has_leases).await;
     let cluster = &mounts[0].link.cluster;
     let totals = || (Instant::now(), cluster.messages() as f64, cluster.commits() as f64);
-    let done = Mutex::new(Vec::new());
-    let repeat = async |mount: &Mount| {
+    let (done, order) = (Mutex::new(Vec::new()), Mutex::new(Vec::new()));
+    let repeat = async |(number, mount): (usize, &Mount)| {
         let (user, mut longest_wait) = (User::new(mount, ino, 1).await, 0);
         loop {
             let began = done.lock().len();
@@ -298,12 +300,17 @@ async fn cost(work: Work, count: usize, has_leases: bool) -> Cost {
                 mount.put(user.handle, size, "x").await;
                 user.unlock().await;
             }
-            let mut done = done.lock();
-            longest_wait = longest_wait.max(if began < WARM_UP { 0 } else { done.len() - began });
-            done.push(totals());
+            let mut order = order.lock();
+            if began >= WARM_UP {
+                longest_wait = longest_wait.max(order[began..].chunk_by(usize::eq).count());
+            }
+            order.push(number);
+            done.lock().push(totals());
         }
     };
-    let longest_wait = join_all(mounts.iter().map(repeat)).await.into_iter().max().unwrap();
+    let longest_wait =
+        join_all(mounts.iter().enumerate().map(repeat)).await.into_iter().max().unwrap();
+    let longest_streak = order.lock()[WARM_UP..].chunk_by(usize::eq).map(<[_]>::len).max().unwrap();
     let done = done.into_inner();
     assert_eq!(mounts[0].content(ino).await.len(), done.len());
     assert_no_queue_is_left(&mounts[0], ino).await;
@@ -313,7 +320,7 @@ async fn cost(work: Work, count: usize, has_leases: bool) -> Cost {
     sleep(last.0 - first.0).await;
     let messages = (last.1 - first.1 - (totals().1 - idle.1)) / COUNTED as f64;
     let commits = (last.2 - first.2 - (totals().2 - idle.2)) / COUNTED as f64;
-    Cost { messages, commits, longest_wait }
+    Cost { messages, commits, longest_wait, longest_streak }
 }
 
 #[tokio::test(start_paused = true)]
@@ -327,6 +334,9 @@ async fn a_handover_and_an_append_cost_about_as_much_with_thirty_mounts_as_with_
             assert!(many.messages <= few.messages + if has_leases { 3.0 } else { 5.0 }, "{found}");
             assert!(many.commits <= few.commits + 0.5, "{found}");
             assert!(many.longest_wait <= 2 * 30, "{found}");
+            // Without slices, each operation would also write the queue twice.
+            let alone = if let Work::Append = work { 1.0 } else { 3.0 };
+            assert!(many.commits < alone + 1.0 && many.longest_streak < 50, "{found}");
         }
     }
 }
@@ -343,4 +353,31 @@ async fn a_lock_or_a_commit_without_a_rival_takes_one_message() {
     user.unlock().await;
     sleep(MOMENT).await;
     assert_eq!(cluster.messages() - before, 3);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slice_ends_when_its_caller_stops_or_keeps_a_weaker_lock() {
+    for keeps_shared in [false, true] {
+        let (mounts, ino) = many_mounts(2, true).await;
+        let ([a, b], is_over) = (users(&mounts, ino).await, Mutex::new(false));
+        let busy = async {
+            for _ in 0..20 {
+                a.take(0).await.unwrap();
+                a.unlock().await;
+            }
+            a.take(0).await.unwrap();
+            let kind = if keeps_shared { LockKind::Shared } else { LockKind::Unlocked };
+            a.mount.set_lock(a.handle, a.lock(kind, [0, 0]), Duration::ZERO).await.unwrap();
+            *is_over.lock() = true;
+        };
+        let reader = async {
+            while !*is_over.lock() {
+                let read = b.wait_for(b.lock(LockKind::Shared, [0, 0]), true);
+                timeout(MOMENT * 2, read).await.unwrap().unwrap();
+                b.unlock().await;
+            }
+        };
+        tokio::join!(busy, reader);
+        assert_no_queue_is_left(&mounts[0], ino).await;
+    }
 }

@@ -13,6 +13,7 @@ use crate::world::sleep;
 pub(super) const TURNSTILE: &str = "turnstile";
 const UNQUEUED_WAIT: Duration = Duration::from_millis(300);
 const MAX_STEPS: u32 = 4;
+const LONGEST_BURST: u32 = 8;
 const LONGEST_HOLD: Duration = Duration::from_millis(300);
 
 /// Some callers queue and some don't. One that gives up may leave its place to expire.
@@ -42,7 +43,8 @@ impl Worker<'_> {
     }
 }
 
-/// Locks the first byte, or now and then two bytes in either order.
+/// Locks the first byte, or now and then two bytes in either order. Some passes begin with a burst of
+/// short locks, which earns a slice in the queue.
 async fn pass(proxy: &Proxy, owner: u64) -> Result<(), Error> {
     let bytes: &[u64] = match random_range(0..10) {
         0 => &[0, 1],
@@ -50,6 +52,11 @@ async fn pass(proxy: &Proxy, owner: u64) -> Result<(), Error> {
         _ => &[0],
     };
     let hold = async |handle| {
+        for _ in 0..if random_bool(0.2) { random_range(1..=LONGEST_BURST) } else { 0 } {
+            let lock = |kind| Lock::new(LockSpace::Range, owner, kind);
+            take_lock(proxy, handle, lock(LockKind::Exclusive)).await?;
+            proxy.set_lock(handle, lock(LockKind::Unlocked), Duration::ZERO).await?;
+        }
         for &byte in bytes {
             let kind = if random_bool(0.1) { LockKind::Shared } else { LockKind::Exclusive };
             let mut lock = Lock::new(LockSpace::Range, owner, kind);

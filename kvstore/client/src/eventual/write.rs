@@ -5,6 +5,8 @@
 //! then conflicts. A **blind** batch, which checks none of the keys that it writes, would be applied twice,
 //! so its client looks for such a write first.
 
+use std::sync::atomic::{AtomicU64, Ordering};
+
 use bytes::Bytes;
 use futures_util::future::join_all;
 use weftfs_kv_core::wire::eventual::{Answer, Dot, Named, Operation, Proposal, check_batch};
@@ -30,10 +32,10 @@ impl Eventual<'_> {
             return Ok(Outcome::Applied(Version(0)));
         };
         let deadline = self.router.deadline();
-        let op = self.begin_op(primary, deadline)?;
+        let (op, lost) = (self.begin_op(primary, deadline)?, &self.attachments.lost_answers);
         if others.is_empty() {
             let _turn = op.lock(op.attachment.order.clone().read_owned()).await?;
-            return op.commit(own, false, quorums).await;
+            return op.commit(own, false, quorums, lost).await;
         }
 
         let mut groups: Vec<_> = others.keys().copied().chain([primary]).collect();
@@ -44,7 +46,7 @@ impl Eventual<'_> {
             turns.push(op.lock(order.write_owned()).await?);
         }
         let commit = async |group, batch, is_decided| {
-            self.begin_op(group, deadline)?.commit(batch, is_decided, quorums).await
+            self.begin_op(group, deadline)?.commit(batch, is_decided, quorums, lost).await
         };
         let checks = others.iter().filter(|(_, share)| !share.checks.is_empty());
         let checks = checks.map(|(group, share)| {
@@ -55,7 +57,7 @@ impl Eventual<'_> {
                 return Ok(Outcome::Conflict);
             }
         }
-        let outcome = op.commit(own, false, quorums).await?;
+        let outcome = op.commit(own, false, quorums, lost).await?;
         let due = |share: &Changeset| outcome != Outcome::Conflict && !share.steps.is_empty();
         let rest = others.into_iter().filter(|(_, share)| due(share));
         let rest = join_all(rest.map(|(group, share)| commit(group, share, true))).await;
@@ -88,6 +90,7 @@ impl PartitionOp<'_> {
         batch: Changeset,
         is_decided: bool,
         quorums: Quorums,
+        lost_answers: &AtomicU64,
     ) -> Result<Outcome, Error> {
         let (mut earlier, w) = (Vec::<Unanswered>::new(), quorums.w());
         loop {
@@ -117,8 +120,10 @@ impl PartitionOp<'_> {
                     return Err(Error::OutcomeUnknown(self.group.to_string()));
                 }
                 Err(miss) => {
-                    let unanswered = Unanswered { id: attempt, home, after };
-                    earlier.extend(miss.may_have_arrived().then_some(unanswered));
+                    if miss.may_have_arrived() {
+                        earlier.push(Unanswered { id: attempt, home, after });
+                        lost_answers.fetch_add(1, Ordering::Relaxed);
+                    }
                     self.avoid(home, miss);
                 }
             }

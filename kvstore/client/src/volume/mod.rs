@@ -170,6 +170,10 @@ impl RecordStore for Volume {
     async fn commit(&self, batch: Batch) -> Result<Outcome, Error> {
         self.apply(batch.into()).await
     }
+
+    fn lost_answers(&self) -> u64 {
+        self.connection.eventual().lost_answers()
+    }
 }
 
 #[async_trait]
