@@ -136,9 +136,13 @@ pub async fn resolve(address: &Address) -> Result<Vec<SocketAddr>, Unresolved> {
 }
 
 /// The one numeric address that represents `address`: its lowest, so that the order of a name's records
-/// makes no difference, and IPv4 comes first.
+/// makes no difference, and IPv4 comes first. A loopback address comes last, as no other machine reaches it.
 pub async fn locate(address: &Address) -> Result<SocketAddr, Unresolved> {
-    Ok(resolve(address).await?.into_iter().min().unwrap_or(address.numeric()))
+    Ok(representative(resolve(address).await?).unwrap_or(address.numeric()))
+}
+
+fn representative(all: Vec<SocketAddr>) -> Option<SocketAddr> {
+    all.into_iter().min_by_key(|it| (it.ip().is_loopback(), *it))
 }
 
 /// As [`locate`] for all of `addresses` at once, for a caller that may block.
@@ -200,5 +204,12 @@ mod tests {
         assert_eq!(after(Ok(vec![at(1), at(2), at(1)])), Some(vec![at(1), at(2)]));
         assert_eq!(after(Err(io::ErrorKind::TimedOut.into())), Some(vec![at(1), at(2)]));
         assert_eq!(after(Ok(vec![at(3)])), Some(vec![at(3)]));
+    }
+
+    #[test]
+    fn a_loopback_address_represents_a_name_only_if_it_has_no_other() {
+        let of = |all: &str| representative(all.split(' ').map(|it| it.parse().unwrap()).collect());
+        assert_eq!(of("127.0.1.1:1 192.168.0.2:1 [2001:db8::1]:1"), of("192.168.0.2:1"));
+        assert_eq!(of("[::1]:1 127.0.0.1:1"), of("127.0.0.1:1"));
     }
 }
