@@ -13,7 +13,7 @@ use weftfs_kvstore::{Code, Error as ClusterError, NodeError, NodeId};
 use weftfs_proxy::Error as ProxyError;
 use weftfs_supervisor::LocalError;
 
-use crate::plural::counted;
+use weftfs_kvstore::plural::counted;
 
 pub type Result<T> = std::result::Result<T, Error>;
 

@@ -14,7 +14,6 @@ mod log;
 mod maintenance;
 mod mounted_path;
 mod output;
-mod plural;
 mod process;
 mod size;
 

@@ -22,7 +22,7 @@ pub use weftfs_kv_core::{
     VolumeInfo, WorkerStatus, check_cpu,
 };
 #[doc(hidden)]
-pub use weftfs_kv_core::{net, platform};
+pub use weftfs_kv_core::{net, platform, plural};
 pub use weftfs_kv_node::Node;
 #[cfg(fuzzing)]
 pub use weftfs_kv_node::fuzz;

@@ -11,8 +11,8 @@ use weftfs_supervisor::LocalError;
 use crate::args::{ClusterArg, EnginesArg, Parsed, timeout};
 use crate::error::Result;
 use crate::output::say;
-use crate::plural::counted;
 use crate::size;
+use weftfs_kvstore::plural::counted;
 
 #[derive(Subcommand)]
 pub enum ClusterCommand {

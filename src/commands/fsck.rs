@@ -6,7 +6,7 @@ use crate::args::ClusterArg;
 use crate::error::{Error, Result};
 use crate::maintenance::with_progress;
 use crate::output::say;
-use crate::plural::counted;
+use weftfs_kvstore::plural::counted;
 
 pub async fn run(cluster: &ClusterArg, name: &str, repair: bool, verify: bool) -> Result<()> {
     let (client, mut check) = (&cluster.connect().await?, Check::default());

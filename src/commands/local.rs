@@ -9,7 +9,7 @@ use weftfs_supervisor::{LocalCluster, LocalOptions};
 use crate::args::EnginesArg;
 use crate::error::Result;
 use crate::output::say;
-use crate::plural::counted;
+use weftfs_kvstore::plural::counted;
 
 const MAX_LOCAL_NODES: u64 = 64;
 

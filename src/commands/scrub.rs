@@ -7,8 +7,8 @@ use weftfs_kvstore::{NodeStatus, ScrubStatus};
 use crate::args::ClusterArg;
 use crate::error::{Error, Result};
 use crate::output::{progress_bar, say};
-use crate::plural::counted;
 use crate::size::size;
+use weftfs_kvstore::plural::counted;
 
 const POLL_PAUSE: Duration = Duration::from_millis(250);
 

@@ -13,8 +13,8 @@ use weftfs_supervisor::LocalError;
 use crate::args::ClusterArg;
 use crate::error::{Error, Result};
 use crate::output::{say, table};
-use crate::plural::counted;
 use crate::size::size;
+use weftfs_kvstore::plural::counted;
 
 const POLL_PAUSE: Duration = Duration::from_millis(100);
 /// How long the command waits for an election to end, before it reports one.

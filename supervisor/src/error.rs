@@ -37,7 +37,8 @@ pub enum LocalError {
     #[error("data folder {0:?} is held by another process; stop that one, or use another folder")]
     DataBusy(PathBuf),
     #[error(
-        "the cluster has {0} nodes; leave out --nodes, or use `weftfs node drain` and `remove`"
+        "the cluster has {}; leave out --nodes, or use `weftfs node drain` and `remove`",
+        weftfs_kvstore::plural::counted(*.0, "node")
     )]
     Shrink(usize),
     #[error("the cluster was made with other engines, which can't be changed; leave out --engines")]

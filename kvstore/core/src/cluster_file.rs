@@ -11,6 +11,7 @@ use serde::Deserialize;
 
 use crate::identity::{Certificates, Identity, MAX_CREDENTIAL_ID};
 use crate::platform::files::{create_atomically, replace_atomically};
+use crate::plural::counted;
 use crate::{Access, Address, EngineKind, Error, NodeId};
 
 const FORMAT: i64 = 1;
@@ -93,7 +94,8 @@ impl ClusterFile {
     /// The same cluster, with `engines` assigned round-robin to its nodes for when they are created.
     pub fn with_engines(&self, engines: &[EngineKind]) -> Result<Self, Error> {
         if engines.len() > self.nodes.len() {
-            let counts = format!("{} engines for {} nodes", engines.len(), self.nodes.len());
+            let counts =
+                format!("{} engines for {}", engines.len(), counted(self.nodes.len(), "node"));
             return Err(Error::NodeList(format!(
                 "it has {counts}; give no more than there are nodes"
             )));

@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 use std::{fmt, io};
 
+use crate::plural::counted;
 use crate::{BlockHash, Code, EngineKind, NodeId};
 
 /// The last failure of each node that was asked.
@@ -69,7 +70,8 @@ pub enum Error {
     Credential(SocketAddr),
     /// A write that fails this way may or may not have been applied.
     #[error(
-        "{what} needs {needed} nodes and reached {reached} ({failures}); bring the missing nodes back"
+        "{what} needs {} and reached {reached} ({failures}); bring the missing nodes back",
+        counted(*needed, "node")
     )]
     NoQuorum { what: String, needed: usize, reached: usize, failures: Failures },
     #[error("a write to {0} may or may not have been applied; read it back before trying again")]
@@ -141,10 +143,14 @@ pub enum Error {
     NoSuchNode(NodeId),
     #[error("{address} is the address of {node}; choose another, or replace that node")]
     AddressTaken { address: SocketAddr, node: NodeId },
-    #[error("{what} needs {needed} nodes of this kind and would have {left}; add a node first")]
+    #[error(
+        "{what} needs {} of this kind and would have {left}; add a node first",
+        counted(*needed, "node")
+    )]
     TooFewNodes { what: String, needed: usize, left: usize },
     #[error(
-        "{what} would be without {lost} nodes and survives {tolerated}; bring back those that are down, or wait for the repair under way"
+        "{what} would be without {} and survives {tolerated}; bring back those that are down, or wait for the repair under way",
+        counted(*lost, "node")
     )]
     TooManyLosses { what: String, lost: usize, tolerated: usize },
     #[error("{0} is up and still holds data; drain it first, or stop it")]

@@ -20,6 +20,7 @@ mod limits;
 pub mod map;
 pub mod net;
 pub mod platform;
+pub mod plural;
 mod protocol;
 pub mod quorums;
 pub mod register_code;

@@ -18,7 +18,7 @@ use crate::args::ClusterArg;
 use crate::confirm::Confirm;
 use crate::error::{Error, Result};
 use crate::output::{emit, note, say, table};
-use crate::plural::counted;
+use weftfs_kvstore::plural::counted;
 
 const PAGE_KEYS: usize = 1000;
 
