@@ -199,6 +199,19 @@ fn a_hard_mount_does_not_wait_for_a_node_that_it_can_do_without() {
 }
 
 #[test]
+fn a_hard_mount_waits_for_a_cluster_that_starts_after_it() {
+    let rig = Rig::with(1, "1+0");
+    fs::write(rig.mount("a", "").join("f"), "kept").unwrap();
+    rig.stop_nodes();
+    let late = rig.mountpoint("b");
+    let mut mounting = rig.command("mount vol b --daemon -o hard").spawn().unwrap();
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    rig.start_nodes();
+    assert!(mounting.wait().unwrap().success());
+    assert_holds(late.join("f"), b"kept");
+}
+
+#[test]
 fn fallocate_refuses_more_space_than_there_is() {
     let rig = Rig::with(1, "1+0");
     let file = read_write(rig.mount("a", "").join("f"));

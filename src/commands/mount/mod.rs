@@ -28,6 +28,7 @@ use crate::process::{self, Server};
 /// How long `umount` waits for the mount's process, whose writes are committed by then.
 const EXIT_TIMEOUT: Duration = Duration::from_secs(10);
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+const CONNECT_PAUSE: Duration = Duration::from_millis(500);
 /// The longest timeout that the client takes.
 const HARD_TIMEOUT: Duration = Duration::from_hours(24 * 365);
 
@@ -164,12 +165,22 @@ pub async fn serve(
     options.commit_after = flags.commit_after.unwrap_or_default();
     options.first_owner = (geteuid().as_raw(), getegid().as_raw());
     options.key = flags.key_file.as_deref().map(crate::key_file::read).transpose()?;
+    let try_to_connect = async || match flags.proxy.clone() {
+        Some(address) => {
+            ProxyBuilder::from(options).connect_through_named(address, cluster, volume).await
+        }
+        None => Proxy::connect(cluster, volume, options).await,
+    };
+    // A machine may start before the nodes or the name server do.
     let connect = async {
-        match flags.proxy.clone() {
-            Some(address) => {
-                ProxyBuilder::from(options).connect_through_named(address, cluster, volume).await
+        loop {
+            match try_to_connect().await {
+                Err(error) if is_hard && error.kind() == weftfs_proxy::ErrorKind::Unavailable => {
+                    tracing::info!("cannot mount yet: {error}");
+                    tokio::time::sleep(CONNECT_PAUSE).await;
+                }
+                connected => return connected,
             }
-            None => Proxy::connect(cluster, volume, options).await,
         }
     };
     tokio::pin!(stop);
