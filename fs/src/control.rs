@@ -8,10 +8,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rustix::io::Errno;
+use rustix::thread::{set_thread_res_gid, set_thread_res_uid};
 use weftfs_proxy::Proxy;
 
 use crate::caller::Caller;
 use crate::error::MountError;
+use crate::mountpoint::Mounted;
 
 pub(crate) const COMMIT: &str = "system.weftfs.commit";
 pub(crate) const ORIGIN: &str = "system.weftfs.origin";
@@ -59,8 +61,21 @@ pub(crate) fn commit_briefly(mountpoint: &Path) -> Option<Committed> {
 /// Makes a request on a thread of its own, as a stopped mount never answers.
 fn ask<T: Send + 'static>(mountpoint: &Path, request: fn(&Path) -> T) -> Receiver<T> {
     let ((send, answer), path) = (mpsc::sync_channel(1), mountpoint.to_owned());
-    std::thread::spawn(move || send.send(request(&path)));
+    std::thread::spawn(move || {
+        become_owner(&path);
+        send.send(request(&path))
+    });
     answer
+}
+
+/// Gives this thread the ids of the mount's owner, if the mount admits nobody else and the thread may take them.
+/// Otherwise root could unmount a user's mount, but not have it commit first.
+fn become_owner(mountpoint: &Path) {
+    if let Some((uid, gid)) = Mounted::at(mountpoint).and_then(|it| it.sole_user())
+        && set_thread_res_gid(gid, gid, gid).is_ok()
+    {
+        let _ = set_thread_res_uid(uid, uid, uid);
+    }
 }
 
 fn request_commit(mountpoint: &Path) -> Option<Committed> {

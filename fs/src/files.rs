@@ -9,6 +9,7 @@ use weftfs_proxy::{
     Proxy, Seek,
 };
 
+use crate::caller::Caller;
 use crate::errno::Result;
 use crate::nodes::{Nodes, is_alias};
 use crate::pages::{OpenFile, Pages};
@@ -37,6 +38,7 @@ pub(crate) struct Write {
     /// The flags of the open file.
     pub flags: i32,
     pub how: WriteFlags,
+    pub caller: Caller,
 }
 
 fn open_mode(flags: i32) -> OpenMode {
@@ -69,15 +71,15 @@ impl Files {
         &self,
         node: INodeNo,
         mut flags: i32,
-        clears_set_id: bool,
+        clears_set_id: Option<Caller>,
     ) -> Result<OpenFile> {
         // The kernel opens a file that has a writer before it refuses to run it.
         if self.pages.has_writer(node) {
             flags &= !FMODE_EXEC;
         }
         let (ino, mode) = (self.nodes.ino(node), open_mode(flags));
-        if clears_set_id {
-            set_id::clear(&self.proxy, ino).await?;
+        if let Some(caller) = clears_set_id {
+            set_id::clear(&self.proxy, ino, caller).await?;
         }
         let opened = self.proxy.open(ino, mode).await?;
         if !matches!(mode, OpenMode::Read | OpenMode::Execute) {
@@ -96,7 +98,7 @@ impl Files {
         name: Bytes,
         new: NewInode,
         flags: i32,
-        clears_set_id: bool,
+        clears_set_id: Option<Caller>,
     ) -> Result<OpenFile> {
         for _ in 0..CREATE_TRIES {
             match self.proxy.create(dir, Some(name.clone()), new.clone()).await {
@@ -133,7 +135,7 @@ impl Files {
     /// Returns the offset from which the kernel's pages are wrong, if they are. They can be dropped only after
     /// the reply.
     pub async fn write(&self, write: Write) -> Result<Option<u64>> {
-        let Write { node, handle, offset, data, flags, how } = write;
+        let Write { node, handle, offset, data, flags, how, caller } = write;
         // A mapped page is written back through whichever handle the kernel has.
         if how.contains(WriteFlags::FUSE_WRITE_CACHE) {
             self.proxy.write_pages(handle, offset, data).await?;
@@ -143,6 +145,9 @@ impl Files {
         let position =
             if flags & libc::O_APPEND != 0 { Position::End } else { Position::At(offset) };
         let unprivileged = how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID);
+        if unprivileged && self.pages.has_idle_set_gid(node) {
+            set_id::clear_for(&self.proxy, handle, caller).await?;
+        }
         let landed = self.proxy.write(handle, position, data, unprivileged).await?;
         if is_direct {
             self.pages.bypassed(node, landed.min(offset)).await;

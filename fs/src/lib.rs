@@ -21,6 +21,7 @@ mod mountpoint;
 mod nodes;
 mod options;
 mod pages;
+mod parts;
 mod replies;
 mod requests;
 mod set_id;

@@ -19,7 +19,7 @@ use weftfs_proxy::{DBLOCK_BYTES, Ino, Kind, Proxy};
 
 use crate::error::{MountError, one_line};
 use crate::mountpoint::{Mounted, Mountpoint, detach};
-use crate::requests::{Requests, Settings};
+use crate::parts::{Requests, Settings};
 
 /// How long programs get to close their files once the mount is told to stop.
 const GRACE: Duration = Duration::from_secs(2);

@@ -13,6 +13,7 @@ use bytes::Bytes;
 use rustix::fs::{Stat, major, minor};
 use rustix::io::Errno;
 use rustix::mount::{MountFlags, UnmountFlags};
+use rustix::process::{Gid, Uid};
 
 use crate::control;
 use crate::error::{MountError, one_line};
@@ -226,6 +227,14 @@ impl Mounted {
     /// The topmost mount at `path`.
     pub fn at(path: &Path) -> Option<Self> {
         Self::find(&fs::read("/proc/self/mountinfo").ok()?, path)
+    }
+
+    /// The user and group that mounted it, unless the kernel admits others too.
+    pub fn sole_user(&self) -> Option<(Uid, Gid)> {
+        let options = || self.options.split(',');
+        let id = |name| options().find_map(|it| it.strip_prefix(name)?.parse().ok());
+        let ids = (Uid::from_raw(id("user_id=")?), Gid::from_raw(id("group_id=")?));
+        options().all(|it| it != "allow_other").then_some(ids)
     }
 
     /// As [`Self::at`], but skips a weftfs mount that a later mount above it has covered.

@@ -17,6 +17,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use weftfs_proxy::{Attr, Generation, Handle, Lock, LockKind, OpenMode, Opened};
 
+use crate::set_id::has_idle_set_gid;
 use crate::tail::Tail;
 
 const REMEMBERED_FILES: NonZero<usize> = NonZero::new(32 << 10).unwrap();
@@ -44,6 +45,8 @@ struct Program {
 struct File {
     program: Option<Program>,
     tail: Tail,
+    /// As of the attributes that the kernel was last told.
+    has_idle_set_gid: bool,
     handles: HashMap<Handle, Open>,
     /// For each owner, the first and last byte that its exclusive locks may cover.
     exclusive: HashMap<u64, (u64, u64)>,
@@ -88,6 +91,7 @@ impl Pages {
         }
         let generation = file.program.as_ref().map_or(opened.generation, |it| it.generation);
         file.tail.note_size(opened.attr.size);
+        file.has_idle_set_gid = has_idle_set_gid(&opened.attr);
         file.handles.insert(opened.handle, Open { generation, is_direct, is_writable });
         if is_direct {
             FopenFlags::FOPEN_DIRECT_IO
@@ -133,8 +137,16 @@ impl Pages {
 
     /// The attributes to tell the kernel, which would drop a program's pages at a change of size.
     pub fn shown(&self, node: INodeNo, mut attr: Attr) -> Attr {
-        attr.size = self.with_file(node, |it| Some(it.program.as_ref()?.size)).unwrap_or(attr.size);
+        let size = self.with_file(node, |file| {
+            file.has_idle_set_gid = has_idle_set_gid(&attr);
+            Some(file.program.as_ref()?.size)
+        });
+        attr.size = size.unwrap_or(attr.size);
         attr
+    }
+
+    pub fn has_idle_set_gid(&self, node: INodeNo) -> bool {
+        self.with_file(node, |file| Some(file.has_idle_set_gid)).unwrap_or(false)
     }
 
     /// `None` if the file is not open, or a program runs from it.

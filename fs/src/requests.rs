@@ -4,7 +4,6 @@
 use std::ffi::OsStr;
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -15,115 +14,16 @@ use fuser::{
     ReplyOpen, ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, RequestId, StatxMask,
     TimeOrNow, WriteFlags,
 };
-use tracing::{Instrument, debug_span};
-use weftfs_proxy::{AttrChanges, Handle, Ino, Kind, LockSpace, Proxy, RenameMode};
+use weftfs_proxy::{AttrChanges, Handle, Kind, LockSpace, RenameMode};
 
 use crate::attrs::{bytes, kind_of, new_inode, permissions, timestamp};
 use crate::caller::Caller;
-use crate::errno::Result;
-use crate::files::{Files, Write};
+use crate::files::Write;
 use crate::flags::Ioctl;
-use crate::grants::{Cached, Grants};
-use crate::locks::{self, Locks};
-use crate::nodes::Nodes;
-use crate::pages::Pages;
-use crate::replies::Reply;
-use crate::views::Views;
-use crate::waits::Waits;
-use crate::xattrs::Xattrs;
-use crate::{capabilities, dispatch, listing, set_id};
-
-/// What a mount's command line has decided for its requests.
-pub(crate) struct Settings {
-    /// The directory that is mounted.
-    pub root: Ino,
-    /// Whether calls wait out an outage.
-    pub hard: bool,
-}
-
-/// The parts of a mount that its requests share.
-pub(crate) struct Parts {
-    proxy: Proxy,
-    pub pages: Arc<Pages>,
-    pub grants: Grants,
-    nodes: Arc<Nodes>,
-    views: Views,
-    files: Files,
-    locks: Locks,
-    xattrs: Xattrs,
-    waits: Waits,
-}
-
-impl Parts {
-    /// Sends the kernel the outcome of `job`, or EIO if its caller is killed first. A hidden caller may
-    /// live on, and after EINTR it would repeat a call that may yet take effect.
-    async fn answer<R: Reply>(
-        &self,
-        caller: Caller,
-        node: INodeNo,
-        reply: R,
-        job: impl Future<Output = Result<R::Value>>,
-    ) {
-        if let Some(outcome) = self.waits.unless_killed(caller, job).await {
-            reply.send(outcome);
-        } else {
-            reply.send(Err(Errno::EIO.into()));
-            // The proxy runs the call to its end, and may change the file behind the kernel's pages.
-            self.pages.bypassed(node, 0).await;
-        }
-        // The kernel doesn't know that a write through one node changes the inode's others.
-        for other in self.nodes.others(node) {
-            if self.pages.has_writer(node) && self.pages.program(other).is_none() {
-                self.pages.bypassed(other, 0).await;
-            }
-        }
-    }
-}
-
-pub(crate) struct Requests {
-    pub parts: Arc<Parts>,
-    runtime: tokio::runtime::Handle,
-}
-
-impl Requests {
-    pub fn new(proxy: Proxy, origin: Option<Bytes>, Settings { root, hard }: Settings) -> Self {
-        let (pages, nodes) = (Arc::new(Pages::new()), Arc::new(Nodes::new(root)));
-        let parts = Parts {
-            grants: Grants::new(proxy.clone(), root),
-            views: Views { proxy: proxy.clone(), pages: pages.clone(), nodes: nodes.clone() },
-            files: Files { proxy: proxy.clone(), pages: pages.clone(), nodes: nodes.clone() },
-            locks: Locks::new(proxy.clone(), pages.clone()),
-            xattrs: Xattrs { proxy: proxy.clone(), root, origin },
-            waits: Waits::new(hard),
-            proxy,
-            pages,
-            nodes,
-        };
-        Self { parts: parts.into(), runtime: tokio::runtime::Handle::current() }
-    }
-
-    /// Starts `work` in a tracing span that names the operation and the inode.
-    fn start(&self, op: &str, node: INodeNo, work: impl Future<Output = ()> + Send + 'static) {
-        dispatch::start(&self.runtime, work.instrument(debug_span!("fuse", op, ino = node.0)));
-    }
-
-    /// Starts `job` on the node's inode, and sends the kernel its outcome.
-    fn run<R, F>(
-        &self,
-        op: &str,
-        request: &Request,
-        node: INodeNo,
-        reply: R,
-        job: impl FnOnce(Arc<Parts>, Ino) -> F,
-    ) where
-        R: Reply,
-        F: Future<Output = Result<R::Value>> + Send + 'static,
-    {
-        let (parts, caller) = (self.parts.clone(), Caller::of(request));
-        let job = Box::pin(job(parts.clone(), parts.nodes.ino(node)));
-        self.start(op, node, async move { parts.answer(caller, node, reply, job).await });
-    }
-}
+use crate::grants::Cached;
+use crate::locks;
+use crate::parts::Requests;
+use crate::{capabilities, listing, set_id};
 
 /// Directories have no handle of their own, and get zero.
 fn handle_of(handle: Option<FileHandle>) -> Option<Handle> {
@@ -136,7 +36,7 @@ impl Filesystem for Requests {
         Ok(())
     }
 
-    fn interrupt(&self, _: &Request, request: RequestId) -> std::result::Result<(), Errno> {
+    fn interrupt(&self, _: &Request, request: RequestId) -> Result<(), Errno> {
         self.parts.locks.interrupt(request);
         self.parts.waits.interrupt(request);
         Ok(())
@@ -223,7 +123,7 @@ impl Filesystem for Requests {
                 it.files.end_program(node);
             }
             if clears_set_id {
-                set_id::clear(&it.proxy, ino).await?;
+                set_id::clear(&it.proxy, ino, caller).await?;
             }
             Ok(Cached::not(it.pages.shown(node, it.proxy.setattr(ino, handle, changes).await?)))
         });
@@ -352,6 +252,7 @@ impl Filesystem for Requests {
         clears_set_id: bool,
         reply: ReplyOpen,
     ) {
+        let clears_set_id = clears_set_id.then(|| Caller::of(request));
         self.run("open", request, node, reply, async move |it, _| {
             it.files.open(node, flags.0, clears_set_id).await
         });
@@ -370,6 +271,7 @@ impl Filesystem for Requests {
         reply: ReplyCreate,
     ) {
         let (name, new) = (bytes(name), new_inode(Kind::File, (mode, umask), owner));
+        let clears_set_id = clears_set_id.then(|| Caller::of(request));
         self.run("create", request, dir, reply, async move |it, dir| {
             it.files.create(dir, name, new, flags, clears_set_id).await
         });
@@ -427,8 +329,8 @@ impl Filesystem for Requests {
     ) {
         let (handle, len, data) =
             (Handle(handle.0), data.len() as u32, Bytes::copy_from_slice(data));
-        let write = Write { node, handle, offset, data, flags: flags.0, how };
         let (parts, caller) = (self.parts.clone(), Caller::of(request));
+        let write = Write { node, handle, offset, data, flags: flags.0, how, caller };
         self.start("write", node, async move {
             let mut wrong_from = None;
             let job = async {

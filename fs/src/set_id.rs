@@ -5,7 +5,7 @@
 //! for `fallocate`, `copy_file_range`, `chown(path, -1, -1)` or a new access control list.
 
 use fuser::{Errno, INodeNo};
-use weftfs_proxy::{Attr, AttrChanges, Handle, Ino, Kind, Proxy};
+use weftfs_proxy::{Attr, AttrChanges, Error, Handle, Ino, Kind, Proxy};
 
 use crate::caller::Caller;
 use crate::errno::Result;
@@ -13,37 +13,52 @@ use crate::pages::Pages;
 
 const SET_UID: u16 = libc::S_ISUID as u16;
 const SET_GID: u16 = libc::S_ISGID as u16;
+const GROUP_EXECUTE: u16 = libc::S_IXGRP as u16;
+
+/// Whether the set-group-id bit is set though the group can't run the file. Only a caller from outside
+/// the group clears such a bit, so the proxy, which knows no callers, leaves it.
+pub(crate) fn has_idle_set_gid(attr: &Attr) -> bool {
+    attr.mode & (SET_GID | GROUP_EXECUTE) == SET_GID
+}
+
+fn is_outsider(caller: Caller, attr: &Attr) -> bool {
+    !(caller.is_in_group(attr.gid) || caller.may_keep_set_id())
+}
 
 /// The bits that an unprivileged change takes from the file.
-fn bits_to_clear(attr: &Attr) -> u16 {
-    let mode = u32::from(attr.mode);
-    let set_id = libc::S_ISUID | if mode & libc::S_IXGRP != 0 { libc::S_ISGID } else { 0 };
-    if attr.kind == Kind::Directory { 0 } else { (mode & set_id) as u16 }
+fn bits_to_clear(attr: &Attr, caller: Caller) -> u16 {
+    match attr.kind {
+        Kind::Directory => 0,
+        _ if has_idle_set_gid(attr) && !is_outsider(caller, attr) => attr.mode & SET_UID,
+        _ => attr.mode & (SET_UID | SET_GID),
+    }
 }
 
 async fn clear_bits(proxy: &Proxy, attr: &Attr, bits: u16) -> Result<()> {
     if attr.mode & bits != 0 {
         let mut changes = AttrChanges::default();
         changes.mode = Some(attr.mode & !bits);
-        proxy.setattr(attr.ino, None, changes).await?;
+        match proxy.setattr(attr.ino, None, changes).await {
+            // The file's flags refuse the change itself, unless it is an append, which must go on.
+            Ok(_) | Err(Error::Protected) => {}
+            Err(error) => return Err(error.into()),
+        }
     }
     Ok(())
 }
 
-pub(crate) async fn clear(proxy: &Proxy, ino: Ino) -> Result<()> {
+pub(crate) async fn clear(proxy: &Proxy, ino: Ino, caller: Caller) -> Result<()> {
     let attr = proxy.getattr(ino).await?;
-    clear_bits(proxy, &attr, bits_to_clear(&attr)).await
+    clear_bits(proxy, &attr, bits_to_clear(&attr, caller)).await
 }
 
-/// Clears the bits before a `fallocate` or `copy_file_range`, for which the kernel sends no flag.
+/// Clears the bits before a change through `handle`, unless the caller may keep them.
 pub(crate) async fn clear_for(proxy: &Proxy, handle: Handle, caller: Caller) -> Result<()> {
     let attr = proxy.getattr_open(handle).await?;
     if attr.mode & (SET_UID | SET_GID) == 0 || caller.may_keep_set_id() {
         return Ok(());
     }
-    let attr = proxy.getattr(attr.ino).await?;
-    let outsider = if caller.is_in_group(attr.gid) { 0 } else { SET_GID };
-    clear_bits(proxy, &attr, bits_to_clear(&attr) | outsider).await
+    clear(proxy, attr.ino, caller).await
 }
 
 /// Answers a SETATTR that sets nothing. The kernel sends one, without a check of permissions, both
@@ -55,7 +70,7 @@ pub(crate) async fn set_no_attrs(
     caller: Caller,
 ) -> Result<Attr> {
     let attr = proxy.getattr(ino).await?;
-    let bits = bits_to_clear(&attr);
+    let bits = bits_to_clear(&attr, caller);
     if bits == 0 || caller.is_root() || caller.uid == Some(attr.uid) {
         clear_bits(proxy, &attr, bits).await?;
         Ok(proxy.setattr(ino, None, AttrChanges::default()).await?)
@@ -70,7 +85,7 @@ pub(crate) async fn set_no_attrs(
 /// A new access list changes the mode, and so takes the set-group-id bit as a `chmod` would.
 pub(crate) async fn clear_set_gid_for_acl(proxy: &Proxy, ino: Ino, caller: Caller) -> Result<()> {
     let attr = proxy.getattr(ino).await?;
-    if attr.mode & SET_GID != 0 && !(caller.is_in_group(attr.gid) || caller.may_keep_set_id()) {
+    if attr.mode & SET_GID != 0 && is_outsider(caller, &attr) {
         clear_bits(proxy, &attr, SET_GID).await?;
     }
     Ok(())

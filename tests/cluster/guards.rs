@@ -8,6 +8,7 @@ use std::path::Path;
 use std::process::{Child, Command, Stdio};
 
 use rustix::fs::{FlockOperation, fcntl_lock};
+use rustix::fs::{IFlags, ioctl_setflags};
 use rustix::process::{Pid, Signal, kill_process};
 
 use crate::rig::{Rig, eventually, read_write};
@@ -63,7 +64,7 @@ impl Drop for Confined {
 }
 
 /// The owner and the mode of a file, what is done to it, and the error and the mode that ext4 comes to.
-const SET_ID_CASES: [(u32, u32, &str, &str, u32); 16] = [
+const SET_ID_CASES: [(u32, u32, &str, &str, u32); 24] = [
     (0, 0o6755, "become_nobody(); os.chown('f', -1, -1)", "EPERM", 0o6755),
     (0, 0o6777, "become_nobody(); os.chown('f', -1, -1)", "EPERM", 0o6777),
     (0, 0o2755, "become_nobody(); os.fchown(os.open('f', os.O_RDONLY), -1, -1)", "EPERM", 0o2755),
@@ -98,6 +99,15 @@ const SET_ID_CASES: [(u32, u32, &str, &str, u32); 16] = [
         0o6755,
     ),
     (0, 0o6755, "os.open('f', os.O_WRONLY | os.O_TRUNC)", "", 0o6755),
+    // A set-group-id bit on a file that the group can't run is cleared only by an outsider.
+    (0, 0o2666, "become_nobody(); os.write(os.open('f', os.O_RDWR), b'x')", "", 0o666),
+    (0, 0o2666, "become_nobody(); os.write(os.open('f', os.O_WRONLY), b'x')", "", 0o666),
+    (0, 0o2666, "become_nobody(); os.truncate('f', 1)", "", 0o666),
+    (0, 0o2666, "become_nobody(); os.open('f', os.O_WRONLY | os.O_TRUNC)", "", 0o666),
+    (0, 0o2666, "become_nobody(); os.chown('f', -1, -1)", "EPERM", 0o2666),
+    (0, 0o2666, "os.chown('f', 1, 1)", "", 0o2666),
+    (NOBODY, 0o6666, "become_nobody(); os.write(os.open('f', os.O_RDWR), b'x')", "", 0o2666),
+    (NOBODY, 0o2666, "become_nobody(); os.truncate('f', 1)", "", 0o2666),
 ];
 
 #[test]
@@ -122,6 +132,13 @@ fn only_the_owner_root_or_a_writer_clears_set_id_bits() {
         make(0, 0o6755);
         python(here, "os.open('f', os.O_RDWR); become_nobody(); os.chown('f', -1, -1)");
         assert_eq!(mode(&file), 0o6755);
+        // The bit of an append-only file can't be cleared, and must not stop an append.
+        make(0, 0o2666);
+        let set = |flags| ioctl_setflags(fs::File::open(&file).unwrap(), flags).unwrap();
+        set(IFlags::APPEND);
+        let append = "become_nobody(); os.write(os.open('f', os.O_WRONLY | os.O_APPEND), b'x')";
+        assert_eq!(python(here, append), "");
+        set(IFlags::empty());
         // The bits are set on another mount after the open.
         make(0, 0o755);
         let program = format!(

@@ -180,6 +180,10 @@ ordinary_user() {
   [[ $(as_nobody cat mnt/f) == kept ]]
   as_nobody "$L/weftfs" umount mnt
   [[ ! -e mnt/f && ! -e weftfs-data/node-1/pid ]]
+  # Root is shut out of the mount, but still has it commit, and waits for its end.
+  as_nobody "${up[@]}"
+  "$L/weftfs" umount mnt
+  [[ ! -e weftfs-data/node-1/pid ]]
 }
 
 case_ordinary_user() { isolated ordinary_user; }
