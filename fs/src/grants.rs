@@ -68,6 +68,12 @@ impl Grants {
         *count == many
     }
 
+    /// Keeps a file that is opened for writing from counting as in heavy use. Mounts that take turns at
+    /// writing it would each wait out the name's lifetime on the one before.
+    pub fn note_writer(&self, ino: Ino) {
+        self.lookups.lock().pop(&ino);
+    }
+
     /// Has the proxy revoke grants of attributes through `device`, the mount's `/dev/fuse`.
     pub fn revoke_through(&self, device: OwnedFd) {
         let root = self.root;

@@ -253,7 +253,10 @@ impl Filesystem for Requests {
         reply: ReplyOpen,
     ) {
         let clears_set_id = clears_set_id.then(|| Caller::of(request));
-        self.run("open", request, node, reply, async move |it, _| {
+        self.run("open", request, node, reply, async move |it, ino| {
+            if flags.0 & libc::O_ACCMODE != libc::O_RDONLY {
+                it.grants.note_writer(ino);
+            }
             it.files.open(node, flags.0, clears_set_id).await
         });
     }

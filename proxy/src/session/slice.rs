@@ -16,8 +16,9 @@ use crate::error::Result;
 use crate::format::Ticket;
 
 const SLICE: Duration = Duration::from_millis(25);
-/// A caller comes straight back if it asks again within this long of being done.
-const PATIENCE: Duration = Duration::from_millis(3);
+/// A caller comes straight back if it asks again within this long of being done, which is about as long
+/// as a handover takes.
+const PATIENCE: Duration = Duration::from_millis(8);
 
 /// What a waiter may do once it is served.
 #[derive(Clone, Copy)]
