@@ -194,7 +194,11 @@ pub async fn serve(
         return Err(error);
     }
     monitor.map(|it| it.serve(Subject::Mount(proxy.clone()))).transpose()?;
-    let mount = Mount::start(proxy, volume, mountpoint).await?;
+    // Finding a subdirectory may need other partitions than connecting did.
+    let mount = tokio::select! {
+        mount = Mount::start(proxy, volume, mountpoint) => mount?,
+        () = tokio::time::sleep(flags.timeout()), if is_hard => return Err(Error::MountTimeout),
+    };
     server.ready(report);
     Ok(mount.serve(stop).await?)
 }
