@@ -6,7 +6,7 @@ use std::future::pending;
 use std::rc::Rc;
 use std::time::Duration;
 
-use weftfs_kvstore::{Client, ClusterFile, Error, NewNode, Node, NodeError, NodeId};
+use weftfs_kvstore::{Client, ClusterFile, Error, NewNode, Node, NodeError, NodeId, NodeStatus};
 use weftfs_proxy::{Collector, Service};
 
 use crate::failure::Failure;
@@ -148,8 +148,11 @@ pub fn drain_and_remove(run: &Rc<Run>, client: Client, host: Host) {
                 Err(error) => pause_before_retry("drain a node", error).await,
             }
         }
+        // To wipe a node that is down, or that has pieces left, would be to lose a disk.
+        let may_be_needed =
+            |it: &NodeStatus| it.seats > 0 || it.failure.is_some() || it.stored_bytes > 0;
         loop {
-            if client.status().await.members().any(|it| it.id == id && it.seats > 0) {
+            if client.status().await.members().any(|it| it.id == id && may_be_needed(it)) {
                 sleep(RETRY_PAUSE).await;
                 continue;
             }

@@ -73,4 +73,5 @@ seeds! {
     a_commit_that_is_sent_again_does_not_undo_later_ones: 1231000512,
     a_mount_whose_commit_was_overtaken_never_reads_an_older_content: 95,
     a_node_that_knows_only_removed_nodes_is_sent_the_map: 1234002744,
+    a_node_that_was_down_while_its_slots_moved_hands_over_before_it_goes: 1242000673,
 }

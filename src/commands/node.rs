@@ -155,6 +155,8 @@ pub async fn follow_drain(client: &Client, id: NodeId) {
                 bar.set_length(total);
                 bar.set_position(total - node.seats as u64);
             }
+            // It drops its last pieces once the others are seen to do without them.
+            Some(node) if node.stored_bytes > 0 => bar.tick(),
             _ => break "is drained, and can be removed",
         }
         tokio::time::sleep(POLL_PAUSE).await;

@@ -153,7 +153,7 @@ pub enum Error {
         counted(*lost, "node")
     )]
     TooManyLosses { what: String, lost: usize, tolerated: usize },
-    #[error("{0} is up and still holds data; drain it first, or stop it")]
+    #[error("{0} is up and still holds data; drain it and wait until it is empty, or stop it")]
     NodeInUse(NodeId),
     #[error("a replica of {0} is being moved; try again once the cluster is healthy")]
     Moving(String),

@@ -3,13 +3,17 @@
 use std::net::SocketAddr;
 use std::num::NonZero;
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures_util::future::join_all;
 use weftfs_kv_core::map::{ClusterMap, Member};
 use weftfs_kv_core::net::locate;
+use weftfs_kv_core::wire::NodeReport;
 use weftfs_kv_core::{Address, EngineKind, Error, Labels, NodeId, NodeState, Settings};
 
 use super::Client;
+
+const HANDOVER_PAUSE: Duration = Duration::from_millis(200);
 
 /// A node that is to be added.
 #[derive(Clone, Debug)]
@@ -75,6 +79,30 @@ impl Client {
         Ok(self.router().answered_reports().await.into_keys().collect())
     }
 
+    /// As [`Self::nodes_up`], once those of `leaving` that are up and have no slots have no pieces either.
+    ///
+    /// A node that was down while its slots moved may have the only piece that completes a block. It drops
+    /// each piece when the others are seen to do without it.
+    async fn nodes_up_after_handover(
+        &self,
+        leaving: impl Fn(&ClusterMap) -> Result<Vec<NodeId>, Error>,
+        force: bool,
+    ) -> Result<Vec<NodeId>, Error> {
+        let (router, (map, _)) = (self.router(), self.connection.read_map().await?);
+        let (deadline, mut reports) = (router.deadline(), router.answered_reports().await);
+        let mut awaited = leaving(&map)?;
+        awaited.retain(|node| !force && map.slot_count(*node) == 0 && reports.contains_key(node));
+        let is_empty = |report: &NodeReport| report.volumes.values().all(|it| it.pieces == 0);
+        loop {
+            awaited.retain(|node| !reports.get(node).is_some_and(is_empty));
+            let Some(&node) = awaited.first() else { return Ok(reports.into_keys().collect()) };
+            if !router.pause(HANDOVER_PAUSE, deadline).await {
+                return Err(Error::NodeInUse(node));
+            }
+            reports = router.answered_reports().await;
+        }
+    }
+
     /// What the names in the map resolve to now. Those that don't resolve are left out.
     async fn locate_named_nodes(&self) -> Vec<(NodeId, SocketAddr)> {
         let names = self.router().map().names();
@@ -115,9 +143,10 @@ impl Client {
     }
 
     /// Permanently removes a node that is drained or down. Its data is rebuilt on the others. Fails if too few
-    /// nodes would be left or, without `force`, if data may be lost.
+    /// nodes would be left or, without `force`, if data may be lost. It waits up to the timeout for a drained
+    /// node to hand over its last pieces.
     pub async fn remove_node(&self, node: NodeId, force: bool) -> Result<(), Error> {
-        let up = self.nodes_up().await?;
+        let up = self.nodes_up_after_handover(|_| Ok(vec![node]), force).await?;
         self.connection
             .change_map(|map| remove(map, node, &up, force).and_then(|()| map.check_room()))
             .await?;
@@ -150,7 +179,7 @@ impl Client {
 
     /// As [`Self::remove_node`], for all nodes of a site at once.
     pub async fn remove_site(&self, site: &str, force: bool) -> Result<(), Error> {
-        let up = self.nodes_up().await?;
+        let up = self.nodes_up_after_handover(|map| map.nodes_of(site), force).await?;
         let change = |map: &mut ClusterMap| {
             map.nodes_of(site)?.into_iter().try_for_each(|node| remove(map, node, &up, force))?;
             map.check_room()

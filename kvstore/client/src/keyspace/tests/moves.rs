@@ -1,5 +1,7 @@
 //! Tests of moves that go wrong: too few holders serve, a leaving node is down, or a client misses them.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use weftfs_kv_core::EngineKind::Fjall;
 use weftfs_kv_core::ids::Part;
@@ -9,6 +11,7 @@ use weftfs_kv_core::{Block, BlockStore, Consistency, Error, NodeId, Protocol, Qu
 
 use super::rig::{Rig, User, eventually, noise};
 use super::{BRIEF, code};
+use crate::Volume;
 
 /// Puts a key whose holders `is_wanted` accepts. Returns the key, its placement group and the holders.
 async fn put_key(
@@ -84,8 +87,8 @@ async fn an_idle_client_finds_a_partition_whose_nodes_have_all_been_replaced() {
     assert_eq!(idle.get(key).await.unwrap().unwrap(), "the value");
 }
 
-#[tokio::test]
-async fn a_drain_waits_for_its_node_if_a_block_cannot_be_rebuilt_without_it() {
+/// A block that has lost one piece in silence, and a stopped node that has another.
+async fn block_that_needs_a_stopped_node() -> (Rig, User, Volume, Block, NodeId) {
     let code = "2+1".parse().unwrap();
     let (mut rig, user) = Rig::new(&[Fjall; 4], Protocol::Raft(code)).await;
     user.client.delete_keyspace("k").await.unwrap();
@@ -101,8 +104,14 @@ async fn a_drain_waits_for_its_node_if_a_block_cannot_be_rebuilt_without_it() {
         Maintenance::Delete { pieces: vec![(name.hash, Part::Fragment(0))], horizon: u64::MAX };
     user.client.router().maintenance(damaged, volume.id(), delete).await.unwrap();
     assert_eq!(volume.locate(&[name], false).await.unwrap()[0].spare, Some(0));
-
     rig.stop(drained.0);
+    (rig, user, volume, block, drained)
+}
+
+#[tokio::test]
+async fn a_drain_waits_for_its_node_if_a_block_cannot_be_rebuilt_without_it() {
+    let (mut rig, user, volume, block, drained) = block_that_needs_a_stopped_node().await;
+    let name = block.reference();
     user.client.drain_node(drained, true).await.unwrap();
     eventually(async || {
         assert!(slots_of(&user, drained).await > 0, "the drain has ended without the piece");
@@ -113,5 +122,19 @@ async fn a_drain_waits_for_its_node_if_a_block_cannot_be_rebuilt_without_it() {
     rig.start(drained.0).await;
     eventually(async || slots_of(&user, drained).await == 0).await;
     rig.stop(drained.0);
+    assert_eq!(volume.read(name, 0..name.len).await.unwrap(), block.bytes());
+}
+
+#[tokio::test]
+async fn a_node_that_was_down_while_its_slots_moved_is_removed_only_after_it_has_handed_over() {
+    let (mut rig, user, volume, block, node) = block_that_needs_a_stopped_node().await;
+    user.client.change_settings(|it| it.repair_after = Duration::from_secs(1)).await.unwrap();
+    eventually(async || slots_of(&user, node).await == 0).await;
+    user.client.drain_node(node, true).await.unwrap();
+    rig.start(node.0).await;
+    eventually(async || user.client.router().answered_reports().await.contains_key(&node)).await;
+    user.client.remove_node(node, false).await.unwrap();
+    rig.stop(node.0);
+    let name = block.reference();
     assert_eq!(volume.read(name, 0..name.len).await.unwrap(), block.bytes());
 }
