@@ -74,4 +74,5 @@ seeds! {
     a_mount_whose_commit_was_overtaken_never_reads_an_older_content: 95,
     a_node_that_knows_only_removed_nodes_is_sent_the_map: 1234002744,
     a_node_that_was_down_while_its_slots_moved_hands_over_before_it_goes: 1242000673,
+    a_node_drops_the_pieces_of_a_slot_that_came_and_went_unseen: 1243000631,
 }

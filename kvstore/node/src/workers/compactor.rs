@@ -7,8 +7,9 @@ use bytes::Bytes;
 use tokio::time::Instant;
 use weftfs_kv_client::WorkerError;
 use weftfs_kv_core::ids::VolumeId;
-use weftfs_kv_core::map::{Kind, PlacementGroup};
+use weftfs_kv_core::map::{ClusterMap, Kind, PlacementGroup};
 use weftfs_kv_core::scan::key_after;
+use weftfs_kv_core::wire::Usage;
 use weftfs_kv_core::wire::register::MAX_LISTED_KEYS;
 
 use super::strays::drop_pieces;
@@ -22,10 +23,37 @@ const DUTY: u32 = 10;
 
 #[derive(Default)]
 pub(super) struct Compactor {
-    /// The placement groups known to have no stray data here, each with this node's slot at that time.
-    clean: BTreeMap<PlacementGroup, Option<usize>>,
+    clean: Clean,
     /// The count of reclaims at the last compaction, and the earliest time for the next search.
     compacted: Option<(u64, Instant)>,
+}
+
+/// The placement groups that are known to have no stray data here.
+#[derive(Default)]
+struct Clean {
+    /// This node's slot in each, at the time that it was found clean.
+    slots: BTreeMap<PlacementGroup, Option<usize>>,
+    map_version: u64,
+    usage: BTreeMap<VolumeId, Usage>,
+}
+
+impl Clean {
+    /// Forgets the groups that may have strays again.
+    ///
+    /// A slot may come and go between two looks, and a put may arrive late. So a block partition without a
+    /// slot is searched again after any change, which is cheap as it has few pieces or none.
+    fn update(&mut self, map: &ClusterMap, usage: BTreeMap<VolumeId, Usage>) {
+        self.slots.retain(|pg, slot| {
+            let now = usage.get(&pg.volume);
+            let has_changed = map.version != self.map_version || now != self.usage.get(&pg.volume);
+            let is_doubtful = slot.is_none()
+                && map.kind(*pg) == Kind::Blocks
+                && has_changed
+                && now.is_some_and(|it| it.pieces > 0);
+            !(is_doubtful || map.moves.contains_key(pg) || map.is_deleted(pg.volume))
+        });
+        (self.map_version, self.usage) = (map.version, usage);
+    }
 }
 
 #[async_trait(?Send)]
@@ -39,11 +67,13 @@ impl NodeWorker for Compactor {
         if context.stores.blocks.pieces.map_version() != map.version {
             return Ok(());
         }
-        self.clean.retain(|pg, _| !map.moves.contains_key(pg) && !map.is_deleted(pg.volume));
+        self.clean.update(&map, context.stores.blocks.pieces.usage());
         let mut outcome = Ok(());
         for mut pgs in map.tables() {
             let slot = |pg: &PlacementGroup| map.slot_of(*pg, context.me);
-            pgs.retain(|pg| !map.moves.contains_key(pg) && self.clean.get(pg) != Some(&slot(pg)));
+            pgs.retain(|pg| {
+                !map.moves.contains_key(pg) && self.clean.slots.get(pg) != Some(&slot(pg))
+            });
             match pgs.first().map(|pg| map.kind(*pg)) {
                 Some(Kind::Blocks) => {
                     if let Err(obstacle) = drop_pieces(context, &map, &pgs).await {
@@ -56,7 +86,7 @@ impl NodeWorker for Compactor {
                 }
                 _ => {}
             }
-            self.clean.extend(pgs.iter().map(|pg| (*pg, slot(pg))));
+            self.clean.slots.extend(pgs.iter().map(|pg| (*pg, slot(pg))));
         }
         let (reclaims, start) = (context.stores.blocks.pieces.reclaims(), Instant::now());
         if self.compacted.is_none_or(|(seen, next)| seen != reclaims && start >= next) {
