@@ -264,7 +264,7 @@ fn a_node_keeps_its_folder_until_the_others_are_known_to_have_the_data() {
     for node in 1..=3 {
         rig.run(&format!("node run --daemon cluster/node-{node}"));
     }
-    eventually(|| rig.run("status").contains("and waits: \"vol\" would be without 1 nodes"));
+    eventually(|| rig.run("status").contains("and waits: \"vol\" would be without 1 node "));
     assert!(rig.run("status").contains("down: it has lost synced writes"));
 
     rig.refuses("node accept-loss cluster/node-2", "is held by another process");

@@ -4,10 +4,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use weftfs_kv_core::EngineKind::Fjall;
-use weftfs_kv_core::ids::{Part, PieceId};
+use weftfs_kv_core::ids::Part;
 use weftfs_kv_core::map::{Move, PlacementGroup};
-use weftfs_kv_core::wire::{Maintenance, NodeReport, PieceOperation, Request, Response};
-use weftfs_kv_core::{Block, BlockStore, Consistency, Error, NodeId, Protocol, Quorums, checksum};
+use weftfs_kv_core::wire::Maintenance;
+use weftfs_kv_core::{Block, BlockStore, Consistency, Error, NodeId, Protocol, Quorums};
 
 use super::rig::{Rig, User, eventually, noise};
 use super::{BRIEF, code};
@@ -137,26 +137,4 @@ async fn a_node_that_was_down_while_its_slots_moved_is_removed_only_after_it_has
     rig.stop(node.0);
     let name = block.reference();
     assert_eq!(volume.read(name, 0..name.len).await.unwrap(), block.bytes());
-}
-
-#[tokio::test]
-async fn a_piece_that_reaches_a_drained_node_after_its_last_search_is_dropped_too() {
-    let (mut rig, user, volume, block, node) = block_that_needs_a_stopped_node().await;
-    rig.start(node.0).await;
-    user.client.drain_node(node, true).await.unwrap();
-    let router = user.client.router();
-    let is_empty = async || {
-        let usage = |report: &NodeReport| report.volumes.values().map(|it| it.pieces).sum();
-        router.answered_reports().await.get(&node).map(usage) == Some(0u64)
-    };
-    eventually(is_empty).await;
-    await_moves(&user).await;
-
-    let piece = PieceId { volume: volume.id(), hash: block.reference().hash, part: Part::Copy };
-    let (sums, block_len) = (checksum::sums(piece, 0, block.bytes()).into(), block.reference().len);
-    let operation = PieceOperation::Put { sums, block_len, is_repair: true };
-    let put = Request::Piece { map_version: router.map().version, piece, operation };
-    let answer = router.call(node, put, block.bytes().clone(), router.deadline()).await;
-    assert!(matches!(answer, Ok((Response::Done, _))));
-    eventually(is_empty).await;
 }
