@@ -97,3 +97,9 @@ pub(crate) fn bare_attr(ino: Ino, kind: Kind) -> FileAttr {
         flags: 0,
     }
 }
+
+/// Whether the set-group-id bit is set though the group can't run the file. Only a caller from outside
+/// the group clears such a bit, so the proxy, which knows no callers, leaves it.
+pub(crate) fn has_idle_set_gid(attr: &Attr) -> bool {
+    u32::from(attr.mode) & (libc::S_ISGID | libc::S_IXGRP) == libc::S_ISGID
+}

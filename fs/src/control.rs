@@ -8,12 +8,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use rustix::io::Errno;
+use rustix::process::{Gid, Uid};
 use rustix::thread::{set_thread_res_gid, set_thread_res_uid};
 use weftfs_proxy::Proxy;
 
 use crate::caller::Caller;
 use crate::error::MountError;
-use crate::mountpoint::Mounted;
 
 pub(crate) const COMMIT: &str = "system.weftfs.commit";
 pub(crate) const ORIGIN: &str = "system.weftfs.origin";
@@ -38,40 +38,47 @@ pub(crate) async fn answer(proxy: &Proxy, caller: Caller) -> Bytes {
 /// A mount's process id, and the error of its commit if there was one.
 type Committed = (u32, Option<String>);
 
+/// The user and group of a mount that admits nobody else.
+pub(crate) type SoleUser = Option<(Uid, Gid)>;
+
 /// Has a mount commit, for as long as its process shows signs of life. `None` if it is dead or not
 /// ours.
-pub(crate) fn commit(mountpoint: &Path) -> Result<Option<Committed>, MountError> {
-    let answer = ask(mountpoint, request_commit);
+pub(crate) fn commit(mountpoint: &Path, user: SoleUser) -> Result<Option<Committed>, MountError> {
+    let answer = ask(mountpoint, user, request_commit);
     loop {
         match answer.recv_timeout(COMMIT_TIMEOUT) {
             Err(RecvTimeoutError::Timeout) => {}
             answer => return Ok(answer.ok().flatten()),
         }
-        if ask(mountpoint, origin).recv_timeout(PROBE_TIMEOUT).is_err() {
+        if ask(mountpoint, user, origin).recv_timeout(PROBE_TIMEOUT).is_err() {
             return Err(MountError::Unresponsive(mountpoint.to_owned()));
         }
     }
 }
 
 /// Like [`commit`], but also gives `None` if the commit takes long.
-pub(crate) fn commit_briefly(mountpoint: &Path) -> Option<Committed> {
-    ask(mountpoint, request_commit).recv_timeout(COMMIT_TIMEOUT).ok().flatten()
+pub(crate) fn commit_briefly(mountpoint: &Path, user: SoleUser) -> Option<Committed> {
+    ask(mountpoint, user, request_commit).recv_timeout(COMMIT_TIMEOUT).ok().flatten()
 }
 
 /// Makes a request on a thread of its own, as a stopped mount never answers.
-fn ask<T: Send + 'static>(mountpoint: &Path, request: fn(&Path) -> T) -> Receiver<T> {
+fn ask<T: Send + 'static>(
+    mountpoint: &Path,
+    user: SoleUser,
+    request: fn(&Path) -> T,
+) -> Receiver<T> {
     let ((send, answer), path) = (mpsc::sync_channel(1), mountpoint.to_owned());
     std::thread::spawn(move || {
-        become_owner(&path);
+        become_user(user);
         send.send(request(&path))
     });
     answer
 }
 
-/// Gives this thread the ids of the mount's owner, if the mount admits nobody else and the thread may take them.
+/// Gives this thread the user's ids, if it may take them.
 /// Otherwise root could unmount a user's mount, but not have it commit first.
-fn become_owner(mountpoint: &Path) {
-    if let Some((uid, gid)) = Mounted::at(mountpoint).and_then(|it| it.sole_user())
+fn become_user(user: SoleUser) {
+    if let Some((uid, gid)) = user
         && set_thread_res_gid(gid, gid, gid).is_ok()
     {
         let _ = set_thread_res_uid(uid, uid, uid);

@@ -94,8 +94,10 @@ impl Mountpoint {
 /// go on doing so, and the commit is not waited for long. Returns the id of the mount's process, if
 /// that answered.
 pub fn unmount(path: &Path, lazy: bool) -> Result<Option<u32>, MountError> {
-    let (path, _) = find_ours(path)?;
-    let answer = if lazy { control::commit_briefly(&path) } else { control::commit(&path)? };
+    let (path, mounted) = find_ours(path)?;
+    let user = mounted.sole_user();
+    let answer =
+        if lazy { control::commit_briefly(&path, user) } else { control::commit(&path, user)? };
     let (pid, failure) = answer.unzip();
     detach(&path, lazy || (pid.is_none() && is_dead(&path)))?;
     failure.flatten().map_or(Ok(pid), |failure| Err(MountError::WritesLost(failure)))
@@ -107,7 +109,7 @@ pub fn remount(path: &Path, options: &MountOptions) -> Result<(), MountError> {
     let (path, mounted) = find_ours(path)?;
     let flags = options.flags_after(&mounted.options).map_err(MountError::Fixed)?;
     if flags.contains(MountFlags::RDONLY)
-        && let Some((_, Some(failure))) = control::commit(&path)?
+        && let Some((_, Some(failure))) = control::commit(&path, mounted.sole_user())?
     {
         return Err(MountError::Uncommitted(failure));
     }
@@ -230,7 +232,7 @@ impl Mounted {
     }
 
     /// The user and group that mounted it, unless the kernel admits others too.
-    pub fn sole_user(&self) -> Option<(Uid, Gid)> {
+    fn sole_user(&self) -> control::SoleUser {
         let options = || self.options.split(',');
         let id = |name| options().find_map(|it| it.strip_prefix(name)?.parse().ok());
         let ids = (Uid::from_raw(id("user_id=")?), Gid::from_raw(id("group_id=")?));

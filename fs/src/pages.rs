@@ -17,7 +17,7 @@ use lru::LruCache;
 use parking_lot::Mutex;
 use weftfs_proxy::{Attr, Generation, Handle, Lock, LockKind, OpenMode, Opened};
 
-use crate::set_id::has_idle_set_gid;
+use crate::attrs::has_idle_set_gid;
 use crate::tail::Tail;
 
 const REMEMBERED_FILES: NonZero<usize> = NonZero::new(32 << 10).unwrap();

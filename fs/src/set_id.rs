@@ -7,19 +7,13 @@
 use fuser::{Errno, INodeNo};
 use weftfs_proxy::{Attr, AttrChanges, Error, Handle, Ino, Kind, Proxy};
 
+use crate::attrs::has_idle_set_gid;
 use crate::caller::Caller;
 use crate::errno::Result;
 use crate::pages::Pages;
 
 const SET_UID: u16 = libc::S_ISUID as u16;
 const SET_GID: u16 = libc::S_ISGID as u16;
-const GROUP_EXECUTE: u16 = libc::S_IXGRP as u16;
-
-/// Whether the set-group-id bit is set though the group can't run the file. Only a caller from outside
-/// the group clears such a bit, so the proxy, which knows no callers, leaves it.
-pub(crate) fn has_idle_set_gid(attr: &Attr) -> bool {
-    attr.mode & (SET_GID | GROUP_EXECUTE) == SET_GID
-}
 
 fn is_outsider(caller: Caller, attr: &Attr) -> bool {
     !(caller.is_in_group(attr.gid) || caller.may_keep_set_id())
